@@ -1,0 +1,3 @@
+"""Plumbing that every package shares: errors, argument checks, tensors, files and memory."""
+
+__all__: list[str] = []

@@ -1,0 +1,35 @@
+"""Refuse what cannot fit, before allocating it."""
+
+import math
+import os
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
+
+import torch
+
+from torchura._core.errors import TorchuraError
+
+_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+
+
+@cache
+def _host_memory() -> float:
+    limits = [math.inf]
+    with suppress(AttributeError, ValueError, OSError):
+        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
+    for path in _CONTAINER_LIMITS:
+        with suppress(ValueError, OSError):
+            limits.append(int(Path(path).read_text()))
+    return min(limits)
+
+
+def require_memory(size: float, what: str, way_out: str, device: torch.device | None = None) -> None:
+    """Raise if `size` bytes exceed what the device has in all."""
+    on_gpu = device is not None and device.type == "cuda" and torch.cuda.is_available()
+    capacity = torch.cuda.get_device_properties(device).total_memory if on_gpu else _host_memory()
+    if size > capacity:
+        raise TorchuraError(
+            f"{what} needs about {size / 1e9:,.1f} GB of memory, and there are {capacity / 1e9:,.1f} GB; "
+            f"{way_out}"
+        )

@@ -1,0 +1,84 @@
+"""Small tensor operations that treat real and complex values alike."""
+
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any, Self
+
+import torch
+from torch import Tensor, nn
+
+from torchura._core.errors import TorchuraError
+
+
+def power(x: Tensor) -> Tensor:
+    """|x|², three times faster than through abs, and smooth at zero."""
+    return x.real.square() + x.imag.square() if x.is_complex() else x.square()
+
+
+def to_parts(x: Tensor) -> Tensor:
+    """A real view with one more axis: (real, imaginary), or the real part alone."""
+    return torch.view_as_real(x.resolve_conj()) if x.is_complex() else x.unsqueeze(-1)
+
+
+def from_parts(parts: Tensor) -> Tensor:
+    return torch.view_as_complex(parts) if parts.shape[-1] == 2 else parts.squeeze(-1)
+
+
+def antenna_energy(x: Tensor) -> Tensor:
+    """Σ|x|² down the columns, [..., rows, F] to [..., F]."""
+    return to_parts(x).square().sum(-3).sum(-1)
+
+
+def row_energy(x: Tensor) -> Tensor:
+    """Σ|x|² along the rows, [..., rows, F] to [..., rows]."""
+    return to_parts(x).flatten(-2).square().sum(-1)
+
+
+def pool_antennas(values: Tensor, antennas: int) -> Tensor:
+    """Replace each value of [..., F] by the mean over its radio unit."""
+    return values.unflatten(-1, (-1, antennas)).mean(-1).repeat_interleave(antennas, dim=-1)
+
+
+def real_dtype(x: Tensor) -> torch.dtype:
+    return x.real.dtype
+
+
+def signal_dtype(precision: torch.dtype, real: bool) -> torch.dtype:
+    return precision if real else torch.promote_types(precision, torch.complex64)
+
+
+def at_precision(x: Tensor, precision: torch.dtype) -> Tensor:
+    """Change the precision, and keep an imaginary part if there is one."""
+    return x.to(signal_dtype(precision, not x.is_complex()))
+
+
+def readable(x: Tensor) -> bool:
+    """Whether Python may branch on the values: no device to wait for, and no tracing."""
+    return (
+        not torch.compiler.is_compiling()
+        and type(x) in (Tensor, nn.Parameter)
+        and x.device.type == "cpu"
+        and not torch._C._functorch.is_functorch_wrapped_tensor(x)
+    )
+
+
+def full_precision(x: Tensor) -> AbstractContextManager[Any]:
+    """Suspend autocast: sixteen bits cannot hold a residual 40 dB below its signal."""
+    kind = x.device.type
+    if kind != "meta" and torch.is_autocast_enabled(kind):
+        return torch.autocast(kind, enabled=False)
+    return nullcontext()
+
+
+class RealStateModule(nn.Module):
+    """A module whose complex state is stored as real parts, so that every cast keeps it whole."""
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        def cast(tensor: Tensor) -> Tensor:
+            result = fn(tensor)
+            if result.dtype != tensor.dtype and result.dtype in (torch.float16, torch.bfloat16):
+                raise TorchuraError("16-bit precision cannot hold gains and residuals; use 32 or 64 bits")
+            # .to(torch.complex128) can only mean a change of precision.
+            return result.real.contiguous() if result.is_complex() and not tensor.is_complex() else result
+
+        return super()._apply(cast, recurse)

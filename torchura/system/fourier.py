@@ -1,0 +1,58 @@
+"""A codebook that is never stored."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchura._core.errors import TorchuraError
+from torchura._core.random import generator
+from torchura.system.codebook import Codebook
+from torchura.system.scenario import Scenario
+
+
+class FourierCodebook(Codebook):
+    """L random rows of the N-point DFT, divided by √L. Both products are FFTs. Decode it with `VAMP`.
+
+    Args:
+        scenario: Gives L and N ≥ L.
+        seed: The same seed gives the same rows.
+
+    Attributes:
+        frequencies: [L], the rows of the DFT that were chosen.
+    """
+
+    frequencies: Tensor
+
+    def __init__(self, scenario: Scenario, seed: int = 0) -> None:
+        length, size = scenario.length, scenario.total_codewords
+        if scenario.real:
+            raise TorchuraError("a Fourier codebook is complex, but the scenario is real")
+        if size < length:
+            raise TorchuraError(f"a Fourier codebook needs at least length = {length} codewords, got {size}")
+        super().__init__(length, size, real=False)
+        chosen = generator(seed, "codebook").choice(size, length, replace=False)
+        self.register_buffer("frequencies", torch.from_numpy(chosen).sort().values)
+        self.seed = int(seed)
+
+    def multiply(self, x: Tensor) -> Tensor:
+        return torch.fft.fft(x.mT).index_select(1, self.frequencies).mT / math.sqrt(self.length)
+
+    def multiply_adjoint(self, z: Tensor) -> Tensor:
+        padded = z.new_zeros(z.shape[1], self.size)
+        padded[:, self.frequencies] = z.mT / math.sqrt(self.length)
+        return torch.fft.ifft(padded, norm="forward").mT.contiguous()
+
+    def columns(self, index: Tensor) -> Tensor:
+        # Whole numbers modulo N keep the phase exact at any size.
+        angle = (self.frequencies[:, None] * index % self.size).double() * (-2 * math.pi / self.size)
+        return torch.complex(angle.cos(), angle.sin()).div_(math.sqrt(self.length)).to(self.dtype)
+
+    def spectrum(self) -> tuple[Tensor, None]:
+        """The rows are orthogonal, so every eigenvalue is N/L."""
+        return torch.full(
+            (self.length,), self.size / self.length, dtype=torch.float64, device=self.device
+        ), None
+
+    def _few(self) -> int:
+        return min(super()._few(), 16 * self.size // self.length)

@@ -1,0 +1,101 @@
+"""Ready-made networks."""
+
+import math
+from typing import Literal
+
+import torch
+
+from torchura._core.checks import Array, choice, number
+from torchura.system.channels import Channel, Fading, mean_gains
+from torchura.system.scenario import Scenario, noise_at
+
+__all__ = ["hexagonal", "spread", "wyner"]
+
+_SIDE = 100.0
+_HEIGHT = _SIDE * math.sqrt(3) / 2
+
+
+def wyner(
+    snr_db: float = 10.0,
+    *,
+    crosstalk: float = 0.5,
+    activity: Array = (0.1, 0.2),
+    codewords: Array = 2048,
+    length: int = 1024,
+    antennas: int = 2,
+    real: bool = False,
+    channel: Channel | None = None,
+) -> Scenario:
+    """The paper's two locations and two radio units, with gains [[1, crosstalk], [crosstalk, 1]]."""
+    crosstalk = number("crosstalk", crosstalk, 0)
+    gains = [[1, crosstalk], [crosstalk, 1]]
+    noise_var = noise_at("snr_db", snr_db, length)
+    return Scenario(gains, activity, codewords, length, antennas, noise_var, real, channel=channel)
+
+
+def hexagonal(
+    snr_rx_db: float = 10.0,
+    *,
+    activity: Array = (0.003, 0.002) * 8,
+    codewords: Array = 2048,
+    length: int = 1024,
+    antennas: int = 2,
+    real: bool = False,
+    channel: Channel | None = None,
+) -> Scenario:
+    """The paper's 16 triangular locations and 12 radio units on a torus, with gains [16, 12].
+
+    `snr_rx_db` is the SNR from the centre of a triangle at one of its corners.
+    """
+    radio_units = [(_SIDE * (i + j % 2 / 2), j * _HEIGHT) for j in range(3) for i in range(4)]
+    tiles = torch.tensor([_triangle(j, k) for j in range(2) for k in range(8)], dtype=torch.float64)
+    return Scenario.from_positions(
+        tiles.mean(1),
+        radio_units,
+        activity=activity,
+        codewords=codewords,
+        length=length,
+        antennas=antennas,
+        snr_rx_db=snr_rx_db,
+        torus=(4 * _SIDE, 3 * _HEIGHT),
+        tiles=tiles,
+        real=real,
+        channel=channel,
+    )
+
+
+def spread(
+    snr_rx_db: float = -10.0,
+    *,
+    shadowing_db: float = 4.0,
+    assume: Literal["mean", "centroid"] = "mean",
+    activity: Array = 0.12,
+    codewords: Array = 64,
+    length: int = 128,
+    antennas: int = 2,
+    real: bool = False,
+) -> Scenario:
+    """The hexagonal geometry with a short code and shadowed users anywhere in their tiles.
+
+    No single gain describes a location here, so learning pays. `assume` chooses the gains [16, 12] that an
+    untrained detector uses: each location's true mean, or the gain at its centre. The slots are the same.
+    """
+    channel = Fading(spread=True, shadowing_db=shadowing_db)
+    centred = hexagonal(
+        snr_rx_db,
+        activity=activity,
+        codewords=codewords,
+        length=length,
+        antennas=antennas,
+        real=real,
+        channel=channel,
+    )
+    if choice("assume", assume, ("mean", "centroid")) == "centroid":
+        return centred
+    return centred.replace(gains=mean_gains(centred))
+
+
+def _triangle(row: int, column: int) -> list[tuple[float, float]]:
+    base, tip = (row, row + 1) if (row + column) % 2 == 0 else (row + 1, row)
+    left = column * _SIDE / 2
+    return [(left, base * _HEIGHT), (left + _SIDE, base * _HEIGHT), (left + _SIDE / 2, tip * _HEIGHT)]
