@@ -1,0 +1,119 @@
+"""The posterior mean of a row that is zero or drawn from one of several Gaussians."""
+
+from typing import Self
+
+import torch
+from torch import Tensor, nn
+
+from torchura._core.checks import Array, whole
+from torchura._core.random import generator, normal
+from torchura._core.tensors import power
+from torchura.denoisers.base import LocationDenoiser, flushed
+from torchura.denoisers.contract import Denoised
+from torchura.system.channels import ChannelBank
+from torchura.system.scenario import Scenario
+
+_INITIAL_SCATTER = 0.5  # in nepers: enough to tell the components apart, so that they can learn
+
+
+class GaussianMixture(LocationDenoiser):
+    """A learnable mixture of K gain profiles for each location, from r [..., N, F] to `Denoised`.
+
+    Component k has the Bernoulli-Gaussian llr_k and shrinkage w_k. With π_k its posterior:
+
+        llr = logsumexp_k(log weight_k + llr_k)        m = Σ_k π_k w_k        mean = m r
+        ∂mean/∂r = m + (Σ_k π_k w_k² − m²) |r|²/c
+
+    Args:
+        scenario: Gives the activity, and the gains about which the components start. A zero gain stays zero.
+        components: K. With one, it starts as `BernoulliGaussian`.
+        seed: For the starting scatter and for `fit`.
+    """
+
+    prior_gains: Tensor
+
+    def __init__(self, scenario: Scenario, components: int = 64, *, seed: int = 0) -> None:
+        super().__init__(scenario, learnable=True)
+        self.components, self.seed = whole("components", components), whole("seed", seed, 0)
+        self._row_width = self.components
+        shape = (scenario.locations, self.components, scenario.radio_units)
+        scatter = _INITIAL_SCATTER * normal(generator(seed, "weights"), shape, real=True)
+        self.register_buffer("prior_gains", self.scenario.gains.clone())
+        self.log_gain_shift = nn.Parameter(
+            (scatter - scatter.mean(1, keepdim=True)).to(torch.get_default_dtype())
+        )
+        self.logits = nn.Parameter(torch.zeros(shape[:2]))
+
+    @property
+    def gains(self) -> Tensor:
+        """[U, K, B], the gains of each component."""
+        return self.prior_gains[:, None] * self.log_gain_shift.exp()
+
+    @property
+    def weights(self) -> Tensor:
+        """[U, K], the probability of each component."""
+        return self.logits.softmax(-1)
+
+    def _denoise(self, r: Tensor, c: Tensor, location: Tensor, log_odds: Tensor) -> Denoised:
+        half = 1.0 if r.is_complex() else 0.5
+        c = c[..., None, :]
+        a = self.gains[location].to(c.dtype).repeat_interleave(self.scenario.antennas, dim=-1) / c
+        # Components are compared through 1 − w, which keeps its precision at high SNR where w is 1.
+        loss = 1 / (1 + a)
+        snr = power(r) / c
+        offset = self.logits.log_softmax(-1)[location].to(c.dtype) - half * a.log1p().sum(-1)
+        scores = offset[..., None, :] - snr @ (half * loss).mT
+
+        share = flushed(scores.softmax(-1))
+        best = scores.argmax(-1, keepdim=True)
+        log_total = scores.gather(-1, best) - share.gather(-1, best).log()  # logsumexp, without a second exp
+        llr = log_total[..., 0] + half * snr.sum(-1)
+        posterior = flushed(torch.sigmoid(llr + log_odds))[..., None]
+        mean_loss, mean_square = (share @ torch.cat([loss, loss.square()], dim=-1)).chunk(2, dim=-1)
+        w = 1 - mean_loss
+        variance = mean_square - mean_loss.square() + (1 - posterior) * w.square()
+        return Denoised(posterior * w * r, llr, (posterior * (w + variance * snr)).sum((-3, -2)))
+
+    @torch.no_grad()
+    def fit(self, vectors: Array, location: Array | None = None, *, rounds: int = 40) -> Self:
+        """Fit the gains and weights to channel samples by expectation-maximisation, in place.
+
+        Args:
+            vectors: Noiseless channels of active users: [U, S, F], or [S, F] as for a `ChannelBank`.
+            location: [S], the location of each of [S, F] vectors.
+            rounds: How many EM steps to take.
+        """
+        scenario, bank = self.scenario, ChannelBank(vectors, location)
+        bank.check(scenario)
+        powers, present = _padded_powers(bank, scenario)
+        shape = scenario.antennas * (0.5 if scenario.real else 1.0)
+        floor = 1e-9 * powers.amax((1, 2), keepdim=True).clamp_min(1e-290)
+
+        uniform = torch.from_numpy(generator(self.seed, "fit").random((len(powers), self.components)))
+        seeds = (uniform * present.sum(1)).long()
+        typical = (
+            ((powers + floor).log() * present).sum(1, keepdim=True) / present.sum(1, keepdim=True)
+        ).exp()
+        gains = (powers.take_along_dim(seeds[..., None], dim=1) * typical).sqrt() + floor
+        log_weights = torch.zeros(gains.shape[:2], dtype=torch.float64)
+        for _ in range(whole("rounds", rounds)):
+            scores = (log_weights - shape * gains.log().sum(-1))[:, None] - powers @ (shape / gains).mT
+            share = scores.softmax(-1) * present
+            counts = share.sum(1) + 1e-3  # an abandoned component keeps its gains, at a weight near zero
+            gains = (share.mT @ powers + 1e-3 * gains) / counts[..., None] + floor
+            log_weights = (counts / counts.sum(1, keepdim=True)).log()
+
+        prior = self.prior_gains.cpu()[:, None]
+        self.log_gain_shift.copy_(torch.where(prior > 0, (gains / prior).log(), 0))
+        self.logits.copy_(log_weights.expand_as(self.logits))
+        return self
+
+
+def _padded_powers(bank: ChannelBank, scenario: Scenario) -> tuple[Tensor, Tensor]:
+    """The samples' powers at each radio unit, [U or 1, S, B], and which of them exist, [U or 1, S, 1]."""
+    powers = power(bank.vectors).unflatten(1, (-1, scenario.antennas)).mean(2)
+    counts = torch.tensor([len(powers)]) if bank.location is None else bank.location.bincount()
+    present = torch.arange(int(counts.max())) < counts[:, None]
+    padded = powers.new_zeros(*present.shape, scenario.radio_units)
+    padded[present] = powers
+    return padded, present[..., None]

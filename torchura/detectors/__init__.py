@@ -1,0 +1,23 @@
+"""Modules from a received signal to an `Estimate`."""
+
+from torchura.detectors.amp import AMP
+from torchura.detectors.covariance import CovarianceML
+from torchura.detectors.detector import Detector
+from torchura.detectors.estimate import Estimate, Message
+from torchura.detectors.linear import LinearMMSE, linear_mmse
+from torchura.detectors.separated import SeparatedAMP
+from torchura.detectors.statistics import estimate_statistics
+from torchura.detectors.vamp import VAMP
+
+__all__ = [
+    "AMP",
+    "VAMP",
+    "CovarianceML",
+    "Detector",
+    "Estimate",
+    "LinearMMSE",
+    "Message",
+    "SeparatedAMP",
+    "estimate_statistics",
+    "linear_mmse",
+]

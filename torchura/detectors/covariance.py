@@ -1,0 +1,88 @@
+"""The covariance-based maximum-likelihood detector."""
+
+import torch
+from torch import Tensor
+
+from torchura._core.checks import Array, whole
+from torchura._core.tensors import full_precision, power, real_dtype, signal_dtype
+from torchura.detectors.detector import Detector
+from torchura.detectors.estimate import Estimate
+from torchura.detectors.linear import weighted_mmse
+from torchura.system.codebook import Codebook
+from torchura.system.scenario import Scenario
+
+
+class CovarianceML(Detector):
+    """Maximum likelihood on the sample covariance, from y [..., L, F] to an `Estimate`.
+
+    Radio unit b receives with covariance Σ_b = σ²I + Σ_n γ_n g_nb s_n s_nᴴ. Coordinate descent finds the
+    activities γ in [0, 1] that minimise Σ_b log|Σ_b| + tr(Σ_b⁻¹ Y_b Y_bᴴ)/M.
+
+    `Estimate.llr` holds γ, which is a score and **not an LLR**: take thresholds from `calibrate`. `Estimate.x`
+    is the linear MMSE estimate given γ. A slot costs O(iterations·N·B·L²) operations, in iterations·N steps
+    that must follow each other, so this is for short codes. It is not differentiable.
+
+    Args:
+        scenario: Gives each location's gains, and the noise.
+        codebook: S, of any kind.
+        iterations: The sweeps over all codewords.
+    """
+
+    row_gains: Tensor
+
+    def __init__(self, scenario: Scenario, codebook: Codebook, iterations: int = 10) -> None:
+        super().__init__(scenario, codebook)
+        self.iterations = whole("iterations", iterations)
+        self.register_buffer("row_gains", self.scenario.gains[scenario.row_location].to(codebook.device))
+
+    def slot_bytes(self) -> int:
+        """Roughly the memory that decoding one slot takes."""
+        return super().slot_bytes() + 32 * self.scenario.radio_units * self.scenario.length**2
+
+    @torch.no_grad()
+    def forward(self, y: Array) -> Estimate:
+        """Decode y [..., L, F]."""
+        y = self._received(y)
+        with full_precision(y):
+            score = self._descend(y.reshape(-1, *y.shape[-2:])).reshape(*y.shape[:-2], -1)
+        return Estimate(weighted_mmse(self.scenario, self.codebook, y, score), score.to(real_dtype(y)))
+
+    def _descend(self, y: Tensor) -> Tensor:
+        scenario, slots = self.scenario, len(y)
+        # Thousands of rank-one updates of an inverse need double precision, and some noise.
+        wide = signal_dtype(torch.float64, scenario.real)
+        noise = max(self._noise_var, 1e-9 * self._signal_level * float(self.codebook.energy.mean()))
+        signals = y.to(wide).unflatten(-1, (-1, scenario.antennas)).permute(0, 2, 3, 1).flatten(0, 1).conj()
+        signals = signals.resolve_conj().contiguous()  # Y_bᴴ, [slots·B, M, L]
+        inverse = (torch.eye(scenario.length, dtype=wide, device=y.device) / noise).repeat(len(signals), 1, 1)
+        codewords = self.codebook.matrix.mT.to(wide)
+        activity = y.new_zeros(self.codebook.size, slots, 1, dtype=torch.float64)
+
+        for _ in range(self.iterations):
+            for codeword, gains, gamma in zip(codewords, self.row_gains.double(), activity, strict=True):
+                whitened = inverse @ codeword
+                expected = gains * (whitened @ codeword.conj()).real.view(slots, -1)
+                observed = gains * power(signals @ whitened[..., None]).mean((1, 2)).view(slots, -1)
+                change = _best_change(gamma, expected, observed)
+                gamma += change
+                weight = (change * gains / (1 + change * expected)).view(-1, 1, 1)
+                inverse.addcmul_(
+                    weight * whitened[:, :, None], whitened.conj_physical()[:, None, :], value=-1
+                )
+        return activity[..., 0].mT.clamp(0, 1)
+
+
+def _best_change(gamma: Tensor, expected: Tensor, observed: Tensor) -> Tensor:
+    """A step d [slots, 1] that lowers Σ_b log(1 + d·expected_b) − d·observed_b / (1 + d·expected_b).
+
+    One radio unit has the minimiser in closed form, and several do not. So try each unit's own, the joint
+    Fisher-scoring step, parts of that step and no step, and keep the best.
+    """
+    excess, curvature = observed - expected, expected.square().clamp_min(1e-300)
+    joint = excess.sum(-1, keepdim=True) / curvature.sum(-1, keepdim=True)
+    steps = torch.cat([0 * joint, joint, joint / 2, joint / 8, excess / curvature], dim=-1).clamp(
+        -gamma, 1 - gamma
+    )
+    growth = 1 + steps[..., None] * expected[:, None]
+    cost = (growth.log() - steps[..., None] * observed[:, None] / growth).sum(-1)
+    return steps.gather(-1, cost.nan_to_num(torch.inf).argmin(-1, keepdim=True))

@@ -1,0 +1,280 @@
+"""The loop around an iteration, which AMP, VAMP and separated AMP share."""
+
+import copy
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from itertools import chain
+from typing import NamedTuple, cast
+
+import torch
+from torch import Tensor, nn
+from torch.utils.checkpoint import checkpoint as recomputed
+
+from torchura._core.checks import Array, choice, number, whole
+from torchura._core.errors import TorchuraError, warn
+from torchura._core.tensors import full_precision, readable, real_dtype
+from torchura.denoisers.base import LocationDenoiser, takes_rows
+from torchura.denoisers.bernoulli_gaussian import BernoulliGaussian
+from torchura.denoisers.contract import Denoised
+from torchura.denoisers.onsager import with_jacobian
+from torchura.detectors.detector import Detector, working_bytes
+from torchura.detectors.estimate import Estimate
+from torchura.detectors.layer import SCALARS, Layer
+from torchura.detectors.monitor import Iterate, Monitor, select
+from torchura.detectors.products import Products
+from torchura.detectors.screening import Screen
+from torchura.detectors.spectrum import Eigenbasis, Spectrum
+from torchura.system.codebook import Codebook
+from torchura.system.scenario import Scenario, require_same_shape
+
+_DEFAULT_ITERATIONS = 10
+
+
+class State(NamedTuple):
+    """What one iteration hands to the next: an array like X, and one like Y."""
+
+    rows: Tensor
+    symbols: Tensor
+
+
+class Problem(NamedTuple):
+    """What stays the same through one decoding, scaled so that the codewords have unit energy."""
+
+    y: Tensor
+    noise_var: Tensor
+    s: Products
+    basis: Eigenbasis | None
+
+
+class IterativeDetector(Detector, ABC):
+    """A stack of layers that each filter the residual and denoise. `AMP` describes the arguments.
+
+    Attributes:
+        denoiser: The denoiser of all layers, or an `nn.ModuleList` with one for each.
+        layers: The learned scalars of each layer.
+    """
+
+    _remedy: str
+    spectrum: Spectrum | None
+
+    def __init__(
+        self,
+        scenario: Scenario,
+        codebook: Codebook,
+        iterations: int | None = None,
+        denoiser: nn.Module | Sequence[nn.Module] | None = None,
+        *,
+        tied: bool = True,
+        learn_scalars: bool | Sequence[str] = False,
+        tolerance: float | None = None,
+        checkpoint: bool = False,
+    ) -> None:
+        super().__init__(scenario, codebook)
+        self.denoiser, depth = _stack(
+            BernoulliGaussian(scenario) if denoiser is None else denoiser, iterations, tied
+        )
+        self.learn_scalars = _scalar_names(learn_scalars)
+        self.layers = nn.ModuleList(Layer(self.learn_scalars) for _ in range(depth))
+        self.tolerance = None if tolerance is None else number("tolerance", tolerance, 0)
+        self.checkpoint = bool(checkpoint)
+        self.spectrum = None
+        self._warned = False
+        for each in self.denoisers:
+            if isinstance(each, LocationDenoiser):
+                require_same_shape(scenario, each.scenario, "the scenarios of the detector and its denoiser")
+        if codebook.energy.ndim and not all(map(takes_rows, self.denoisers)):
+            warn(
+                "the codewords differ widely in energy, and this denoiser takes one noise level for all rows; "
+                "for best results scale the codewords to equal energy and move the factors into the gains"
+            )
+        self.to(codebook.device)
+
+    @property
+    def iterations(self) -> int:
+        """T, the number of layers."""
+        return len(self.layers)
+
+    @property
+    def denoisers(self) -> list[nn.Module]:
+        """The denoiser of each of the T layers."""
+        return (
+            list(self.denoiser)
+            if isinstance(self.denoiser, nn.ModuleList)
+            else [self.denoiser] * self.iterations
+        )
+
+    def slot_bytes(self) -> int:
+        """Roughly the memory that decoding one slot takes, without gradients."""
+        first = self.denoisers[0]
+        return working_bytes(self.scenario, self.codebook, getattr(first, "_row_width", 0))
+
+    def forward(
+        self,
+        y: Array,
+        *,
+        iterations: int | None = None,
+        history: bool = False,
+        track: Callable[[Tensor], Tensor] | None = None,
+    ) -> Estimate:
+        """Decode y [..., L, F].
+
+        Args:
+            iterations: Run only the first so many layers.
+            history: Also keep the `Estimate` after each iteration.
+            track: Also keep this function of x [..., N, F] after each iteration, which costs less.
+        """
+        depth = self.iterations if iterations is None else whole("iterations", iterations)
+        if depth > self.iterations:
+            raise TorchuraError(f"iterations is {depth}, but the detector has {self.iterations} layers")
+        y = self._received(y)
+        with full_precision(y):
+            problem = self._pose(y)
+            estimate = None
+            if problem.s.sparse and not history and self._can_screen():
+                estimate = self._run(problem, depth, history, track, Screen(self.denoisers[0]))
+            if estimate is None:
+                estimate = self._run(problem, depth, history, track, None)
+        assert estimate is not None and estimate.diverged is not None
+        if readable(y) and estimate.diverged.any():
+            self._report_divergence(estimate)
+        return estimate
+
+    @abstractmethod
+    def _iterate(self, t: int, problem: Problem, state: State) -> tuple[Iterate, State]:
+        """Iteration t, counted from 0."""
+
+    def _layer(self, t: int) -> Layer:
+        return cast(Layer, self.layers[t])
+
+    def _denoise(self, t: int, r: Tensor, c: Tensor, rows: Tensor | None = None) -> Denoised:
+        denoiser = self.denoisers[t]
+        if takes_rows(denoiser):
+            return denoiser(r, c, rows=rows, energy=self._relative_energy(rows))
+        return with_jacobian(denoiser, r, c)
+
+    def _relative_energy(self, rows: Tensor | None = None) -> Tensor | None:
+        energy = self.codebook.energy
+        return (energy if rows is None else energy[rows]) / energy.mean() if energy.ndim else None
+
+    def _pose(self, y: Tensor) -> Problem:
+        energy = self.codebook.energy.mean().to(real_dtype(y))
+        tensors = chain([y], self.parameters(), self.buffers())
+        needs_graph = torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors)
+        y, noise_var = y / energy.sqrt(), self._noise_var / energy
+        # The second term gives a silent radio unit, or an empty slot, a scale.
+        level = self._unit_power(y.detach()) + torch.finfo(energy.dtype).eps * (
+            self._signal_level + noise_var
+        )
+        products = Products(self.codebook, level, sparse=readable(y) and not needs_graph)
+        basis = None if self.spectrum is None else self.spectrum(self.codebook, energy.dtype)
+        return Problem(y, noise_var, products, basis)
+
+    def _can_screen(self) -> bool:
+        """Screening needs iterations that are all alike, and a denoiser that can take some rows alone."""
+        return takes_rows(self.denoiser) and not any(True for _ in self.layers.parameters())
+
+    def _run(
+        self,
+        problem: Problem,
+        depth: int,
+        history: bool,
+        track: Callable[[Tensor], Tensor] | None,
+        screen: Screen | None,
+    ) -> Estimate | None:
+        """Iterate until `depth`, or until every slot has settled. None if screening proved unsafe."""
+        y, whole_problem = problem.y, problem
+        symbols = y.shape[-2] if problem.basis is None else self._carried_symbols(problem.basis)
+        zeros = [
+            y.new_zeros(()).expand(*y.shape[:-2], size, y.shape[-1]) for size in (self.codebook.size, symbols)
+        ]
+        state = State(*zeros)
+        estimates, tracked = [], []
+
+        for t in range(depth):
+            if self.checkpoint and torch.is_grad_enabled():
+                iterate, following = recomputed(self._iterate, t, problem, state, use_reentrant=False)
+            else:
+                iterate, following = self._iterate(t, problem, state)
+            if t == 0:
+                monitor = Monitor(iterate, self.tolerance, problem.s.floor, y.shape[-2])
+            else:
+                monitor.update(iterate)
+            if history:
+                estimates.append(monitor.estimate())
+            if track is not None:
+                tracked.append(track(problem.s.expand(monitor.estimate().x)))
+            if t == depth - 1 or monitor.finished():
+                break
+            state = following if self.tolerance is None else select(monitor.settled, state, following)
+
+            if screen is not None and problem.s.rows is None and t < depth - 3:
+                rows = screen.candidates(monitor.latest.llr, state.rows, problem.s)
+                if rows is not None:
+                    problem = problem._replace(s=problem.s.restricted(rows))
+                    state = state._replace(rows=state.rows[..., rows, :])
+                    monitor.restrict(rows)
+
+        estimate = monitor.estimate()
+        if screen is not None and problem.s.rows is not None:
+            # Each slot's last iteration once more, on all rows.
+            last, _ = self._iterate(t, whole_problem, state._replace(rows=problem.s.expand(state.rows)))
+            if monitor.diverged.any() or not screen.confirmed(last.x, problem.s.rows, whole_problem.s):
+                return None
+            estimate = estimate._replace(x=last.x, llr=last.llr, r=last.r)
+        return estimate._replace(
+            history=tuple(_padded(estimates, depth)) if history else None,
+            tracked=None if track is None else torch.stack(_padded(tracked, depth)),
+        )
+
+    def _carried_symbols(self, basis: Eigenbasis) -> int:
+        """The rows of `State.symbols`."""
+        return self.codebook.length
+
+    def _report_divergence(self, estimate: Estimate) -> None:
+        if not estimate.x.isfinite().all() or estimate.llr.isnan().any():
+            raise TorchuraError(
+                f"the first iteration is not finite: {type(self.denoisers[0]).__name__} returned NaN or infinity, "
+                "or a weight of the detector is not finite"
+            )
+        if not self._warned:
+            self._warned = True
+            warn(
+                f"{type(self).__name__} diverged on a slot, which keeps its best iterate and is flagged in "
+                f"estimate.diverged. {self._remedy} This detector will not warn again."
+            )
+
+
+def numbered(t: int, denoised: Denoised, r: Tensor, effective_noise: Tensor, residual: Tensor) -> Iterate:
+    count = torch.full(r.shape[:-2], t + 1, device=r.device)
+    return Iterate(denoised.mean, denoised.llr, r, effective_noise, residual, count)
+
+
+def _padded(items: list, length: int) -> list:
+    """Slots that stopped early keep their last answer."""
+    return items + items[-1:] * (length - len(items))
+
+
+def _stack(
+    denoiser: nn.Module | Sequence[nn.Module], iterations: int | None, tied: bool
+) -> tuple[nn.Module, int]:
+    """The module that holds the denoisers, and the number of layers."""
+    several = isinstance(denoiser, list | tuple | nn.ModuleList)
+    denoisers = list(denoiser) if isinstance(denoiser, list | tuple | nn.ModuleList) else [denoiser]
+    for each in denoisers:
+        if not isinstance(each, nn.Module):
+            raise TorchuraError(f"a denoiser must be an instance of nn.Module, got {each!r}")
+    default = len(denoisers) if several else _DEFAULT_ITERATIONS
+    depth = whole("iterations", default if iterations is None else iterations)
+    if several and len(denoisers) != depth:
+        raise TorchuraError(f"iterations is {depth}, but the sequence has {len(denoisers)} denoisers")
+    if several:
+        return nn.ModuleList(denoisers), depth
+    return (denoisers[0] if tied else nn.ModuleList(copy.deepcopy(denoisers[0]) for _ in range(depth))), depth
+
+
+def _scalar_names(learn_scalars: bool | Sequence[str]) -> tuple[str, ...]:
+    if isinstance(learn_scalars, bool):
+        return SCALARS if learn_scalars else ()
+    names = [learn_scalars] if isinstance(learn_scalars, str) else learn_scalars
+    chosen = {choice("learn_scalars", name, SCALARS) for name in names}
+    return tuple(name for name in SCALARS if name in chosen)

@@ -1,0 +1,49 @@
+"""The eigenbasis of S Sᴴ, in which linear filters are diagonal."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchura._core.tensors import RealStateModule, at_precision, from_parts, to_parts
+from torchura.system.codebook import Codebook, apply_matrix
+
+
+class Eigenbasis(NamedTuple):
+    """S Sᴴ = V diag(e) Vᴴ, with `values` e as [K, 1], and `vectors` V [L, K] or None for the identity."""
+
+    values: Tensor
+    vectors: Tensor | None
+
+    def into(self, z: Tensor) -> Tensor:
+        return z if self.vectors is None else apply_matrix(self.vectors.mH, z)
+
+    def out_of(self, z: Tensor) -> Tensor:
+        return z if self.vectors is None else apply_matrix(self.vectors, z)
+
+
+class Spectrum(RealStateModule):
+    """Keeps a fixed codebook's eigenbasis, and recomputes that of a codebook which is being learned."""
+
+    values: Tensor | None
+    vectors: Tensor | None
+
+    def __init__(self, codebook: Codebook) -> None:
+        super().__init__()
+        learned = any(tensor.requires_grad for tensor in codebook.state_dict(keep_vars=True).values())
+        values, vectors = (None, None) if learned else codebook.spectrum()
+        self.register_buffer("values", values)
+        self.register_buffer("vectors", None if vectors is None else to_parts(vectors).contiguous())
+
+    def forward(self, codebook: Codebook, precision: torch.dtype) -> Eigenbasis:
+        if self.values is None:
+            values, vectors = codebook.spectrum()
+        else:
+            values, vectors = self.values, None if self.vectors is None else from_parts(self.vectors)
+        # What rounding leaves of a null direction must not be inverted.
+        values = values * (
+            values > (10 * torch.finfo(precision).eps) ** 2 * values.max() + 1e-14 * values.max()
+        )
+        return Eigenbasis(
+            values.to(precision)[:, None], None if vectors is None else at_precision(vectors, precision)
+        )

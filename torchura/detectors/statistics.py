@@ -1,0 +1,80 @@
+"""The activity and the noise level, estimated from received slots."""
+
+import torch
+from torch import Tensor
+
+from torchura._core.checks import Array, whole
+from torchura._core.errors import TorchuraError
+from torchura._core.tensors import antenna_energy
+from torchura.detectors.amp import AMP
+from torchura.detectors.detector import Detector, fitting_batch_size
+from torchura.detectors.iterative import IterativeDetector
+from torchura.system.codebook import Codebook
+from torchura.system.scenario import Scenario
+
+_PRIOR_USERS = 5.0  # a location needs about this many observed users before its own count outweighs the rest
+_CONVERGED = 5e-3
+
+
+@torch.no_grad()
+def estimate_statistics(
+    scenario: Scenario,
+    codebook: Codebook,
+    y: Array,
+    *,
+    detector: type[IterativeDetector] = AMP,
+    iterations: int = 20,
+    rounds: int = 30,
+) -> Scenario:
+    """The scenario with the `activity` and `noise_var` that expectation-maximisation finds for y [..., L, F].
+
+    Each round decodes the slots, and sets a location's activity to its mean posterior and the noise to
+    ‖Y − S X‖² / (L − Σ_rows η′), which is where EM's own noise update comes to rest. Locations with few
+    observed users keep the scenario's proportions.
+
+    Args:
+        scenario: Gives the gains, and the values to start from.
+        codebook: S.
+        y: One slot or several.
+        detector: `AMP`, or `VAMP` for a codebook that needs it.
+        iterations: Of each decoding.
+        rounds: At most so many; fewer once neither estimate moves by 0.5%.
+    """
+    if not (isinstance(detector, type) and issubclass(detector, IterativeDetector)):
+        raise TorchuraError(f"detector must be the class AMP or VAMP, got {detector!r:.60}")
+    start = scenario = scenario.detach()
+    slots = Detector(scenario, codebook)._received(y).reshape(-1, scenario.length, scenario.total_antennas)
+    trials = len(slots) * scenario.codewords
+    for _ in range(whole("rounds", rounds)):
+        users, noise_var = _expect(detector(scenario, codebook, iterations, tolerance=1e-4), slots)
+        shared = (start.activity * users.sum() / (start.activity * trials).sum()).clamp(1e-9, 0.99)
+        activity = ((users + _PRIOR_USERS) / (trials + _PRIOR_USERS / shared)).clamp(1e-9, 0.99)
+        moved = max(
+            (activity / scenario.activity - 1).abs().max().item(), abs(scenario.noise_var / noise_var - 1)
+        )
+        scenario = scenario.replace(activity=activity, noise_var=noise_var)
+        if moved < _CONVERGED:
+            break
+    return scenario
+
+
+def _expect(detector: IterativeDetector, slots: Tensor) -> tuple[Tensor, float]:
+    """The expected number of users at each location [U], and the noise variance."""
+    scenario = detector.scenario
+    posterior = torch.zeros(scenario.total_codewords, dtype=torch.float64)
+    weighted = total = 0.0
+    for y in slots.split(fitting_batch_size(detector.slot_bytes())):
+        estimate = detector(y)
+        posterior += estimate.posterior(scenario).double().sum(0).cpu()
+        slope = detector._denoise(0, estimate.r, estimate.effective_noise).jacobian
+        assert slope is not None
+        freedom = (scenario.length - slope.double()).clamp_min(1)
+        # An antenna speaks for the noise in proportion to how little else it hears.
+        weight = estimate.effective_noise.double() ** -2
+        weighted += (weight * antenna_energy(y - detector.codebook(estimate.x))).sum().item()
+        total += (weight * freedom).sum().item()
+    if not weighted:
+        raise TorchuraError("y is all zero, so there are no statistics to estimate")
+    return posterior.new_zeros(scenario.locations).index_add(
+        0, scenario.row_location, posterior
+    ), weighted / total
