@@ -1,0 +1,110 @@
+"""The planner's question: what does it take to meet given error targets?"""
+
+import math
+from collections.abc import Callable
+from typing import Literal, NamedTuple
+
+import torch
+
+from torchura._core.checks import choice, number
+from torchura._core.errors import TorchuraError
+from torchura.system.scenario import Scenario
+from torchura.theory.evolution import Algorithm
+from torchura.theory.prediction import Prediction, predict
+
+_SNR_RANGE_DB = (-60.0, 100.0)  # over the strongest link, for a whole codeword
+_LONGEST_SLOT = 2**24
+_ACTIVITY_RANGE = (1e-9, 0.999)
+
+
+class Plan(NamedTuple):
+    """The answer of `plan`. `str(plan)` puts it into words.
+
+    Attributes:
+        feasible: Whether any value meets the targets.
+        vary: What was varied.
+        value: The least transmit SNR 1/(Lσ²) in dB, the least length, or the largest factor on the
+            scenario's activity. None if the targets cannot be met.
+        scenario: The scenario at that value, or at the most favourable one that was tried.
+        prediction: The `Prediction` for that scenario.
+    """
+
+    feasible: bool
+    vary: str
+    value: float | None
+    scenario: Scenario
+    prediction: Prediction
+
+    def __str__(self) -> str:
+        scenario = self.scenario
+        point = {
+            "snr": f"a transmit SNR of {scenario.snr_db:.2f} dB",
+            "length": f"a slot of {scenario.length:,} symbols",
+            "activity": f"{scenario.codewords.double() @ scenario.activity:.4g} active users a slot",
+        }[self.vary]
+        rates = f"MD is {self.prediction.md:.3g} and FA is {self.prediction.fa:.3g}"
+        if not self.feasible:
+            return f"The targets cannot be met by changing the {self.vary} alone: even with {point}, {rates}."
+        return f"The targets are met with {point}{' or fewer' if self.vary == 'activity' else ' or more'}: {rates}."
+
+
+@torch.no_grad()
+def plan(
+    scenario: Scenario,
+    vary: Literal["snr", "length", "activity"] = "snr",
+    *,
+    md: float,
+    fa: float,
+    iterations: int = 10,
+    algorithm: Algorithm = "amp",
+) -> Plan:
+    """The least SNR, the shortest slot or the most activity at which exact state evolution meets two targets.
+
+    Every location's threshold is set for the FA target, and the total MD must not exceed its own.
+
+    Args:
+        scenario: The network; all that is not varied stays.
+        vary: "snr", "length" (at the same transmit power per symbol), or "activity" (all locations in proportion).
+        md: The largest share of active codewords that may be missed.
+        fa: The share of idle codewords that may be declared active.
+        iterations: T.
+        algorithm: As for `predict`.
+    """
+    md, fa = number("md", md, 0, 1, strict=True), number("fa", fa, 0, 1, strict=True)
+    if not scenario.gains.any():
+        raise TorchuraError("all gains are zero, so there is nothing to plan")
+    value_at, scenario_at, hard, easy = _axis(
+        scenario.detach(), choice("vary", vary, ("snr", "length", "activity"))
+    )
+    if vary == "length" and algorithm == "vamp":
+        easy = min(easy, scenario.total_codewords)
+
+    def attempt(position: float) -> Plan:
+        candidate = scenario_at(position)
+        prediction = predict(candidate, iterations, decision={"fa": fa}, algorithm=algorithm)
+        met = bool(prediction.md <= md)
+        return Plan(met, vary, value_at(position) if met else None, candidate, prediction)
+
+    best = attempt(easy)
+    while best.feasible and abs(easy - hard) > (1 if vary == "length" else 1e-4):
+        middle = (easy + hard) // 2 if vary == "length" else (easy + hard) / 2
+        if (trial := attempt(middle)).feasible:
+            best, easy = trial, middle
+        else:
+            hard = middle
+    return best
+
+
+def _axis(
+    scenario: Scenario, vary: str
+) -> tuple[Callable[[float], float], Callable[[float], Scenario], float, float]:
+    """The value and the scenario at a position of the search, and its hardest and easiest positions."""
+    if vary == "snr":
+        shift = 10 * math.log10(scenario.length * scenario.gains.max())
+        hard, easy = (limit - shift for limit in _SNR_RANGE_DB)
+        return float, lambda db: scenario.replace(noise_var=10 ** (-db / 10) / scenario.length), hard, easy
+    if vary == "length":
+        noise = scenario.noise_var * scenario.length
+        return int, lambda length: scenario.replace(length=length, noise_var=noise / length), 0, _LONGEST_SLOT
+    easy, hard = (math.log(limit / scenario.activity.max()) for limit in _ACTIVITY_RANGE)
+    return math.exp, lambda log: scenario.replace(activity=scenario.activity * math.exp(log)), hard, easy

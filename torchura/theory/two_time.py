@@ -1,0 +1,30 @@
+"""How the effective noise of one iteration relates to that of another."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchura.theory.prediction import Prediction, require_diagonal_amp
+
+
+class TwoTimeCovariance(NamedTuple):
+    """The diagonals of the paper's C^(t,s), `total` [T, T, B], and C_u^(t,s), `by_location` [T, T, U, B]."""
+
+    total: Tensor
+    by_location: Tensor
+
+
+def two_time_covariance(prediction: Prediction) -> TwoTimeCovariance:
+    """The covariances of the paper's Definition 1, for each antenna of a radio unit.
+
+    `total[t, s]` is the covariance between R − X in iterations t and s. A posterior mean's error is orthogonal
+    to all that earlier iterations knew, so both covariances equal their value at the later iteration.
+    """
+    exact = require_diagonal_amp(prediction, "two_time_covariance", ("amp", "separated"))
+    scenario = exact.scenario
+    start = scenario.activity[:, None] * scenario.gains
+    by_location = scenario.load[:, None] * torch.cat([start[None], exact._evolution.row_mse[:-1]])
+    steps = torch.arange(len(by_location))
+    later = steps[:, None].maximum(steps)
+    return TwoTimeCovariance(exact.effective_noise[later], by_location[later])
