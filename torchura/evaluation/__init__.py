@@ -1,0 +1,7 @@
+"""Measurement beside prediction."""
+
+from torchura.evaluation.measure import Interrupted, evaluate
+from torchura.evaluation.report import Metric, Report
+from torchura.evaluation.thresholds import calibrate
+
+__all__ = ["Interrupted", "Metric", "Report", "calibrate", "evaluate"]
