@@ -1,0 +1,4 @@
+from torchura.cli import main
+
+if __name__ == "__main__":
+    main()

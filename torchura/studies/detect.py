@@ -1,0 +1,130 @@
+"""Decode a recording with a config's detector."""
+
+import math
+import tempfile
+from pathlib import Path
+from typing import NamedTuple
+
+import torch
+
+from torchura._core.errors import TorchuraError, warn
+from torchura._core.tensors import antenna_energy, signal_dtype
+from torchura.detectors.amp import AMP
+from torchura.detectors.covariance import CovarianceML
+from torchura.detectors.detector import Detector
+from torchura.detectors.linear import LinearMMSE
+from torchura.detectors.statistics import estimate_statistics
+from torchura.detectors.vamp import VAMP
+from torchura.evaluation.batches import batch_size_for, evaluating, find_device
+from torchura.evaluation.progress import progress_bar
+from torchura.evaluation.thresholds import decider, default_calibration_slots, operating_point
+from torchura.io.detections import DETECTION_FILES, DetectionWriter, require_matlab_fits
+from torchura.io.recordings import open_recording
+from torchura.studies.experiment import Experiment
+from torchura.studies.folders import claim
+from torchura.studies.sections import Detection
+from torchura.system.scenario import Scenario
+from torchura.theory.decision import Decision, parse_decision
+
+_STATISTICS_SLOTS = 32
+_CALIBRATION_SLOTS = 64
+_POWER_MARGIN = 3.0
+
+
+class Detected(NamedTuple):
+    slots: int
+    messages: int
+    diverged: int
+    scenario: Scenario
+
+
+def detect_file(
+    experiment: Experiment, file: Path, out: Path, *, overwrite: bool, progress: bool
+) -> Detected:
+    options = Detection(**experiment.config["detection"] or {})
+    claim(out, DETECTION_FILES[:1], overwrite)
+    with open_recording(
+        file, experiment.scenario, options.variable, options.slot_axis, options.transpose
+    ) as recording:
+        device = find_device(options.device)
+        detector, truth = experiment.detector.to(device), experiment.scenario
+        dtype = signal_dtype(detector.codebook.energy.dtype, truth.real)
+        if options.mat:
+            require_matlab_fits(recording.size * truth.total_codewords * truth.total_antennas, dtype)
+        opening = recording.read(0, _STATISTICS_SLOTS, dtype).to(device)
+        if options.estimate_statistics:
+            detector = _adapted(experiment, detector, opening)
+            truth = detector.scenario
+        _check_power(opening, detector)
+
+        is_llr = not isinstance(decider(detector), CovarianceML)
+        threshold = _thresholds(
+            experiment, detector, truth, options.decision or ("map" if is_llr else "equal_error")
+        )
+        size, messages, diverged = options.batch_size or batch_size_for(detector), 0, 0
+        with (
+            tempfile.TemporaryDirectory(prefix=".partial", dir=out) as scratch,
+            evaluating(detector),
+            progress_bar("Decoding", recording.size, progress) as show,
+        ):
+            writer = DetectionWriter(Path(scratch), recording.size, recording.single)
+            for start in range(0, recording.size, size):
+                y = recording.read(start, size, dtype).to(device)
+                estimate = (
+                    detector(y, threshold=threshold) if isinstance(detector, LinearMMSE) else detector(y)
+                )
+                active = estimate.active(truth, threshold)
+                flags = (
+                    torch.zeros(len(y), dtype=torch.bool) if estimate.diverged is None else estimate.diverged
+                )
+                writer.append(x=estimate.x, llr=estimate.llr, active=active, diverged=flags)
+                messages, diverged = messages + int(active.sum()), diverged + int(flags.sum())
+                show(start + len(y), f"{messages:,} messages")
+            if overwrite and not options.mat:
+                (out / DETECTION_FILES[-1]).unlink(missing_ok=True)  # it would pass for this run's
+            writer.finish(out, detector.scenario, threshold, matlab=options.mat, is_llr=is_llr)
+    return Detected(recording.size, messages, diverged, detector.scenario)
+
+
+def _thresholds(
+    experiment: Experiment, detector: Detector, truth: Scenario, decision: Decision
+) -> torch.Tensor:
+    rule = parse_decision(decision, detector.scenario)
+    if rule.threshold is not None and not isinstance(decider(detector), CovarianceML):
+        return rule.threshold
+    options = experiment.config["evaluation"]
+    slots = options["calibration_slots"] or default_calibration_slots(truth, _CALIBRATION_SLOTS)
+    return operating_point(detector, truth, detector.codebook, decision, options["seed"], slots).threshold
+
+
+def _adapted(experiment: Experiment, detector: Detector, y: torch.Tensor) -> Detector:
+    """The config's detector, built again for the statistics of the recording."""
+    if experiment.config["model"] is not None:
+        raise TorchuraError(
+            "estimate_statistics is for classical detectors: a saved model has learned its activity"
+        )
+    kind = AMP if isinstance(decider(detector), AMP) else VAMP
+    scenario = estimate_statistics(detector.scenario, detector.codebook, y, detector=kind)
+    return experiment._detector_for(scenario, detector.codebook)
+
+
+def _check_power(y: torch.Tensor, detector: Detector) -> None:
+    scenario, energy = detector.scenario, detector.codebook.energy.cpu().double().flatten()
+    users = scenario.activity[scenario.row_location] * energy
+    expected = float(
+        scenario.noise_var + users @ scenario.gains.mean(1)[scenario.row_location] / scenario.length
+    )
+    measured = (
+        float(antenna_energy(y.to(signal_dtype(torch.float64, scenario.real))).mean()) / scenario.length
+    )
+    # Few users scatter widely in power, and may even all be absent.
+    seen = len(y) * float(scenario.codewords.double() @ scenario.activity)
+    margin = _POWER_MARGIN * (1 + 10 / seen)
+    least = expected if seen > 10 else float(scenario.noise_var)
+    if not least / margin <= measured <= expected * margin:
+        gap = f"{abs(10 * math.log10(measured / expected)):.0f} dB" if measured else "far"
+        warn(
+            f"the received power, {measured:.3g}, is {gap} {'above' if measured > expected else 'below'} the "
+            f"{expected:.3g} that the scenario implies; check that gains and noise_var are linear and not in dB, "
+            "and the scale of the signal and of the codebook"
+        )

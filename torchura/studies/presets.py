@@ -1,0 +1,39 @@
+"""Configs that go by a name, so that an installed copy needs no files."""
+
+from typing import Any
+
+PRESETS: dict[str, dict[str, Any]] = {
+    "wyner": {"scenario": {"kind": "wyner"}, "detector": {"iterations": 20}},
+    "hexagonal": {"scenario": {"kind": "hexagonal"}, "detector": {"iterations": 10}},
+    "spread": {"scenario": {"kind": "spread"}, "detector": {"iterations": 8}, "evaluation": {"slots": 1024}},
+}
+
+_CLASSICAL_START = {"denoiser": {"kind": "bernoulli_gaussian", "learnable": True}, "learn_scalars": True}
+
+# For training, a preset's classical detector gives way to one with parameters.
+TRAINING_PRESETS: dict[str, dict[str, Any]] = {
+    "wyner": {
+        "detector": {"iterations": 20, **_CLASSICAL_START},
+        "training": {
+            "steps": 100,
+            "batch_size": 4,
+            "learning_rate": 0.001,
+            "validate_every": 25,
+            "validation_slots": 16,
+        },
+    },
+    "hexagonal": {
+        "detector": {"iterations": 4, **_CLASSICAL_START},
+        "training": {
+            "steps": 50,
+            "batch_size": 1,
+            "learning_rate": 0.001,
+            "validate_every": 25,
+            "validation_slots": 4,
+        },
+    },
+    "spread": {
+        "detector": {"iterations": 8, "denoiser": {"kind": "mixture"}, "learn_scalars": True},
+        "training": {"steps": 600, "batch_size": 8, "fit_samples": 8192, "detection_weight": 5},
+    },
+}

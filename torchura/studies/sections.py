@@ -1,0 +1,86 @@
+"""The sections of a config that build no library object. Their keys are these functions' arguments."""
+
+from dataclasses import dataclass
+from typing import Any, Literal
+
+from torchura._core.checks import Array
+from torchura.theory.decision import Decision
+
+
+@dataclass(frozen=True, kw_only=True)
+class General:
+    """The keys at the top of a config, beside its sections.
+
+    Attributes:
+        version: Of the config format.
+        precision: 32 or 64 bits for each real number. By default 32, or that of the saved model.
+        model: A saved model, in place of the codebook and the detector.
+    """
+
+    version: int = 1
+    precision: Literal[32, 64] | None = None
+    model: str | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Assumed:
+    """What the detector takes the network to be, where that differs from the scenario."""
+
+    gains: Array | None = None
+    activity: Array | None = None
+    noise_var: float | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class TestSlots:
+    """The keys of `evaluation` beside those of `evaluate`.
+
+    Attributes:
+        slots: How many to decode: by default 32, or with `target_errors` at most 100,000.
+        seed: Of the slots.
+    """
+
+    slots: int | None = None
+    seed: int = 1
+
+
+@dataclass(frozen=True, kw_only=True)
+class Detection:
+    """How `torchura detect` reads and decides.
+
+    Attributes:
+        decision: By default "map", or "equal_error" for a score that is no LLR.
+        variable: The signal's name in the file.
+        slot_axis: Where the slot axis is, if the sizes leave that open.
+        transpose: Whether each slot is stored as [antennas, length].
+        estimate_statistics: Estimate the activity and the noise from the recording first.
+        mat: Also write detections.mat.
+        batch_size: By default one that fits.
+        device: "cpu" or "cuda".
+    """
+
+    decision: Decision | None = None
+    variable: str | None = None
+    slot_axis: Literal["first", "last"] | None = None
+    transpose: bool = False
+    estimate_statistics: bool = False
+    mat: bool = False
+    batch_size: int | None = None
+    device: str = "cpu"
+
+
+@dataclass(frozen=True, kw_only=True)
+class Sweep:
+    """What `torchura sweep` varies.
+
+    Attributes:
+        key: Any dotted key of the config.
+        values: The values that it takes.
+        detectors: By name, each a whole `detector` section or the path of a saved model. By default the config's own.
+        theory_only: Predict, and decode no slot.
+    """
+
+    key: str
+    values: list[Any]
+    detectors: dict[str, Any] | None = None
+    theory_only: bool = False
