@@ -1,4 +1,4 @@
-"""Refuse what cannot fit, before allocating it."""
+"""Refuse what cannot fit before allocating it, and keep what fits from being allocated slowly."""
 
 import math
 import os
@@ -22,6 +22,16 @@ def _host_memory() -> float:
         with suppress(ValueError, OSError):
             limits.append(int(Path(path).read_text()))
     return min(limits)
+
+
+def keep_heap_warm() -> None:
+    """Allocate and free one large block, which is never touched and so costs nothing.
+
+    glibc hands freed memory back to the system once it exceeds twice the largest block (up to 32 MB) that it has
+    seen freed. Without such a block, each temporary of an iteration is paged in afresh, which takes longer
+    than the arithmetic on it.
+    """
+    torch.empty(32_000_000, dtype=torch.uint8, device="cpu")
 
 
 def require_memory(size: float, what: str, way_out: str, device: torch.device | None = None) -> None:

@@ -36,7 +36,8 @@ def row_energy(x: Tensor) -> Tensor:
 
 def pool_antennas(values: Tensor, antennas: int) -> Tensor:
     """Replace each value of [..., F] by the mean over its radio unit."""
-    return values.unflatten(-1, (-1, antennas)).mean(-1).repeat_interleave(antennas, dim=-1)
+    units = values.unflatten(-1, (-1, antennas))
+    return units.mean(-1, keepdim=True).expand_as(units).flatten(-2)
 
 
 def real_dtype(x: Tensor) -> torch.dtype:

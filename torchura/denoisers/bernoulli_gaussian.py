@@ -89,8 +89,9 @@ class BernoulliGaussian(LocationDenoiser):
 
         llr = ((weight[..., None, :] @ squares.mT)[..., 0, :] - a.log1p().sum(-1, keepdim=True)) / 2
         posterior = flushed(torch.sigmoid(llr + log_odds))
-        mean = posterior[..., None] * values * w[..., None, :]
         doubt = ((posterior * (1 - posterior))[..., None, :] @ squares)[..., 0, :]
+        del squares  # its memory, still in the cache, can then hold the mean
+        mean = (values * w[..., None, :]).mul_(posterior[..., None])
         jacobian = (w * (posterior.sum(-1, keepdim=True) + weight * doubt)).sum(-2)
         pair = (r.shape[-1], parts)
         return Denoised(from_parts(mean.unflatten(-1, pair)), llr, jacobian.unflatten(-1, pair).mean(-1))

@@ -95,7 +95,7 @@ class AMP(IterativeDetector):
         z = y if t == 0 else y - s(x) + onsager
         residual = self._unit_power(z) + s.floor
         c = layer.scale("noise_scale") * self._effective_noise(t, z, residual, full)
-        r = x + s.adjoint(layer.scale("step") * _filtered(z, basis, layer))
+        r = s.adjoint(layer.scale("step") * _filtered(z, basis, layer)).add_(x)
         eta = self._denoise(t, r, c, s.rows)
         assert eta.jacobian is not None
         memory = z @ eta.jacobian.to(z.dtype) if full else z * eta.jacobian[..., None, :]

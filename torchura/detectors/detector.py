@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchura._core.checks import Array, as_tensor, require_finite
 from torchura._core.errors import TorchuraError
-from torchura._core.memory import require_memory
+from torchura._core.memory import keep_heap_warm, require_memory
 from torchura._core.tensors import RealStateModule, antenna_energy, pool_antennas, readable, real_dtype
 from torchura.system.codebook import Codebook, require_fit
 from torchura.system.scenario import Scenario
@@ -69,6 +69,7 @@ class Detector(RealStateModule):
             require_memory(
                 slots * self.slot_bytes(), f"decoding {slots:,} slots at once", "use smaller batches"
             )
+            keep_heap_warm()
             require_finite("y", y)
             require_finite("the power of y", antenna_energy(y))
         return y

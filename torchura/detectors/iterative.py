@@ -4,7 +4,7 @@ import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from itertools import chain
-from typing import NamedTuple, cast
+from typing import Any, NamedTuple, cast
 
 import torch
 from torch import Tensor, nn
@@ -22,7 +22,6 @@ from torchura.detectors.estimate import Estimate
 from torchura.detectors.layer import SCALARS, Layer
 from torchura.detectors.monitor import Iterate, Monitor, select
 from torchura.detectors.products import Products
-from torchura.detectors.screening import Screen
 from torchura.detectors.spectrum import Eigenbasis, Spectrum
 from torchura.system.codebook import Codebook
 from torchura.system.scenario import Scenario, require_same_shape
@@ -131,9 +130,9 @@ class IterativeDetector(Detector, ABC):
             problem = self._pose(y)
             estimate = None
             if problem.s.sparse and not history and self._can_screen():
-                estimate = self._run(problem, depth, history, track, Screen(self.denoisers[0]))
+                estimate = self._run(problem, depth, history, track, screen=True)
             if estimate is None:
-                estimate = self._run(problem, depth, history, track, None)
+                estimate = self._run(problem, depth, history, track, screen=False)
         assert estimate is not None and estimate.diverged is not None
         if readable(y) and estimate.diverged.any():
             self._report_divergence(estimate)
@@ -179,9 +178,14 @@ class IterativeDetector(Detector, ABC):
         depth: int,
         history: bool,
         track: Callable[[Tensor], Tensor] | None,
-        screen: Screen | None,
+        screen: bool,
     ) -> Estimate | None:
-        """Iterate until `depth`, or until every slot has settled. None if screening proved unsafe."""
+        """Iterate until `depth`, or until every slot has settled.
+
+        At high SNR one iteration rules out nearly every row. With `screen`, the following ones run on the other
+        rows alone, at a small fraction of the cost. The last is then repeated on all rows, which gives every row
+        its LLR, and shows whether one that was left out has come to matter. If so, the result is None.
+        """
         y, whole_problem = problem.y, problem
         symbols = y.shape[-2] if problem.basis is None else self._carried_symbols(problem.basis)
         zeros = [
@@ -207,18 +211,15 @@ class IterativeDetector(Detector, ABC):
                 break
             state = following if self.tolerance is None else select(monitor.settled, state, following)
 
-            if screen is not None and problem.s.rows is None and t < depth - 3:
-                rows = screen.candidates(monitor.latest.llr, state.rows, problem.s)
-                if rows is not None:
-                    problem = problem._replace(s=problem.s.restricted(rows))
-                    state = state._replace(rows=state.rows[..., rows, :])
-                    monitor.restrict(rows)
+            if screen and t < depth - 2 and (kept := problem.s.worth_keeping(state.rows)) is not None:
+                problem = problem._replace(s=problem.s.restricted(kept))
+                state = state._replace(rows=state.rows[..., kept, :])
+                monitor.restrict(kept)
 
         estimate = monitor.estimate()
-        if screen is not None and problem.s.rows is not None:
-            # Each slot's last iteration once more, on all rows.
+        if problem.s.rows is not None:
             last, _ = self._iterate(t, whole_problem, state._replace(rows=problem.s.expand(state.rows)))
-            if monitor.diverged.any() or not screen.confirmed(last.x, problem.s.rows, whole_problem.s):
+            if monitor.diverged.any() or not whole_problem.s.harmless_without(last.x, problem.s.rows):
                 return None
             estimate = estimate._replace(x=last.x, llr=last.llr, r=last.r)
         return estimate._replace(
@@ -254,12 +255,10 @@ def _padded(items: list, length: int) -> list:
     return items + items[-1:] * (length - len(items))
 
 
-def _stack(
-    denoiser: nn.Module | Sequence[nn.Module], iterations: int | None, tied: bool
-) -> tuple[nn.Module, int]:
+def _stack(denoiser: Any, iterations: int | None, tied: bool) -> tuple[nn.Module, int]:
     """The module that holds the denoisers, and the number of layers."""
     several = isinstance(denoiser, list | tuple | nn.ModuleList)
-    denoisers = list(denoiser) if isinstance(denoiser, list | tuple | nn.ModuleList) else [denoiser]
+    denoisers = list(denoiser) if several else [denoiser]
     for each in denoisers:
         if not isinstance(each, nn.Module):
             raise TorchuraError(f"a denoiser must be an instance of nn.Module, got {each!r}")

@@ -1,4 +1,4 @@
-"""The two products of an iteration, and the rows that can be left out of them."""
+"""The two products of an iteration, and the rows of X that can be left out of them."""
 
 import copy
 
@@ -8,6 +8,8 @@ from torch import Tensor
 from torchura._core.tensors import to_parts
 from torchura.system.codebook import Codebook, apply_matrix
 
+_HARMLESS_ROUNDINGS = 4.0
+
 
 class Products:
     """The codebook as one decoding sees it: scaled to unit energy, and perhaps cut down to some rows of X.
@@ -15,53 +17,59 @@ class Products:
     Args:
         codebook: S.
         level: [..., F], the power of the slots being decoded, at unit energy.
-        sparse: Whether rows of X that do not matter may be left out of S X.
+        sparse: Whether rows of X that do not matter may be left out.
+
+    Attributes:
+        rows: The K rows that X holds, or None for all N.
+        floor: [..., F], the power of the rounding error of Y.
     """
 
     def __init__(self, codebook: Codebook, level: Tensor, sparse: bool) -> None:
-        self.codebook, self.level, self.sparse = codebook, level, sparse
+        self.codebook, self.sparse = codebook, sparse
         self.rows: Tensor | None = None
         self._columns: Tensor | None = None
+        self._adjoint: Tensor | None = None
         self._energy = codebook.energy.to(level.dtype)
         self._amplitude = self._energy.mean().sqrt()
-        # Any power below this is rounding error of y.
-        self.floor = (torch.finfo(level.dtype).eps ** 2 * level).clamp_min(torch.finfo(level.dtype).tiny)
+        limits = torch.finfo(level.dtype)
+        self.floor = (limits.eps**2 * level).clamp_min(limits.tiny)
 
     def __call__(self, x: Tensor) -> Tensor:
         """S X."""
-        columns = self._columns
-        if columns is None and self.sparse and not x.requires_grad:
-            rows = self.significant(x).nonzero()[:, 0]
-            if len(rows) <= self.codebook._few():
-                columns, x = self.codebook.columns(rows), x.index_select(-2, rows)
-        return (self.codebook(x) if columns is None else apply_matrix(columns, x)) / self._amplitude
+        if self._columns is not None:
+            return apply_matrix(self._columns, x) / self._amplitude
+        if self.sparse and not x.requires_grad and (kept := self.worth_keeping(x)) is not None:
+            return apply_matrix(self.codebook.columns(kept), x.index_select(-2, kept)) / self._amplitude
+        return self.codebook(x) / self._amplitude
 
     def adjoint(self, z: Tensor) -> Tensor:
-        """Sᴴ Z, with each row divided by its codeword's energy if those differ."""
+        """Sᴴ Z in new memory, with each row divided by its codeword's energy if those differ."""
         z = z / self._amplitude
-        product = self.codebook.adjoint(z) if self._columns is None else apply_matrix(self._columns.mH, z)
-        if self._energy.ndim == 0:
-            return product
-        return product * (
-            self._amplitude.square() / (self._energy if self.rows is None else self._energy[self.rows])
-        )
+        product = self.codebook.adjoint(z) if self._adjoint is None else apply_matrix(self._adjoint, z)
+        return product * (self._amplitude.square() / self._energy) if self._energy.ndim else product
 
-    def significant(self, x: Tensor) -> Tensor:
-        """[N], the rows that matter in any slot. All others together change S X by less than its rounding."""
-        parts = to_parts(x)
-        weight = (1 / self.level.clamp_min(self.floor)).repeat_interleave(parts.shape[-1], dim=-1)
-        share = (weight[..., None, :] @ parts.flatten(-2).square().mT).reshape(-1, x.shape[-2])
-        if self._energy.ndim:
-            share = share * (self._energy.mT / self._amplitude.square())
+    def worth_keeping(self, x: Tensor) -> Tensor | None:
+        """The rows of x that matter in any slot, or None if they are too many to gain from.
+
+        All the others together change S X by less than the rounding error of Y.
+        """
+        most = self.codebook._few() if self.rows is None else len(self.rows) // 2
         # Not `>`: a NaN must stay in.
-        return ~(
-            share.amax(0) <= torch.finfo(share.dtype).eps ** 2 * self.codebook.length / self.codebook.size
-        )
+        kept = (~(self._roundings(x).amax(0) <= 1 / self.codebook.size)).nonzero()[:, 0]
+        return kept if 0 < len(kept) <= most else None
 
-    def restricted(self, rows: Tensor) -> "Products":
-        """The same products for an X that holds only `rows`."""
+    def harmless_without(self, x: Tensor, rows: Tensor) -> bool:
+        """Whether keeping only `rows` of x changes S X by no more than a few rounding errors."""
+        return bool(self._roundings(x).index_fill(1, rows, 0).sum(1).max() <= _HARMLESS_ROUNDINGS**2)
+
+    def restricted(self, kept: Tensor) -> "Products":
+        """The same products for an X that holds only the `kept` ones of its present rows."""
         part = copy.copy(self)
-        part.rows, part._columns = rows, self.codebook.columns(rows)
+        part.rows = kept if self.rows is None else self.rows[kept]
+        # Each product gets the few columns in the layout that it is fastest in.
+        columns = self.codebook.columns(kept) if self._adjoint is None else self._adjoint[kept].mH
+        part._columns, part._adjoint = (each.resolve_conj().contiguous() for each in (columns, columns.mH))
+        part._energy = self._energy[kept] if self._energy.ndim else self._energy
         return part
 
     def expand(self, x: Tensor) -> Tensor:
@@ -69,3 +77,11 @@ class Products:
         if self.rows is None:
             return x
         return x.new_zeros(*x.shape[:-2], self.codebook.size, x.shape[-1]).index_copy_(-2, self.rows, x)
+
+    def _roundings(self, x: Tensor) -> Tensor:
+        """[slots, rows], the energy of each row's signal, in units of the rounding error of Y's weakest column."""
+        error = self.codebook.length * self.floor.amin(-1, keepdim=True)
+        energy = (torch.linalg.vector_norm(to_parts(x).flatten(-2), dim=-1).square() / error).reshape(
+            -1, x.shape[-2]
+        )
+        return energy * (self._energy.mT / self._amplitude.square()) if self._energy.ndim else energy

@@ -10,10 +10,16 @@ from torchura.system.codebook import Codebook, apply_matrix
 
 
 class Eigenbasis(NamedTuple):
-    """S Sᴴ = V diag(e) Vᴴ, with `values` e as [K, 1], and `vectors` V [L, K] or None for the identity."""
+    """S Sᴴ = V diag(e) Vᴴ, with `values` e as [K, 1] and `vectors` V as [L, K].
+
+    If the rows of S are orthogonal, V is None, and the one value that all K share is given as [1, 1].
+    """
 
     values: Tensor
     vectors: Tensor | None
+
+    def rank(self, length: int) -> int:
+        return length if self.vectors is None else len(self.values)
 
     def into(self, z: Tensor) -> Tensor:
         return z if self.vectors is None else apply_matrix(self.vectors.mH, z)
@@ -40,6 +46,7 @@ class Spectrum(RealStateModule):
             values, vectors = codebook.spectrum()
         else:
             values, vectors = self.values, None if self.vectors is None else from_parts(self.vectors)
+        values = values[:1] if vectors is None else values
         # What rounding leaves of a null direction must not be inverted.
         values = values * (
             values > (10 * torch.finfo(precision).eps) ** 2 * values.max() + 1e-14 * values.max()

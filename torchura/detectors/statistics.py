@@ -50,7 +50,8 @@ def estimate_statistics(
         shared = (start.activity * users.sum() / (start.activity * trials).sum()).clamp(1e-9, 0.99)
         activity = ((users + _PRIOR_USERS) / (trials + _PRIOR_USERS / shared)).clamp(1e-9, 0.99)
         moved = max(
-            (activity / scenario.activity - 1).abs().max().item(), abs(scenario.noise_var / noise_var - 1)
+            (activity / scenario.activity - 1).abs().max().item(),
+            abs(float(scenario.noise_var) / noise_var - 1),
         )
         scenario = scenario.replace(activity=activity, noise_var=noise_var)
         if moved < _CONVERGED:

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from torch import Tensor, nn
 
-from torchura._core.tensors import pool_antennas, power
+from torchura._core.tensors import antenna_energy, pool_antennas, power
 from torchura.denoisers.contract import wants_covariance
 from torchura.detectors.iterative import IterativeDetector, Problem, State, numbered
 from torchura.detectors.monitor import Iterate
@@ -69,22 +69,23 @@ class VAMP(IterativeDetector):
 
         z = basis.into(y if t == 0 else y - s(a)) - e * u
         v = self._error_variance(z, e, noise)
-        gain, residual = linear_stage(e, v, noise, size)
+        gain, residual = linear_stage(e, v, noise, size / z.shape[-2])
         c = layer.scale("noise_scale") * residual
         filtered = u + layer.scale("step") * gain * z
-        r = a + s.adjoint(basis.out_of(filtered))
+        r = s.adjoint(basis.out_of(filtered)).add_(a)
         eta = self._denoise(t, r, c.diag_embed() if full else c, s.rows)
         assert eta.jacobian is not None
         slope = eta.jacobian.diagonal(dim1=-2, dim2=-1) if full else eta.jacobian
         p = (layer.scale("onsager_scale") * slope.real / size).clamp(0, _LARGEST_SLOPE)[..., None, :]
 
-        odds = p / (1 - p)
-        following = State(layer.damp(eta.mean + odds * (eta.mean - a), a), layer.damp(-odds * filtered, u))
+        extrinsic = a.lerp(eta.mean, (1 / (1 - p)).to(a.dtype))  # (X − p A) / (1 − p), in one pass
+        following = State(layer.damp(extrinsic, a), layer.damp(-p / (1 - p) * filtered, u))
         return numbered(t, eta, r, c, residual), following
 
     def _error_variance(self, z: Tensor, e: Tensor, noise: Tensor) -> Tensor:
         """v, [..., 1, F], from E|z|² = v e + σ²."""
-        excess = power(z) - noise
+        flat = len(e) == 1
+        excess = (antenna_energy(z)[..., None, :] / z.shape[-2] if flat else power(z)) - noise
         least = _SMALLEST_ERROR * noise / e.mean()
 
         def estimate(weight: Tensor) -> Tensor:
@@ -93,16 +94,16 @@ class VAMP(IterativeDetector):
 
         # A few large eigenvalues would dominate a plain mean. Weighing by precision lets all of them count.
         rough = estimate((e > 0).to(e.dtype))
-        return estimate(e * ((e.mean() + noise / rough) / (e + noise / rough)).square())
+        return rough if flat else estimate(e * ((e.mean() + noise / rough) / (e + noise / rough)).square())
 
     def _carried_symbols(self, basis: Eigenbasis) -> int:
-        return len(basis.values)
+        return basis.rank(self.codebook.length)
 
 
-def linear_stage(e: Tensor, v: Tensor, noise: Tensor, size: int) -> tuple[Tensor, Tensor]:
-    """The filter k·d [..., K, F] and c [..., F], for eigenvalues [K, 1], and v and σ² as [..., 1, F]."""
+def linear_stage(e: Tensor, v: Tensor, noise: Tensor, load: float) -> tuple[Tensor, Tensor]:
+    """The filter k·d [..., K, F] and c [..., F], for eigenvalues [K, 1], v and σ² as [..., 1, F], and load N/K."""
     ridge = noise / v
     d = 1 / (e + ridge)
-    passed = (e * d).sum(-2, keepdim=True)
-    blocked = size - len(e) + (ridge * d).sum(-2, keepdim=True)  # N − passed, without the cancellation
-    return size / passed * d * (e > 0), (v * blocked / passed)[..., 0, :]
+    passed = (e * d).mean(-2, keepdim=True)
+    blocked = load - 1 + (ridge * d).mean(-2, keepdim=True)  # load − passed, without the cancellation
+    return load / passed * d * (e > 0), (v * blocked / passed)[..., 0, :]

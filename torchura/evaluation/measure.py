@@ -106,7 +106,7 @@ def evaluate(
     )
 
     def count_from(start: int) -> Tally:
-        y, x, active = batch = load_batch(slots, start, size, detector)
+        _, x, active = batch = load_batch(slots, start, size, detector)
         estimate = decode(detector, batch, point.threshold)
         declared = estimate.active(scenario, point.threshold)
         tally = count_batch(scenario, estimate, x, active, declared)

@@ -89,7 +89,7 @@ def _draw_panel(axes: Axes, panel: Panel) -> None:
         shown = (y > 0 if panel.log_y else np.isfinite(y)) & (x > 0 if panel.log_x else True)
         if not shown.any():
             continue
-        style = _STYLES[series.style] | {"color": f"C{series.colour}"}
+        style: dict[str, Any] = _STYLES[series.style] | {"color": f"C{series.colour}"}
         if series.style in ("theory", "baseline") and (shown.sum() == 1 or x.dtype.kind == "U"):
             style |= {"marker": "_", "markersize": 14, "linestyle": ""}
         (line,) = axes.plot(x[shown], y[shown], **style)

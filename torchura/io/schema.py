@@ -4,7 +4,6 @@ import inspect
 import typing
 from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager
-from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -139,7 +138,6 @@ def builder(family: str, kind: str, folder: Path) -> Callable[..., Any]:
     return kinds[kind]
 
 
-@cache
 def parameters(function: Callable[..., Any]) -> dict[str, inspect.Parameter]:
     """The arguments that can be passed by keyword, with their annotations evaluated where that is possible."""
     try:

@@ -73,7 +73,7 @@ class Codebook(RealStateModule, ABC):
     def spectrum(self) -> tuple[Tensor, Tensor | None]:
         """S Sᴴ = V diag(e) Vᴴ for the codewords at unit energy, in double precision.
 
-        Returns the K = min(L, N) largest e, [K], and V, [L, K]; or None for V if it is the identity.
+        Returns the K = min(L, N) largest e, [K], and V, [L, K]; or None for V if all e are equal and K = L.
         """
         require_memory(
             64 * self.length**2, "the spectrum of this codebook", "use a FourierCodebook", self.device

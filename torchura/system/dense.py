@@ -9,9 +9,11 @@ from torch import Tensor, nn
 from torchura._core.checks import Array, as_tensor, require, require_finite, whole
 from torchura._core.errors import TorchuraError
 from torchura._core.random import generator
-from torchura._core.tensors import at_precision, from_parts, signal_dtype, to_parts
+from torchura._core.tensors import at_precision, from_parts, readable, signal_dtype, to_parts
 from torchura.system.codebook import Codebook, apply_matrix, require_matrix_memory
 from torchura.system.scenario import Scenario
+
+_LARGE_CODEBOOK = 2**21
 
 
 class DenseCodebook(Codebook):
@@ -59,8 +61,11 @@ class DenseCodebook(Codebook):
         return apply_matrix(from_parts(self.entries).mT, self._normalised(x, self.entries))
 
     def multiply_adjoint(self, z: Tensor) -> Tensor:
-        # Conjugating both thin factors spares a conjugated copy of the wide one.
-        product = apply_matrix(from_parts(self.entries), z.conj()).conj_physical()
+        if _suits_convolution(self.entries, z):
+            product = _adjoint_by_convolution(self.entries, z)
+        else:
+            # Conjugating both thin factors spares a conjugated copy of the wide one.
+            product = apply_matrix(from_parts(self.entries), z.conj()).conj_physical()
         return self._normalised(product, self.entries)
 
     def columns(self, index: Tensor) -> Tensor:
@@ -142,6 +147,26 @@ class ZadoffChuCodebook(DenseCodebook):
         codeword = torch.arange(size)
         self._hold(to_parts(windows[codeword // shifts, codeword % shifts].contiguous()), trainable=False)
         self.shift = shift
+
+
+def _suits_convolution(entries: Tensor, z: Tensor) -> bool:
+    if not (readable(z) and readable(entries) and torch.backends.mkldnn.is_available()):
+        return False
+    inference = not (torch.is_grad_enabled() and (z.requires_grad or entries.requires_grad))
+    single = z.dtype == torch.complex64 and entries.dtype == torch.float32 and entries.shape[2] == 2
+    return inference and single and entries.is_contiguous() and entries.numel() >= _LARGE_CODEBOOK
+
+
+def _adjoint_by_convolution(entries: Tensor, z: Tensor) -> Tensor:
+    """Sᴴ Z as a real 1×1 convolution, with the codewords as pixels.
+
+    On a CPU this reads the codebook where it lies. A matrix product first repacks it, which for a thin Z takes
+    a quarter to a half of the time.
+    """
+    size, columns = len(entries), z.shape[1]
+    kernels = torch.stack([to_parts(z.mT), to_parts(-1j * z.mT)], dim=1).reshape(2 * columns, -1, 1, 1)
+    image = nn.functional.conv2d(entries.view(1, size, 1, -1).permute(0, 3, 1, 2), kernels)
+    return from_parts(image.permute(0, 2, 3, 1).reshape(size, columns, 2).contiguous())
 
 
 def _entry_shape(scenario: Scenario) -> tuple[int, int, int]:

@@ -41,18 +41,25 @@ class FourierCodebook(Codebook):
     def multiply_adjoint(self, z: Tensor) -> Tensor:
         padded = z.new_zeros(z.shape[1], self.size)
         padded[:, self.frequencies] = z.mT / math.sqrt(self.length)
-        return torch.fft.ifft(padded, norm="forward").mT.contiguous()
+        # With a third axis, torch transposes on all threads.
+        return torch.fft.ifft(padded, norm="forward").mT[None].contiguous()[0]
 
     def columns(self, index: Tensor) -> Tensor:
         # Whole numbers modulo N keep the phase exact at any size.
-        angle = (self.frequencies[:, None] * index % self.size).double() * (-2 * math.pi / self.size)
-        return torch.complex(angle.cos(), angle.sin()).div_(math.sqrt(self.length)).to(self.dtype)
+        turns = self.frequencies[:, None] * index % self.size
+        if turns.numel() < self.size:
+            return self._entries(turns)
+        return self._entries(torch.arange(self.size, device=self.device)).take(turns)
 
     def spectrum(self) -> tuple[Tensor, None]:
         """The rows are orthogonal, so every eigenvalue is N/L."""
         return torch.full(
             (self.length,), self.size / self.length, dtype=torch.float64, device=self.device
         ), None
+
+    def _entries(self, turns: Tensor) -> Tensor:
+        angle = turns.double() * (-2 * math.pi / self.size)
+        return (torch.complex(angle.cos(), angle.sin()) * self.length**-0.5).to(self.dtype)
 
     def _few(self) -> int:
         return min(super()._few(), 16 * self.size // self.length)

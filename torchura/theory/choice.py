@@ -85,8 +85,5 @@ def algorithm_of(detector: nn.Module) -> Algorithm:
 
 
 def _spectrum(detector: IterativeDetector) -> Tensor | None:
-    return (
-        None
-        if detector.spectrum is None
-        else detector.spectrum(detector.codebook, torch.float64).values[:, 0]
-    )
+    basis = None if detector.spectrum is None else detector.spectrum(detector.codebook, torch.float64)
+    return None if basis is None or basis.vectors is None else basis.values[:, 0]

@@ -41,7 +41,7 @@ def conditional_moments(modes: Modes, gamma: Tensor, rates: ErrorRates) -> Momen
     """
     blind, snr = visible_snr(modes)
     m = modes.multiplicity
-    entries = 3 * (2 * _REACH + 1) * 64 * snr.shape[1] + 128 * snr.shape[1] ** 2
+    entries = 3 * (2 * _REACH + 1) * 32 * snr.shape[1] + 64 * snr.shape[1] ** 2
     log_detected, log_fa = (rate.masked_fill(blind, 0) for rate in (rates.log_detected, rates.log_fa))
     doubt, false, first, second, second_twice = in_chunks(
         lambda *block: _integrals(m, *block),
@@ -97,6 +97,7 @@ def _quadrature(m: float, a: Tensor, gamma: Tensor, theta: Tensor) -> tuple[Tens
         exhausted = start.maximum(mean) + 12 * deviation + _SETTLED * a.amax(-1)
         end = exhausted.minimum(start.maximum(theta) + _SETTLED)
         joints = torch.stack([theta, mean], dim=-1).clamp(start[:, None], end[:, None]).sort().values
+        joints = joints[:, ((joints > start[:, None]) & (joints < end[:, None])).any(0)]
     edges = torch.cat([start[:, None], joints, end[:, None]], dim=-1)[..., None]
     t = torch.arange(-_REACH, _REACH + 1, dtype=torch.float64) * _STEP
     u = math.pi * t.sinh()

@@ -44,15 +44,18 @@ def amp_update(scenario: Scenario, row_mse: Tensor) -> Tensor:
     return (scenario.noise_var + scenario.load @ row_mse).clamp_min(noise_floor(scenario))
 
 
+def vamp_load(scenario: Scenario) -> float:
+    """The codewords for each eigenvalue of S Sᴴ."""
+    return max(1.0, scenario.total_codewords / scenario.length)
+
+
 def vamp_noise(scenario: Scenario, spectrum: Tensor | None, error: Tensor) -> Tensor:
     """VAMP's c for the error variance v of its linear stage's prior, both [B] or [F]."""
-    size, length = scenario.total_codewords, scenario.length
-    flat = torch.full((min(size, length),), max(size / length, 1.0), dtype=torch.float64)
+    load = vamp_load(scenario)
+    e = torch.tensor([load], dtype=torch.float64) if spectrum is None else spectrum
     floor = noise_floor(scenario)
     noise = (scenario.noise_var + floor).expand(1, len(error))
-    return linear_stage(
-        (flat if spectrum is None else spectrum)[:, None], error.clamp_min(floor)[None], noise, size
-    )[1]
+    return linear_stage(e[:, None], error.clamp_min(floor)[None], noise, load)[1]
 
 
 def evolve(

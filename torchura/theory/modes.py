@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchura.system.scenario import Scenario
-from torchura.theory.quadratic import factors, in_chunks, log_laplace, weighted_sums
+from torchura.theory.quadratic import Factors, in_chunks
 
 # The integrands fall like exp(−πω), and the midpoint rule errs by exp(−π / step).
 _STEP, _NODES = 0.03, 400
@@ -54,9 +54,9 @@ class Modes(NamedTuple):
     def relative_mmse(self) -> Tensor:
         """[U, J], the MMSE of each mode over its noise: λ w (1 + a·E[1 − π])."""
 
-        def miss(a: Tensor, theta: Tensor) -> tuple[Tensor]:
-            s, terms = _logistic_terms(a, self.multiplicity, theta)
-            return (weighted_sums(terms, *factors(a, s)),)
+        def miss(a: Tensor, theta: Tensor) -> tuple[Tensor, ...]:
+            _, terms, factors = _logistic_terms(a, self.multiplicity, theta)
+            return factors.divided_sums(terms)[:1]
 
         (missed,) = in_chunks(miss, _NODES * self.snr.shape[1], self.snr, self.balance)
         return self.activity[:, None] * self.shrinkage * (1 + self.snr * missed)
@@ -65,7 +65,7 @@ class Modes(NamedTuple):
         """[U], the mutual information between a row and its observation, in nats."""
 
         def equivocation(a: Tensor, theta: Tensor) -> tuple[Tensor]:
-            s, terms = _logistic_terms(a, self.multiplicity, theta)
+            s, terms, _ = _logistic_terms(a, self.multiplicity, theta)
             return ((terms / (s * (1 - s))).real.sum(-1),)
 
         (doubt,) = in_chunks(equivocation, _NODES * self.snr.shape[1], self.snr, self.balance)
@@ -79,8 +79,13 @@ def half(scenario: Scenario) -> float:
     return 0.5 if scenario.real else 1.0
 
 
-def _logistic_terms(a: Tensor, m: float, theta: Tensor) -> tuple[Tensor, Tensor]:
+def _logistic_terms(a: Tensor, m: float, theta: Tensor) -> tuple[Tensor, Tensor, Factors]:
     """Nodes s = ½ + iω and terms Lap(s) exp(sθ) dω / sin πs, whose real parts sum to E[sigmoid(θ − q)]."""
     omega = (torch.arange(_NODES, dtype=torch.float64) + 0.5) * _STEP
     s = torch.complex(torch.full_like(omega, 0.5), omega)
-    return s, (log_laplace(a, m, s) + s * theta[:, None]).exp() * (_STEP / (math.pi * omega).cosh())
+    factors = Factors(a, s)
+    return (
+        s,
+        (factors.log_laplace(m) + s * theta[:, None]).exp() * (_STEP / (math.pi * omega).cosh()),
+        factors,
+    )

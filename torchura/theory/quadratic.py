@@ -14,9 +14,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-_STEP, _NODES, _BEND = 0.1, 56, 0.4
+from torchura._core.memory import keep_heap_warm
+
+_STEP, _BEND = 0.125, 0.4
+_DECAY = 30.0  # the contour ends where its integrand has fallen by exp(−30)
 _BISECTIONS = 16
-_CHUNK_ENTRIES = 2**21
+_CHUNK_ENTRIES = 2**19
 
 
 class Tails(NamedTuple):
@@ -27,25 +30,36 @@ class Tails(NamedTuple):
     log_density: Tensor
 
 
-def log_laplace(a: Tensor, m: Tensor | float, s: Tensor) -> Tensor:
-    """log E[exp(−s q)] at complex s [..., K]."""
-    real, imag = factors(a, s)
-    weight = torch.as_tensor(m, dtype=a.dtype).expand_as(a)[..., None]
-    # Real arithmetic is several times faster here than a complex logarithm.
-    return -torch.complex((real.square() + imag.square()).log() @ weight / 2, imag.atan2(real) @ weight)[
-        ..., 0
-    ]
+class Factors:
+    """1 + a_j s_k at complex nodes s [..., K]. Real arithmetic on them is several times faster than complex."""
+
+    def __init__(self, a: Tensor, s: Tensor) -> None:
+        self._real = (a[..., None] * s.real.contiguous()[..., None, :]).add_(1)
+        self._imag = a[..., None] * s.imag.contiguous()[..., None, :]
+        self._norm = self._real.square().addcmul_(self._imag, self._imag)
+
+    def log_laplace(self, m: Tensor | float) -> Tensor:
+        """log E[exp(−s q)], [..., K]."""
+        modulus, angle = self._norm.log(), self._imag.atan2(self._real)
+        if isinstance(m, Tensor):
+            return -torch.complex((m[..., None] * modulus).sum(-2) / 2, (m[..., None] * angle).sum(-2))
+        return -m * torch.complex(modulus.sum(-2) / 2, angle.sum(-2))
+
+    def divided_sums(self, terms: Tensor) -> tuple[Tensor, Tensor]:
+        """Re Σ_k terms_k / (1 + a_j s_k), and the same with the square of each factor; [..., J] each."""
+        cos, sin = self._real / self._norm, self._imag / self._norm
+        along, across = (part.contiguous()[..., None, :] for part in (terms.real, terms.imag))
+        real, imag = (along * cos).addcmul_(across, sin), (across * cos).addcmul_(along, sin, value=-1)
+        return real.sum(-1), (real * cos).addcmul_(imag, sin).sum(-1)
 
 
-def factors(a: Tensor, s: Tensor) -> tuple[Tensor, Tensor]:
-    """The real and imaginary parts of 1 + a_j s, [..., K, J]."""
-    return 1 + a[..., None, :] * s.real[..., None], a[..., None, :] * s.imag[..., None]
+class _Contour(NamedTuple):
+    """Nodes and terms [..., K], whose real parts sum to the density once scaled by exp(log_scale)."""
 
-
-def weighted_sums(terms: Tensor, real: Tensor, imag: Tensor) -> Tensor:
-    """Re Σ_k terms_k / (real + i·imag)_kj, [..., J]."""
-    norm = real.square() + imag.square()
-    return (terms.real[..., None, :] @ (real / norm) + terms.imag[..., None, :] @ (imag / norm))[..., 0, :]
+    s: Tensor
+    terms: Tensor
+    log_scale: Tensor
+    factors: Factors
 
 
 def tails(a: Tensor, m: Tensor | float, gamma: Tensor) -> Tails:
@@ -53,13 +67,12 @@ def tails(a: Tensor, m: Tensor | float, gamma: Tensor) -> Tails:
     with torch.no_grad():
         upper = gamma > (m * a).sum(-1)
         edge, count = 1 / a.amax(-1), (m * torch.ones_like(a)).sum(-1)
-        least = torch.as_tensor(m, dtype=a.dtype).min()
         # The saddle lies right of the pole at 0 for the lower tail, and left of it for the upper one.
         origin = torch.where(upper, -edge, 0)
-        low = torch.where(upper, least / (gamma + (count + 1) / edge), 1 / gamma)
+        low = torch.where(upper, _least(m) / (gamma + (count + 1) / edge), 1 / gamma)
         high = torch.where(upper, edge * count / (count + 1), (count + 1) / gamma)
-        saddle = _bisect(lambda s: gamma - _mean(a, m, s) - 1 / s, origin, low, high)
-    s, terms, log_scale = _contour(a, m, gamma, saddle, _variance(a, m, saddle) + saddle**-2)
+        saddle = _bisect(lambda s: gamma - (m * _tilted(a, s)).sum(-1) - 1 / s, origin, low, high)
+    s, terms, log_scale, _ = _contour(a, m, gamma, saddle, saddle**-2)
     small = log_scale + (torch.where(upper, -1, 1) * (terms / s).real.sum(-1)).log()
     large = torch.log1p(-small.exp())
     density = log_scale + terms.real.sum(-1).clamp_min(1e-300).log()
@@ -69,47 +82,58 @@ def tails(a: Tensor, m: Tensor | float, gamma: Tensor) -> Tails:
 def density(a: Tensor, m: float, q: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """The log density at q > 0, and its ratio [..., J] when mode j has multiplicity m + 1, and m + 2."""
     with torch.no_grad():
-        saddle = _bisect(lambda s: q - _mean(a, m, s), -1 / a.amax(-1), m / q, m * a.shape[-1] / q)
-    s, terms, log_scale = _contour(a, m, q, saddle, _variance(a, m, saddle))
+        saddle = _bisect(lambda s: q - m * _tilted(a, s).sum(-1), -1 / a.amax(-1), m / q, m * a.shape[-1] / q)
+    _, terms, log_scale, factors = _contour(a, m, q, saddle, 0.0)
     total = terms.real.sum(-1, keepdim=True)
-    real, imag = factors(a, s)
-    once, twice = weighted_sums(terms, real, imag), weighted_sums(terms, real**2 - imag**2, 2 * real * imag)
+    once, twice = factors.divided_sums(terms)
     return log_scale + total[..., 0].log(), once / total, twice / total
 
 
 def in_chunks(function: Callable[..., tuple[Tensor, ...]], entries: int, *rows: Tensor) -> tuple[Tensor, ...]:
-    """Apply a function that needs `entries` numbers a location to blocks of locations, to bound the memory."""
+    """Apply a function that needs `entries` numbers a location to blocks of locations that fit the cache."""
+    keep_heap_warm()
     size = max(1, _CHUNK_ENTRIES // entries)
     results = [function(*block) for block in zip(*(tensor.split(size) for tensor in rows), strict=True)]
     return tuple(torch.cat(parts) for parts in zip(*results, strict=True))
 
 
-def _mean(a: Tensor, m: Tensor | float, s: Tensor) -> Tensor:
-    return (m * a / (1 + a * s[..., None])).sum(-1)
+def _tilted(a: Tensor, s: Tensor) -> Tensor:
+    """The weights of q under the density tilted by exp(−s q)."""
+    return a / (1 + a * s[..., None])
 
 
-def _variance(a: Tensor, m: Tensor | float, s: Tensor) -> Tensor:
-    return (m * (a / (1 + a * s[..., None])).square()).sum(-1).detach()
+def _least(m: Tensor | float) -> float:
+    return float(m.min() if isinstance(m, Tensor) else m)
 
 
 def _bisect(slope: Callable[[Tensor], Tensor], origin: Tensor, low: Tensor, high: Tensor) -> Tensor:
     """The zero of an increasing function, at a distance between `low` and `high` to the right of `origin`."""
+    middle, ratio = low.sqrt() * high.sqrt(), (high / low).log() / 4
     for _ in range(_BISECTIONS):
-        middle = (low * high).sqrt()
-        past = slope(origin + middle) > 0
-        low, high = torch.where(past, low, middle), torch.where(past, middle, high)
-    return origin + (low * high).sqrt()
+        middle, ratio = middle * (-ratio * slope(origin + middle).sign()).exp(), ratio / 2
+    return origin + middle
 
 
-def _contour(
-    a: Tensor, m: Tensor | float, q: Tensor, saddle: Tensor, curvature: Tensor
-) -> tuple[Tensor, Tensor, Tensor]:
-    """Nodes s and terms [..., K], whose real parts sum to the density at q once scaled by exp(log_scale)."""
-    t = (torch.arange(_NODES, dtype=torch.float64) + 0.5) * _STEP
-    width = curvature.rsqrt()[..., None]
+def _contour(a: Tensor, m: Tensor | float, q: Tensor, saddle: Tensor, pole: Tensor | float) -> _Contour:
+    """A hyperbola that leaves the saddle upward and bends left. `pole` is a tail's share of the curvature."""
+    with torch.no_grad():
+        squares = _tilted(a, saddle).square()
+        variance = (m * squares).sum(-1)
+        width = (variance + pole).rsqrt()[..., None]
+        # Far out, the integrand falls like exp(−BEND·√n·cosh t), with n the multiplicity of the strong modes.
+        strong = float((variance / squares.amax(-1)).nan_to_num(0).min().clamp_min(_least(m)))
+    t = torch.arange(
+        _STEP / 2, math.acosh(1 + _DECAY / _BEND / math.sqrt(min(strong, 16))), _STEP, dtype=a.dtype
+    )
     s = saddle[..., None] + width * torch.complex(_BEND * (1 - t.cosh()), t.sinh())
-    exponent = log_laplace(a, m, s) + s * q[..., None]
+    factors = Factors(a, s)
+    exponent = factors.log_laplace(m) + s * q[..., None]
     log_scale = exponent.real[..., 0].detach()
     ds = width * torch.complex(t.cosh(), _BEND * t.sinh()) * (_STEP / math.pi)
-    magnitude = (exponent.real - log_scale[..., None]).clamp_min(-300).exp()
-    return s, torch.complex(magnitude * exponent.imag.cos(), magnitude * exponent.imag.sin()) * ds, log_scale
+    magnitude, angle = (
+        (exponent.real - log_scale[..., None]).clamp_min(-300).exp(),
+        exponent.imag.contiguous(),
+    )
+    return _Contour(
+        s, torch.complex(magnitude * angle.cos(), magnitude * angle.sin()) * ds, log_scale, factors
+    )

@@ -19,7 +19,7 @@ from torchura.system.channels import matrix_root
 from torchura.system.scenario import Scenario, require_same_shape
 from torchura.system.slots import draw_channels
 from torchura.theory.decision import Decision, Rule, empirical_thresholds, parse_decision
-from torchura.theory.evolution import noise_floor
+from torchura.theory.evolution import noise_floor, vamp_load
 from torchura.theory.prediction import Prediction
 from torchura.theory.validity import at_unit_energy, obstacle
 
@@ -72,7 +72,7 @@ def monte_carlo(
 
 
 def _run(detector: IterativeDetector, scenario: Scenario, copies: int, rng: np.random.Generator) -> _Replica:
-    location, antennas = scenario.row_location, scenario.total_antennas
+    location = scenario.row_location
     dtype = signal_dtype(detector.codebook.energy.dtype, scenario.real)
     channels = torch.stack([draw_channels(scenario, location, rng).to(dtype) for _ in range(copies)])
     # Each row is tried both idle and active, and the two are weighed by its activity.
@@ -117,14 +117,14 @@ def _next_noise(detector: IterativeDetector, scenario: Scenario, error: Tensor) 
     v = error / scenario.load.sum()
     e = detector.spectrum(detector.codebook, torch.float64).values.cpu()
     # The filter follows the noise that the detector assumes, and what it lets through follows the true one.
-    size = scenario.total_codewords
+    load = vamp_load(scenario)
     assumed = at_unit_energy(detector.scenario, detector.codebook).noise_var + noise_floor(scenario)
     measured = pool_antennas(v.diagonal().real, scenario.antennas) + (scenario.noise_var - assumed) / e.mean()
     gain, _ = linear_stage(
-        e, measured.clamp_min(1e-4 * assumed / e.mean())[None], assumed.expand(1, len(v)), size
+        e, measured.clamp_min(1e-4 * assumed / e.mean())[None], assumed.expand(1, len(v)), load
     )
     leak = 1 - e * gain
-    return (v * (leak.mT @ leak + size - len(e)) + thermal * (gain.mT @ (e * gain))) / size
+    return (v * (leak.mT @ leak / len(e) + load - 1) + thermal * (gain.mT @ (e * gain)) / len(e)) / load
 
 
 def _denoise(detector: IterativeDetector, t: int, r: Tensor, covariance: Tensor) -> tuple[Tensor, Tensor]:

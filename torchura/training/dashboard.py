@@ -14,8 +14,14 @@ _SCALARS = ("loss", "nmse_db", "md", "fa", "equal_error")
 
 def scalars(tally: Tally) -> dict[str, float]:
     """MD and FA are at the MAP threshold."""
-    nmse_db = 10 * math.log10(max(tally["nmse"].value, 1e-300))
-    values = (tally["loss"].value, nmse_db, tally["md"].value, tally["fa"].value, tally.equal_error()[0])
+    nmse_db = 10 * math.log10(max(float(tally["nmse"].value), 1e-300))
+    values: tuple[Any, ...] = (
+        tally["loss"].value,
+        nmse_db,
+        tally["md"].value,
+        tally["fa"].value,
+        tally.equal_error()[0],
+    )
     return dict(zip(_SCALARS, map(float, values), strict=True))
 
 

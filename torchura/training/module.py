@@ -121,7 +121,10 @@ class DetectorModule(LightningModule):
     def configure_optimizers(self) -> Any:
         options, entries = self.options, list(self.detector.codebook.parameters())
         rest = [each for each in self.parameters() if not any(each is entry for entry in entries)]
-        groups = [{"params": rest}, {"params": entries, "lr": options.codebook_learning_rate}]
+        groups: list[dict[str, Any]] = [
+            {"params": rest},
+            {"params": entries, "lr": options.codebook_learning_rate},
+        ]
         optimizer = torch.optim.Adam([group for group in groups if group["params"]], lr=options.learning_rate)
 
         def factor(step: int) -> float:
