@@ -12,7 +12,10 @@ from torchura._core.errors import TorchuraError
 
 def power(x: Tensor) -> Tensor:
     """|x|², three times faster than through abs, and smooth at zero."""
-    return x.real.square() + x.imag.square() if x.is_complex() else x.square()
+    if not x.is_complex():
+        return x.square()
+    real, imag = to_parts(x).square().unbind(-1)
+    return real + imag
 
 
 def to_parts(x: Tensor) -> Tensor:

@@ -1,5 +1,6 @@
 """The posterior mean of a row that is zero or drawn from one of several Gaussians."""
 
+import math
 from typing import Self
 
 import torch
@@ -8,7 +9,7 @@ from torch import Tensor, nn
 from torchura._core.checks import Array, whole
 from torchura._core.random import generator, normal
 from torchura._core.tensors import power
-from torchura.denoisers.base import LocationDenoiser, flushed
+from torchura.denoisers.base import LocationDenoiser, flushed, negligible
 from torchura.denoisers.contract import Denoised
 from torchura.system.channels import ChannelBank
 from torchura.system.scenario import Scenario
@@ -64,12 +65,14 @@ class GaussianMixture(LocationDenoiser):
         offset = self.logits.log_softmax(-1)[location].to(c.dtype) - half * a.log1p().sum(-1)
         scores = offset[..., None, :] - snr @ (half * loss).mT
 
-        share = flushed(scores.softmax(-1))
-        best = scores.argmax(-1, keepdim=True)
-        log_total = scores.gather(-1, best) - share.gather(-1, best).log()  # logsumexp, without a second exp
-        llr = log_total[..., 0] + half * snr.sum(-1)
+        # One exponential and one product give the sum over components and both moments of 1 − w.
+        top = scores.detach().amax(-1, keepdim=True)
+        share = (scores - top).clamp_min(math.log(negligible(c.dtype))).exp()
+        sums = share @ torch.cat([torch.ones_like(loss[..., :1]), loss, loss.square()], dim=-1)
+        total, moments = sums.tensor_split([1], dim=-1)
+        mean_loss, mean_square = (moments / total).chunk(2, dim=-1)
+        llr = (top + total.log())[..., 0] + half * snr.sum(-1)
         posterior = flushed(torch.sigmoid(llr + log_odds))[..., None]
-        mean_loss, mean_square = (share @ torch.cat([loss, loss.square()], dim=-1)).chunk(2, dim=-1)
         w = 1 - mean_loss
         variance = mean_square - mean_loss.square() + (1 - posterior) * w.square()
         return Denoised(posterior * w * r, llr, (posterior * (w + variance * snr)).sum((-3, -2)))

@@ -29,11 +29,9 @@ def save(detector: Detector, path: PathLike) -> None:
         )
     for name, parameter in detector.named_parameters():
         require_finite(name, parameter)
-    encoder = Encoder()
-    encoder.encode(detector, "detector")
     content = header("model", _VERSION) | {
         "written_by": __version__,
-        "objects": encoder.table,
+        "objects": Encoder(detector).table,
         "state": {
             name: to_parts(value) for name, value in detector.state_dict().items() if torch.is_tensor(value)
         },

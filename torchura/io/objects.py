@@ -15,11 +15,12 @@ from torch import Tensor, nn
 from torchura._core.errors import TorchuraError
 from torchura._core.tensors import from_parts, to_parts
 from torchura.denoisers import BernoulliGaussian
+from torchura.detectors.detector import Detector
 from torchura.detectors.iterative import IterativeDetector
 from torchura.io.classes import class_path, import_class, split_path
 from torchura.io.kinds import FAMILIES
 from torchura.io.schema import parameters
-from torchura.system import Channel
+from torchura.system import Channel, Codebook, Scenario
 from torchura.system.geometry import Geometry
 
 _BUILDERS: dict[str, Callable[..., Any]] = {"geometry": Geometry} | {
@@ -45,11 +46,13 @@ def is_builtin(value: Any) -> bool:
 
 
 class Encoder:
-    """Lists objects in `table`, each after those it refers to, so that what is shared stays shared."""
+    """Lists a detector's objects in `table`, each after those it refers to, so that what is shared stays shared."""
 
-    def __init__(self) -> None:
+    def __init__(self, detector: Detector) -> None:
+        self._scenario = detector.scenario
         self.table: list[dict[str, Any]] = []
         self._seen: dict[int, tuple[Any, int | None]] = {}
+        self.encode(detector, "detector")
 
     def encode(self, value: Any, where: str) -> Any:
         if isinstance(value, np.generic):
@@ -88,7 +91,7 @@ class Encoder:
         if isinstance(value, torch.dtype):
             return {"dtype": value}
         if is_builtin(value):
-            return {"kind": _KINDS[type(value)], "options": self.encode(_options(value), where)}
+            return {"kind": _KINDS[type(value)], "options": self.encode(_options(value, self._scenario), where)}
         if isinstance(value, nn.Module | Channel):
             cls = type(value)
             attributes = {name: item for name, item in vars(value).items() if name not in _PLUMBING}
@@ -100,8 +103,8 @@ class Encoder:
         )
 
 
-def _options(value: Any) -> dict[str, Any]:
-    special: dict[str, Any] = {}
+def _options(value: Any, scenario: Scenario) -> dict[str, Any]:
+    special: dict[str, Any] = {"scenario": scenario} if isinstance(value, Codebook) else {}
     if isinstance(value, IterativeDetector):
         several = isinstance(value.denoiser, nn.ModuleList)
         special = {"denoiser": value.denoisers if several else value.denoiser, "tied": True}

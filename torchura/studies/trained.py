@@ -25,7 +25,7 @@ def train_and_compare(experiment: Experiment, out: Path, *, overwrite: bool, pro
     claim(out, [REPORT_FILE] if unfinished else [REPORT_FILE, MODEL_FILE], overwrite)
     detector = require_trainable(experiment.detector)
     # What would fail after the training must fail before it.
-    Encoder().encode(detector, "detector")
+    Encoder(detector)
     parse_decision(experiment.config["evaluation"]["decision"], experiment.scenario)
     if experiment.config["model"] == str((out / MODEL_FILE).resolve()):
         raise TorchuraError("the run would replace the model that it starts from; choose another --out")

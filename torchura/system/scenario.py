@@ -194,9 +194,8 @@ class Scenario:
 
     def __repr__(self) -> str:
         return (
-            f"Scenario({self.locations} locations, {self.total_codewords} codewords of length {self.length}, "
-            f"{self.radio_units} radio units × {self.antennas} antennas, SNR {self.snr_db:.1f} dB, "
-            f"{'real' if self.real else 'complex'}, {self.channel!r})"
+            f"Scenario(U={self.locations}, N={self.total_codewords}, L={self.length}, B={self.radio_units}, "
+            f"M={self.antennas}, transmit SNR {self.snr_db:.1f} dB, {'real, ' * self.real}{self.channel!r})"
         )
 
 
