@@ -96,20 +96,32 @@ class BernoulliGaussian(LocationDenoiser):
         pair = (r.shape[-1], parts)
         return Denoised(from_parts(mean.unflatten(-1, pair)), llr, jacobian.unflatten(-1, pair).mean(-1))
 
-    def _separately(self, r: Tensor, noise_var: Tensor, energy: Tensor | None = None) -> Denoised:
-        """Each radio unit denoises its own antennas alone, and their LLRs are added."""
+    def _in_blocks(
+        self, r: Tensor, noise_var: Tensor, energy: Tensor | None, *, block: int, matrix: bool
+    ) -> Denoised:
+        """The diagonal form at more cost, for detectors that need more of it.
+
+        Each `block` of antennas is denoised alone, and the blocks' LLRs are added. With `matrix`, the Jacobian
+        is [..., F, F].
+        """
         r, c, location = self._group(r, noise_var, energy=energy)
-        antennas, half = self.scenario.antennas, 0.5 if self.scenario.real else 1.0
+        half = 0.5 if self.scenario.real else 1.0
         with full_precision(r):
             c = c[..., None, :]
-            a = self.gains[location, None].to(c.dtype).repeat_interleave(antennas, dim=-1) / c
+            a = self.gains[location, None].to(c.dtype).repeat_interleave(self.scenario.antennas, dim=-1) / c
             w = a / (1 + a)
             q = w * power(r) / c
-            llr = half * (q - a.log1p()).unflatten(-1, (self.scenario.radio_units, antennas)).sum(-1)
+            llr = half * (q - a.log1p()).unflatten(-1, (-1, block)).sum(-1)
             posterior = flushed(torch.sigmoid(llr + self.log_odds[location, None, None].to(c.dtype)))
-            posterior = posterior.repeat_interleave(antennas, dim=-1)
-            jacobian = (posterior * w * (1 + (1 - posterior) * q)).sum((-3, -2))
-            return Denoised((posterior * w * r).flatten(-3, -2), llr.sum(-1).flatten(-2), jacobian)
+            posterior = posterior.repeat_interleave(block, dim=-1)
+            mean = (posterior * w * r).flatten(-3, -2)
+            if matrix:
+                owner = torch.arange(r.shape[-1], device=r.device) // block
+                doubt = ((1 - posterior) * w / c * r).flatten(-3, -2).mH @ mean
+                jacobian = (posterior * w).sum((-3, -2)).diag_embed() + doubt * (owner[:, None] == owner)
+            else:
+                jacobian = (posterior * w * (1 + (1 - posterior) * q)).sum((-3, -2))
+            return Denoised(mean, llr.sum(-1).flatten(-2), jacobian)
 
 
 def _correlated(r: Tensor, noise: Tensor, channel: Tensor, log_odds: Tensor) -> Denoised:

@@ -11,12 +11,13 @@ from torchura._core.random import generator
 from torchura.denoisers.contract import Denoised, checked, wants_covariance
 
 
-def with_jacobian(denoiser: nn.Module, r: Tensor, noise_var: Tensor) -> Denoised:
+def with_jacobian(denoiser: nn.Module, r: Tensor, noise_var: Tensor, *, full: bool = False) -> Denoised:
     """Call any denoiser, and complete its output with the Jacobian from autograd if it gives none.
 
     The arguments and the result are described under `Denoised`. This works under `no_grad` and
     `inference_mode`, and is itself differentiable. The exact sum takes 2F backward passes (F if real). A
     denoiser with the attribute `jacobian_probes = k` gets an unbiased estimate from k passes instead.
+    With `full` the Jacobian is [..., F, F], even for a denoiser that takes a diagonal noise.
     """
     differentiable = torch.is_grad_enabled() and not torch.is_inference_mode_enabled()
     state = dict(chain(denoiser.named_parameters(), denoiser.named_buffers()))
@@ -32,14 +33,14 @@ def with_jacobian(denoiser: nn.Module, r: Tensor, noise_var: Tensor) -> Denoised
             torch.func.functional_call(denoiser, clones, (r, noise_var)) if clones else denoiser(r, noise_var)
         )
         mean, llr, jacobian = checked(output, denoiser, r)
-        if jacobian is None:
-            jacobian = _derive(denoiser, mean, r, differentiable)
+        if jacobian is None or (full and not wants_covariance(denoiser)):
+            jacobian = _derive(denoiser, mean, r, full or wants_covariance(denoiser), differentiable)
     if differentiable:
         return Denoised(mean, llr, jacobian)
     return Denoised(mean.detach(), llr.detach(), jacobian.detach())
 
 
-def _derive(denoiser: nn.Module, mean: Tensor, r: Tensor, differentiable: bool) -> Tensor:
+def _derive(denoiser: nn.Module, mean: Tensor, r: Tensor, full: bool, differentiable: bool) -> Tensor:
     def pull_back(direction: Tensor) -> Tensor:
         gradient = None
         if mean.requires_grad:
@@ -58,7 +59,6 @@ def _derive(denoiser: nn.Module, mean: Tensor, r: Tensor, differentiable: bool) 
             )
         return gradient
 
-    full = wants_covariance(denoiser)
     if probes := getattr(denoiser, "jacobian_probes", 0):
         # The same probes serve every slot, so that a result does not depend on its batch.
         angle = 2 * math.pi * torch.from_numpy(generator(0, "probe").random((probes, *r.shape[-2:])))

@@ -35,6 +35,8 @@ class AMP(IterativeDetector):
             fraction. 0.01 typically leaves the MSE within 1%.
         noise_schedule: [T, B], a fixed c in place of the measured one, such as `predict(...).effective_noise`.
             This is the paper's form. It is less robust at finite L.
+        full_onsager: Keep the whole F×F Jacobian in the Onsager term. Its diagonal is enough unless the
+            antennas are correlated, so by default this follows the scenario's channel.
         checkpoint: Recompute each layer in the backward pass, to save memory.
 
     Example:
@@ -64,6 +66,7 @@ class AMP(IterativeDetector):
         learn_filter: bool = False,
         tolerance: float | None = None,
         noise_schedule: Array | None = None,
+        full_onsager: bool | None = None,
         checkpoint: bool = False,
     ) -> None:
         super().__init__(
@@ -74,6 +77,7 @@ class AMP(IterativeDetector):
             tied=tied,
             learn_scalars=learn_scalars,
             tolerance=tolerance,
+            full_onsager=full_onsager,
             checkpoint=checkpoint,
         )
         self.learn_filter = bool(learn_filter)
@@ -98,7 +102,7 @@ class AMP(IterativeDetector):
         r = s.adjoint(layer.scale("step") * _filtered(z, basis, layer)).add_(x)
         eta = self._denoise(t, r, c, s.rows)
         assert eta.jacobian is not None
-        memory = z @ eta.jacobian.to(z.dtype) if full else z * eta.jacobian[..., None, :]
+        memory = z @ eta.jacobian.to(z.dtype) if self._couples_antennas(t) else z * eta.jacobian[..., None, :]
 
         x = layer.damp(eta.mean, x)
         onsager = layer.damp(layer.scale("onsager_scale") / y.shape[-2] * memory, onsager)

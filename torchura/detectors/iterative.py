@@ -15,7 +15,7 @@ from torchura._core.errors import TorchuraError, warn
 from torchura._core.tensors import full_precision, readable, real_dtype
 from torchura.denoisers.base import LocationDenoiser, takes_rows
 from torchura.denoisers.bernoulli_gaussian import BernoulliGaussian
-from torchura.denoisers.contract import Denoised
+from torchura.denoisers.contract import Denoised, wants_covariance
 from torchura.denoisers.onsager import with_jacobian
 from torchura.detectors.detector import Detector, working_bytes
 from torchura.detectors.estimate import Estimate
@@ -23,6 +23,7 @@ from torchura.detectors.layer import SCALARS, Layer
 from torchura.detectors.monitor import Iterate, Monitor, select
 from torchura.detectors.products import Products
 from torchura.detectors.spectrum import Eigenbasis, Spectrum
+from torchura.system.channels import is_correlated
 from torchura.system.codebook import Codebook
 from torchura.system.scenario import Scenario, require_same_shape
 
@@ -66,6 +67,7 @@ class IterativeDetector(Detector, ABC):
         tied: bool = True,
         learn_scalars: bool | Sequence[str] = False,
         tolerance: float | None = None,
+        full_onsager: bool | None = None,
         checkpoint: bool = False,
     ) -> None:
         super().__init__(scenario, codebook)
@@ -75,6 +77,7 @@ class IterativeDetector(Detector, ABC):
         self.learn_scalars = _scalar_names(learn_scalars)
         self.layers = nn.ModuleList(Layer(self.learn_scalars) for _ in range(depth))
         self.tolerance = None if tolerance is None else number("tolerance", tolerance, 0)
+        self.full_onsager = is_correlated(scenario.channel) if full_onsager is None else bool(full_onsager)
         self.checkpoint = bool(checkpoint)
         self.spectrum = None
         self._warned = False
@@ -147,9 +150,16 @@ class IterativeDetector(Detector, ABC):
 
     def _denoise(self, t: int, r: Tensor, c: Tensor, rows: Tensor | None = None) -> Denoised:
         denoiser = self.denoisers[t]
-        if takes_rows(denoiser):
-            return denoiser(r, c, rows=rows, energy=self._relative_energy(rows))
-        return with_jacobian(denoiser, r, c)
+        energy = self._relative_energy(rows)
+        if takes_rows(denoiser) and (wants_covariance(denoiser) or not self.full_onsager):
+            return denoiser(r, c, rows=rows, energy=energy)
+        if takes_rows(denoiser) and isinstance(denoiser, BernoulliGaussian):
+            return denoiser._in_blocks(r, c, energy, block=r.shape[-1], matrix=True)
+        return with_jacobian(denoiser, r, c, full=self.full_onsager)
+
+    def _couples_antennas(self, t: int) -> bool:
+        """Whether the Jacobian of layer t is an F×F matrix, and not its diagonal."""
+        return self.full_onsager or wants_covariance(self.denoisers[t])
 
     def _relative_energy(self, rows: Tensor | None = None) -> Tensor | None:
         energy = self.codebook.energy
@@ -170,7 +180,8 @@ class IterativeDetector(Detector, ABC):
 
     def _can_screen(self) -> bool:
         """Screening needs iterations that are all alike, and a denoiser that can take some rows alone."""
-        return takes_rows(self.denoiser) and not any(True for _ in self.layers.parameters())
+        alike = not any(True for _ in self.layers.parameters())
+        return alike and takes_rows(self.denoiser) and not self.full_onsager
 
     def _run(
         self,

@@ -30,6 +30,7 @@ class SeparatedAMP(AMP):
         tied: bool = True,
         learn_scalars: bool | Sequence[str] = False,
         tolerance: float | None = None,
+        full_onsager: bool | None = None,
         checkpoint: bool = False,
     ) -> None:
         super().__init__(
@@ -40,6 +41,7 @@ class SeparatedAMP(AMP):
             tied=tied,
             learn_scalars=learn_scalars,
             tolerance=tolerance,
+            full_onsager=full_onsager,
             checkpoint=checkpoint,
         )
         for each in self.denoisers:
@@ -51,7 +53,9 @@ class SeparatedAMP(AMP):
     def _denoise(self, t: int, r: Tensor, c: Tensor, rows: Tensor | None = None) -> Denoised:
         denoiser = self.denoisers[t]
         assert isinstance(denoiser, BernoulliGaussian)
-        return denoiser._separately(r, c, self._relative_energy())
+        return denoiser._in_blocks(
+            r, c, self._relative_energy(), block=self.scenario.antennas, matrix=self.full_onsager
+        )
 
     def _can_screen(self) -> bool:
         # One radio unit may believe in a row that the sum of the LLRs rules out.

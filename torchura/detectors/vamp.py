@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 
+import torch
 from torch import Tensor, nn
 
 from torchura._core.tensors import antenna_energy, pool_antennas, power
@@ -25,8 +26,8 @@ class VAMP(IterativeDetector):
         p = mean_rows η′           F ← (X − p R) / (1 − p)
 
     It decodes structured, ill-conditioned and non-zero-mean codebooks. Unlike AMP it needs the scenario's
-    `noise_var`, and one L×L eigendecomposition unless the codebook is a `FourierCodebook`. A full-covariance
-    denoiser gets a diagonal noise covariance. The arguments are those of `AMP`.
+    `noise_var`, and one L×L eigendecomposition unless the codebook is a `FourierCodebook`. For correlated
+    antennas, v, c and p are F×F matrices. The arguments are those of `AMP`.
     """
 
     _remedy = (
@@ -44,6 +45,7 @@ class VAMP(IterativeDetector):
         tied: bool = True,
         learn_scalars: bool | Sequence[str] = False,
         tolerance: float | None = None,
+        full_onsager: bool | None = None,
         checkpoint: bool = False,
     ) -> None:
         super().__init__(
@@ -54,6 +56,7 @@ class VAMP(IterativeDetector):
             tied=tied,
             learn_scalars=learn_scalars,
             tolerance=tolerance,
+            full_onsager=full_onsager,
             checkpoint=checkpoint,
         )
         self.spectrum = Spectrum(codebook)
@@ -63,38 +66,53 @@ class VAMP(IterativeDetector):
         assert basis is not None
         # F is dense, so it is kept as A + Sᴴ V U. A is as sparse as X, and S Sᴴ V U needs no product.
         a, u = state
-        layer, full = self._layer(t), wants_covariance(self.denoisers[t])
-        e, size = basis.values, self.codebook.size
+        layer, coupled, e = self._layer(t), self._couples_antennas(t), basis.values
         noise = (noise_var + s.floor)[..., None, :]
 
         z = basis.into(y if t == 0 else y - s(a)) - e * u
-        v = self._error_variance(z, e, noise)
-        gain, residual = linear_stage(e, v, noise, size / z.shape[-2])
-        c = layer.scale("noise_scale") * residual
-        filtered = u + layer.scale("step") * gain * z
-        r = s.adjoint(basis.out_of(filtered)).add_(a)
-        eta = self._denoise(t, r, c.diag_embed() if full else c, s.rows)
+        step, c = (
+            self._correlated_stage(z, e, noise)
+            if coupled
+            else self._stage(z, e, noise, self.scenario.antennas)
+        )
+        u_next = u + layer.scale("step") * step
+        r = s.adjoint(basis.out_of(u_next)).add_(a)
+        variance = pool_antennas(c.diagonal(dim1=-2, dim2=-1).real, self.scenario.antennas) if coupled else c
+        told = layer.scale("noise_scale") * (c if wants_covariance(self.denoisers[t]) else variance)
+        eta = self._denoise(t, r, told, s.rows)
         assert eta.jacobian is not None
-        slope = eta.jacobian.diagonal(dim1=-2, dim2=-1) if full else eta.jacobian
-        p = (layer.scale("onsager_scale") * slope.real / size).clamp(0, _LARGEST_SLOPE)[..., None, :]
+        p = layer.scale("onsager_scale") / self.codebook.size * eta.jacobian
 
-        extrinsic = a.lerp(eta.mean, (1 / (1 - p)).to(a.dtype))  # (X − p A) / (1 − p), in one pass
-        following = State(layer.damp(extrinsic, a), layer.damp(-p / (1 - p) * filtered, u))
-        return numbered(t, eta, r, c, residual), following
+        following = _extrinsic(eta.mean, State(a, u_next), p, coupled)
+        iterate = numbered(t, eta, r, layer.scale("noise_scale") * variance, variance)
+        return iterate, State(*map(layer.damp, following, state))
 
-    def _error_variance(self, z: Tensor, e: Tensor, noise: Tensor) -> Tensor:
-        """v, [..., 1, F], from E|z|² = v e + σ²."""
+    def _stage(self, z: Tensor, e: Tensor, noise: Tensor, pooled: int) -> tuple[Tensor, Tensor]:
+        """k d Z and c [..., F], with v measured from E|z|² = v e + σ² over groups of `pooled` columns."""
         flat = len(e) == 1
         excess = (antenna_energy(z)[..., None, :] / z.shape[-2] if flat else power(z)) - noise
         least = _SMALLEST_ERROR * noise / e.mean()
 
-        def estimate(weight: Tensor) -> Tensor:
-            total, scale = ((weight * term).sum(-2, keepdim=True).expand_as(noise) for term in (excess, e))
-            return (pool_antennas(total, self.scenario.antennas) / scale).maximum(least)
+        def measure(weight: Tensor) -> Tensor:
+            total, scale = ((weight * term).sum(-2, keepdim=True) for term in (excess, e))
+            return (pool_antennas(total, pooled) / scale).maximum(least)
 
-        # A few large eigenvalues would dominate a plain mean. Weighing by precision lets all of them count.
-        rough = estimate((e > 0).to(e.dtype))
-        return rough if flat else estimate(e * ((e.mean() + noise / rough) / (e + noise / rough)).square())
+        v = measure((e > 0).to(e.dtype))
+        if not flat:
+            # A few large eigenvalues dominate that plain mean. Weighing by precision lets all of them count.
+            v = measure(e * ((e.mean() + noise / v) / (e + noise / v)).square())
+        gain, c = linear_stage(e, v, noise, self.codebook.size / z.shape[-2])
+        return gain * z, c
+
+    def _correlated_stage(self, z: Tensor, e: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
+        """The same with c as [..., F, F], in the basis in which the columns of Z are uncorrelated."""
+        scaled = z * (self._unit_power(z).mean(-1)[..., None, None] + noise.mean(-1, keepdim=True)).rsqrt()
+        # eigh raises on a diverged slot's NaN, and has no derivative at equal eigenvalues.
+        apart = 1e-4 * torch.arange(z.shape[-1], dtype=noise.dtype, device=z.device).diag_embed()
+        q = torch.linalg.eigh((scaled.mH @ scaled).nan_to_num(0, 0, 0) + apart).eigenvectors
+        step, c = self._stage(z @ q, e, noise.mean(-1, keepdim=True), 1)
+        c = c + 16 * torch.finfo(c.dtype).eps * c.amax(-1, keepdim=True)
+        return step @ q.mH, (q * c[..., None, :]) @ q.mH
 
     def _carried_symbols(self, basis: Eigenbasis) -> int:
         return basis.rank(self.codebook.length)
@@ -107,3 +125,14 @@ def linear_stage(e: Tensor, v: Tensor, noise: Tensor, load: float) -> tuple[Tens
     passed = (e * d).mean(-2, keepdim=True)
     blocked = load - 1 + (ridge * d).mean(-2, keepdim=True)  # load − passed, without the cancellation
     return load / passed * d * (e > 0), (v * blocked / passed)[..., 0, :]
+
+
+def _extrinsic(x: Tensor, r: State, p: Tensor, coupled: bool) -> State:
+    """(X − p R) / (1 − p) for R = A + Sᴴ V U, again as a pair (A, U)."""
+    a, u = r
+    if coupled:
+        identity = torch.eye(x.shape[-1], dtype=x.dtype, device=x.device)
+        boost = torch.linalg.inv_ex(identity - p.to(x.dtype)).inverse
+        return State(a + (x - a) @ boost, u @ (identity - boost))
+    boost = 1 / (1 - p.real.clamp(0, _LARGEST_SLOPE)[..., None, :])
+    return State(a.lerp(x, boost.to(x.dtype)), (1 - boost) * u)

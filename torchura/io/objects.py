@@ -91,7 +91,10 @@ class Encoder:
         if isinstance(value, torch.dtype):
             return {"dtype": value}
         if is_builtin(value):
-            return {"kind": _KINDS[type(value)], "options": self.encode(_options(value, self._scenario), where)}
+            return {
+                "kind": _KINDS[type(value)],
+                "options": self.encode(_options(value, self._scenario), where),
+            }
         if isinstance(value, nn.Module | Channel):
             cls = type(value)
             attributes = {name: item for name, item in vars(value).items() if name not in _PLUMBING}

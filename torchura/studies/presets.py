@@ -34,6 +34,12 @@ TRAINING_PRESETS: dict[str, dict[str, Any]] = {
     },
     "spread": {
         "detector": {"iterations": 8, "denoiser": {"kind": "mixture"}, "learn_scalars": True},
-        "training": {"steps": 600, "batch_size": 8, "learning_rate": 0.02, "fit_samples": 8192, "detection_weight": 2},
+        "training": {
+            "steps": 600,
+            "batch_size": 8,
+            "learning_rate": 0.02,
+            "fit_samples": 8192,
+            "detection_weight": 2,
+        },
     },
 }

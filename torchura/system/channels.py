@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -115,9 +116,7 @@ class Fading(Channel):
     def _correlation_matrix(self, scenario: Scenario) -> Tensor:
         if self.correlation.ndim:
             return self.correlation
-        antenna = torch.arange(scenario.antennas)
-        block = self.correlation ** (antenna[:, None] - antenna).abs()
-        return torch.block_diag(*[block] * scenario.radio_units)
+        return _per_radio_unit(scenario, self.correlation.pow)
 
 
 class ChannelBank(Channel):
@@ -171,6 +170,15 @@ class ChannelBank(Channel):
             index = (counts.cumsum(0) - counts)[location] + (uniform * counts[location]).long()
         return self.vectors[index].to(torch.float64 if scenario.real else torch.complex128)
 
+    def _correlation_matrix(self) -> Tensor:
+        """[U or 1, F, F]."""
+        banks = self.vectors.split(
+            len(self.vectors) if self.location is None else self.location.bincount().tolist()
+        )
+        moments = torch.stack([bank.mH @ bank for bank in banks])
+        scale = moments.diagonal(dim1=-2, dim2=-1).real.clamp_min(1e-300).rsqrt()
+        return scale[:, :, None] * moments * scale[:, None, :]
+
 
 def mean_gains(scenario: Scenario) -> Tensor:
     """The true mean power of an active codeword at each radio unit, [U, B].
@@ -203,12 +211,12 @@ def channel_covariance(scenario: Scenario) -> Tensor:
     correlation = torch.eye(scenario.total_antennas, dtype=torch.float64)
     if isinstance(channel, Fading):
         correlation = channel._correlation_matrix(scenario)
+        if channel.rician_k and not scenario.real:
+            # Over a uniform angle, the line of sight correlates antennas d apart by J₀(πd).
+            sight = _per_radio_unit(scenario, lambda d: torch.special.bessel_j0(math.pi * d.double()))
+            correlation = (correlation + channel.rician_k * sight) / (1 + channel.rician_k)
     elif isinstance(channel, ChannelBank):
-        vectors = channel.vectors
-        banks = [vectors] if channel.location is None else vectors.split(channel.location.bincount().tolist())
-        moments = torch.stack([bank.mH @ bank for bank in banks])
-        scale = moments.diagonal(dim1=-2, dim2=-1).real.clamp_min(1e-300).rsqrt()
-        correlation = scale[:, :, None] * moments * scale[:, None, :]
+        correlation = channel._correlation_matrix()
     amplitude = scenario.gains.sqrt().repeat_interleave(scenario.antennas, dim=1)
     return amplitude[:, :, None] * correlation * amplitude[:, None, :]
 
@@ -221,6 +229,11 @@ def is_gaussian(channel: Channel) -> bool:
 
 
 def is_correlated(channel: Channel) -> bool:
+    """Whether the antennas are correlated by design, or in a bank by more than a line of sight would make them."""
+    if isinstance(channel, ChannelBank):
+        correlation = channel._correlation_matrix()
+        samples = len(channel.vectors) / len(correlation)
+        return bool(correlation.triu(1).abs().max() > 0.35 + 3 / math.sqrt(samples))
     return isinstance(channel, Fading) and bool(channel.correlation.any())
 
 
@@ -248,6 +261,12 @@ def require_antenna_matrices(name: str, matrix: Tensor, scenario: Scenario) -> N
         )
     if scenario.real and matrix.is_complex():
         raise TorchuraError(f"{name} is complex, but the scenario is real")
+
+
+def _per_radio_unit(scenario: Scenario, by_distance: Callable[[Tensor], Tensor]) -> Tensor:
+    """[F, F]: a function of the distance between two antennas of one radio unit, and zero between units."""
+    antenna = torch.arange(scenario.antennas)
+    return torch.block_diag(*[by_distance((antenna[:, None] - antenna).abs())] * scenario.radio_units)
 
 
 def _line_of_sight(scenario: Scenario, users: int, rng: np.random.Generator) -> Tensor:

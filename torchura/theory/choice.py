@@ -47,7 +47,7 @@ def forecast(
     require_same_shape(truth, assumed or truth, "the scenarios of the slots and of the detector")
     scaled = at_unit_energy(truth, codebook) if isinstance(codebook, Codebook) else truth
 
-    if reason := obstacle(detector):
+    if reason := obstacle(detector, truth):
         depth = detector.iterations if isinstance(detector, IterativeDetector) else _BASELINE_ITERATIONS
         return Forecast(
             "baseline",

@@ -11,9 +11,9 @@ from torchura._core.checks import require_finite, whole
 from torchura._core.errors import TorchuraError
 from torchura._core.random import generator, normal
 from torchura._core.tensors import pool_antennas, row_energy, signal_dtype
-from torchura.denoisers.base import takes_rows
 from torchura.denoisers.contract import Denoised, checked, wants_covariance
 from torchura.detectors.iterative import IterativeDetector
+from torchura.detectors.separated import SeparatedAMP
 from torchura.detectors.vamp import VAMP, linear_stage
 from torchura.system.channels import matrix_root
 from torchura.system.scenario import Scenario, require_same_shape
@@ -58,9 +58,9 @@ def monte_carlo(
         samples: At least so many active rows, and as many idle ones, in each iteration.
         seed: The same seed gives the same prediction.
     """
-    if reason := obstacle(detector):
-        raise TorchuraError(f"state evolution does not hold: {reason}")
     scenario = (scenario or detector.scenario).detach()
+    if reason := obstacle(detector, scenario):
+        raise TorchuraError(f"state evolution does not hold: {reason}")
     require_same_shape(scenario, detector.scenario, "the true scenario and the detector's")
     rule = parse_decision(decision, scenario)
     copies = math.ceil(whole("samples", samples) / _REPLICAS / scenario.total_codewords)
@@ -134,20 +134,16 @@ def _denoise(detector: IterativeDetector, t: int, r: Tensor, covariance: Tensor)
     if (schedule := getattr(detector, "noise_schedule", None)) is not None:
         c = schedule[t].repeat_interleave(detector.scenario.antennas)
     if wants_covariance(denoiser):
-        measured = schedule is None and not isinstance(detector, VAMP)
-        c = (covariance if measured else c.diag_embed()).to(device, r.dtype)
+        c = (covariance if schedule is None else c.diag_embed()).to(device, r.dtype)
     else:
         c = c.to(device, r.real.dtype)
     c = detector._layer(t).scale("noise_scale") * c
 
     def apply(block: Tensor) -> Denoised:
         block, noise = block.to(device), c.expand(len(block), *c.shape)
-        # A user's denoiser is called directly: the Jacobian that the detector would derive is not needed.
-        return (
-            detector._denoise(t, block, noise)
-            if takes_rows(denoiser)
-            else checked(denoiser(block, noise), denoiser, block)
-        )
+        if isinstance(detector, SeparatedAMP):
+            return detector._denoise(t, block, noise)
+        return checked(denoiser(block, noise), denoiser, block)  # no Jacobian has to be derived here
 
     blocks = [apply(block) for block in r.flatten(0, 1).split(max(1, _BLOCK_ENTRIES // r[0, 0].numel()))]
     mean, llr = torch.cat([each.mean for each in blocks]), torch.cat([each.llr for each in blocks])

@@ -19,7 +19,7 @@ from torchura.system.scenario import Scenario
 _PROBES = 64
 
 
-def obstacle(detector: nn.Module) -> str | None:
+def obstacle(detector: nn.Module, truth: Scenario) -> str | None:
     """Why state evolution does not hold for a detector, or None if it does."""
     if not isinstance(detector, IterativeDetector):
         return f"{type(detector).__name__} is not a message-passing detector"
@@ -30,6 +30,11 @@ def obstacle(detector: nn.Module) -> str | None:
         return f"the detector has learned its {', '.join(sorted(moved))}"
     if getattr(codebook, "trainable", False):
         return "the codebook is trained"
+    if is_correlated(truth.channel):
+        if isinstance(detector, VAMP):
+            return "the theory of VAMP here is for uncorrelated antennas"
+        if not all(map(detector._couples_antennas, range(detector.iterations))):
+            return "the antennas are correlated, and the Onsager term is diagonal (see full_onsager)"
     if codebook.energy.ndim:
         return "the codewords differ widely in energy"
     if isinstance(detector, VAMP) and isinstance(codebook, FourierCodebook):
@@ -43,9 +48,7 @@ def is_bayes(detector: IterativeDetector, truth: Scenario) -> bool:
     """Whether every layer is the Bayes denoiser of the true model, so that the closed forms apply."""
     if not is_gaussian(truth.channel) or _moved_scalars(detector):
         return False
-    if isinstance(detector, VAMP) and (
-        detector.scenario.noise_var != truth.noise_var or is_correlated(truth.channel)
-    ):
+    if isinstance(detector, VAMP) and detector.scenario.noise_var != truth.noise_var:
         return False
     return all(_matches(denoiser, truth) for denoiser in set(detector.denoisers))
 

@@ -12,4 +12,6 @@ def untrained(detector: IterativeDetector) -> IterativeDetector:
     if isinstance(codebook, DenseCodebook) and codebook.trainable:
         codebook = copy.deepcopy(codebook).requires_grad_(False)
         codebook.trainable = False
-    return type(detector)(detector.scenario, codebook, detector.iterations)
+    return type(detector)(
+        detector.scenario, codebook, detector.iterations, full_onsager=detector.full_onsager
+    )
