@@ -93,7 +93,7 @@ class AMP(IterativeDetector):
 
     def _iterate(self, t: int, problem: Problem, state: State) -> tuple[Iterate, State]:
         y, _, s, basis = problem
-        x, onsager = state
+        x, onsager, _ = state
         layer, full = self._layer(t), wants_covariance(self.denoisers[t])
 
         z = y if t == 0 else y - s(x) + onsager
@@ -107,7 +107,9 @@ class AMP(IterativeDetector):
         x = layer.damp(eta.mean, x)
         onsager = layer.damp(layer.scale("onsager_scale") / y.shape[-2] * memory, onsager)
         variance = c.diagonal(dim1=-2, dim2=-1).real if full else c
-        return numbered(t, eta._replace(mean=x), r, variance, residual), State(x, onsager)
+        return numbered(t, eta._replace(mean=x), r, variance, residual), state._replace(
+            rows=x, symbols=onsager
+        )
 
     def _effective_noise(self, t: int, z: Tensor, residual: Tensor, full: bool) -> Tensor:
         if self.noise_schedule is not None:

@@ -31,10 +31,11 @@ _DEFAULT_ITERATIONS = 10
 
 
 class State(NamedTuple):
-    """What one iteration hands to the next: an array like X, and one like Y."""
+    """What one iteration hands to the next: an array like X, one like Y, and for VAMP a variance [..., 1, F]."""
 
     rows: Tensor
     symbols: Tensor
+    variance: Tensor
 
 
 class Problem(NamedTuple):
@@ -202,7 +203,7 @@ class IterativeDetector(Detector, ABC):
         zeros = [
             y.new_zeros(()).expand(*y.shape[:-2], size, y.shape[-1]) for size in (self.codebook.size, symbols)
         ]
-        state = State(*zeros)
+        state = State(*zeros, torch.zeros_like(problem.s.floor[..., None, :]))
         estimates, tracked = [], []
 
         for t in range(depth):

@@ -13,8 +13,9 @@ from torchura.detectors.spectrum import Eigenbasis, Spectrum
 from torchura.system.codebook import Codebook
 from torchura.system.scenario import Scenario
 
-_LARGEST_SLOPE = 0.99
-_SMALLEST_ERROR = 1e-4  # of the noise: the error cannot be measured below that, and no longer matters
+SMALLEST_ERROR = 1e-4  # of the noise: an error below that cannot be measured, and no longer matters
+LARGEST_SLOPE = 0.99
+_SLOW_PROGRESS, _DAMPING = 0.7, 0.25
 
 
 class VAMP(IterativeDetector):
@@ -31,7 +32,7 @@ class VAMP(IterativeDetector):
     """
 
     _remedy = (
-        "The likely cause is a noise_var far below the true one, or nearly parallel codewords; "
+        "The likely cause is a noise_var far from the true one, or nearly parallel codewords; "
         "check the first, or estimate it with estimate_statistics."
     )
 
@@ -65,52 +66,59 @@ class VAMP(IterativeDetector):
         y, noise_var, s, basis = problem
         assert basis is not None
         # F is dense, so it is kept as A + Sᴴ V U. A is as sparse as X, and S Sᴴ V U needs no product.
-        a, u = state
+        a, u, expected_error = state
         layer, coupled, e = self._layer(t), self._couples_antennas(t), basis.values
         noise = (noise_var + s.floor)[..., None, :]
 
         z = basis.into(y if t == 0 else y - s(a)) - e * u
-        step, c = (
-            self._correlated_stage(z, e, noise)
-            if coupled
-            else self._stage(z, e, noise, self.scenario.antennas)
-        )
-        u_next = u + layer.scale("step") * step
-        r = s.adjoint(basis.out_of(u_next)).add_(a)
-        variance = pool_antennas(c.diagonal(dim1=-2, dim2=-1).real, self.scenario.antennas) if coupled else c
+        step, c = (self._correlated_stage if coupled else self._stage)(z, e, noise, expected_error)
+        u = u + layer.scale("step") * step
+        r = s.adjoint(basis.out_of(u)).add_(a)
+        variance = pool_antennas(_diagonal(c), self.scenario.antennas) if coupled else c
         told = layer.scale("noise_scale") * (c if wants_covariance(self.denoisers[t]) else variance)
         eta = self._denoise(t, r, told, s.rows)
         assert eta.jacobian is not None
         p = layer.scale("onsager_scale") / self.codebook.size * eta.jacobian
 
-        following = _extrinsic(eta.mean, State(a, u_next), p, coupled)
+        following = _extrinsic(eta.mean, State(a, u, variance[..., None, :]), p, coupled)
+        if t > 0 and basis.vectors is not None:
+            following = _steadied(following, state, e, self.codebook.size)
         iterate = numbered(t, eta, r, layer.scale("noise_scale") * variance, variance)
-        return iterate, State(*map(layer.damp, following, state))
+        return iterate, State(*map(layer.damp, following[:2], state[:2]), following.variance)
 
-    def _stage(self, z: Tensor, e: Tensor, noise: Tensor, pooled: int) -> tuple[Tensor, Tensor]:
-        """k d Z and c [..., F], with v measured from E|z|² = v e + σ² over groups of `pooled` columns."""
+    def _stage(
+        self, z: Tensor, e: Tensor, noise: Tensor, expected: Tensor, pooled: int | None = None
+    ) -> tuple[Tensor, Tensor]:
+        """k d Z and c [..., F], with v measured from E|z|² = v e + σ² over a radio unit, or `pooled` columns."""
         flat = len(e) == 1
         excess = (antenna_energy(z)[..., None, :] / z.shape[-2] if flat else power(z)) - noise
-        least = _SMALLEST_ERROR * noise / e.mean()
+        least = SMALLEST_ERROR * noise / e.mean()
 
-        def measure(weight: Tensor) -> Tensor:
+        def measure(weight: Tensor, least: Tensor) -> Tensor:
             total, scale = ((weight * term).sum(-2, keepdim=True) for term in (excess, e))
-            return (pool_antennas(total, pooled) / scale).maximum(least)
+            return (pool_antennas(total, pooled or self.scenario.antennas) / scale).maximum(least)
 
-        v = measure((e > 0).to(e.dtype))
-        if not flat:
-            # A few large eigenvalues dominate that plain mean. Weighing by precision lets all of them count.
-            v = measure(e * ((e.mean() + noise / v) / (e + noise / v)).square())
+        if flat:
+            v = measure(torch.ones_like(e), least)
+        else:
+            # A few large eigenvalues would dominate a plain mean, so it only serves to weigh a second one by
+            # precision. And a v that chance made too small would let those few dominate the filter.
+            least = least.maximum(expected / 2)
+            ridge = noise / measure((e > 0).to(e.dtype), least)
+            v = measure(e * ((e.mean() + ridge) / (e + ridge)).square(), least)
         gain, c = linear_stage(e, v, noise, self.codebook.size / z.shape[-2])
         return gain * z, c
 
-    def _correlated_stage(self, z: Tensor, e: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
-        """The same with c as [..., F, F], in the basis in which the columns of Z are uncorrelated."""
-        scaled = z * (self._unit_power(z).mean(-1)[..., None, None] + noise.mean(-1, keepdim=True)).rsqrt()
+    def _correlated_stage(
+        self, z: Tensor, e: Tensor, noise: Tensor, expected: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """The same with c as [..., F, F], worked out in the basis in which the columns of Z are uncorrelated."""
+        noise = noise.mean(-1, keepdim=True)
+        scaled = z * (self._unit_power(z).mean(-1)[..., None, None] + noise).rsqrt()
         # eigh raises on a diverged slot's NaN, and has no derivative at equal eigenvalues.
         apart = 1e-4 * torch.arange(z.shape[-1], dtype=noise.dtype, device=z.device).diag_embed()
         q = torch.linalg.eigh((scaled.mH @ scaled).nan_to_num(0, 0, 0) + apart).eigenvectors
-        step, c = self._stage(z @ q, e, noise.mean(-1, keepdim=True), 1)
+        step, c = self._stage(z @ q, e, noise, torch.zeros_like(expected), pooled=1)
         c = c + 16 * torch.finfo(c.dtype).eps * c.amax(-1, keepdim=True)
         return step @ q.mH, (q * c[..., None, :]) @ q.mH
 
@@ -119,7 +127,7 @@ class VAMP(IterativeDetector):
 
 
 def linear_stage(e: Tensor, v: Tensor, noise: Tensor, load: float) -> tuple[Tensor, Tensor]:
-    """The filter k·d [..., K, F] and c [..., F], for eigenvalues [K, 1], v and σ² as [..., 1, F], and load N/K."""
+    """The filter k·d [..., K, F] and c [..., F], for eigenvalues [K, 1], v and σ² [..., 1, F], and load N/K."""
     ridge = noise / v
     d = 1 / (e + ridge)
     passed = (e * d).mean(-2, keepdim=True)
@@ -128,11 +136,26 @@ def linear_stage(e: Tensor, v: Tensor, noise: Tensor, load: float) -> tuple[Tens
 
 
 def _extrinsic(x: Tensor, r: State, p: Tensor, coupled: bool) -> State:
-    """(X − p R) / (1 − p) for R = A + Sᴴ V U, again as a pair (A, U)."""
-    a, u = r
-    if coupled:
-        identity = torch.eye(x.shape[-1], dtype=x.dtype, device=x.device)
-        boost = torch.linalg.inv_ex(identity - p.to(x.dtype)).inverse
-        return State(a + (x - a) @ boost, u @ (identity - boost))
-    boost = 1 / (1 - p.real.clamp(0, _LARGEST_SLOPE)[..., None, :])
-    return State(a.lerp(x, boost.to(x.dtype)), (1 - boost) * u)
+    """F = (X − p R) / (1 − p), and the error variance that it should have, from R and its noise."""
+    a, u, c = r
+    boost = 1 / (1 - (_diagonal(p) if coupled else p.real).clamp(0, LARGEST_SLOPE)[..., None, :])
+    if not coupled:
+        return State(a.lerp(x, boost.to(x.dtype)), (1 - boost) * u, (boost - 1) * c)
+    identity = torch.eye(x.shape[-1], dtype=x.dtype, device=x.device)
+    inverse = torch.linalg.inv_ex(identity - p.to(x.dtype)).inverse
+    return State(a + (x - a) @ inverse, u @ (identity - inverse), (boost - 1) * c)
+
+
+def _steadied(new: State, old: State, e: Tensor, size: int) -> State:
+    """Damp F once progress slows, if the spectrum is far wider than a Gaussian codebook's.
+
+    Few directions then carry the signal, and without damping some slots oscillate about their fixed point.
+    """
+    wide = (e / e.mean()).square().mean() > 1.1 + 2 * len(e) / size
+    slow = (new.variance > _SLOW_PROGRESS * old.variance) & wide
+    share = (_DAMPING * slow).to(new.rows.dtype)
+    return State(new.rows.lerp(old.rows, share), new.symbols.lerp(old.symbols, share), new.variance)
+
+
+def _diagonal(matrix: Tensor) -> Tensor:
+    return matrix.diagonal(dim1=-2, dim2=-1).real

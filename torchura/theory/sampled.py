@@ -14,7 +14,7 @@ from torchura._core.tensors import pool_antennas, row_energy, signal_dtype
 from torchura.denoisers.contract import Denoised, checked, wants_covariance
 from torchura.detectors.iterative import IterativeDetector
 from torchura.detectors.separated import SeparatedAMP
-from torchura.detectors.vamp import VAMP, linear_stage
+from torchura.detectors.vamp import LARGEST_SLOPE, SMALLEST_ERROR, VAMP, linear_stage
 from torchura.system.channels import matrix_root
 from torchura.system.scenario import Scenario, require_same_shape
 from torchura.system.slots import draw_channels
@@ -101,7 +101,7 @@ def _run(detector: IterativeDetector, scenario: Scenario, copies: int, rng: np.r
         if isinstance(detector, VAMP):
             # By Stein's lemma the mean slope p is the regression of the error on the noise.
             c = covariance.diagonal().real
-            p = (moment(noise, mean - x).diagonal().real / (load * c)).clamp(0, 0.99)
+            p = (moment(noise, mean - x).diagonal().real / (load * c)).clamp(0, LARGEST_SLOPE)
             extrinsic = (mean - x - p.to(weight.dtype) * noise) / (1 - p).to(weight.dtype)
             error = moment(extrinsic, extrinsic)
     return _Replica(torch.stack(noises), torch.stack(errors), power, llr, row_energy(mean - x))
@@ -121,7 +121,7 @@ def _next_noise(detector: IterativeDetector, scenario: Scenario, error: Tensor) 
     assumed = at_unit_energy(detector.scenario, detector.codebook).noise_var + noise_floor(scenario)
     measured = pool_antennas(v.diagonal().real, scenario.antennas) + (scenario.noise_var - assumed) / e.mean()
     gain, _ = linear_stage(
-        e, measured.clamp_min(1e-4 * assumed / e.mean())[None], assumed.expand(1, len(v)), load
+        e, measured.clamp_min(SMALLEST_ERROR * assumed / e.mean())[None], assumed.expand(1, len(v)), load
     )
     leak = 1 - e * gain
     return (v * (leak.mT @ leak / len(e) + load - 1) + thermal * (gain.mT @ (e * gain)) / len(e)) / load
