@@ -7,7 +7,7 @@ scenario:
   codewords: [512, 256, 512]
   length: 256
   antennas: 4
-  noise_var: 2e-11
+  noise_var: 4e-12
 detector: {iterations: 12}
 evaluation:
   slots: 64

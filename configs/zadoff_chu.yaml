@@ -1,4 +1,4 @@
-# Short 3GPP preambles, which plain AMP decodes badly.
+# Short 3GPP preambles. Their columns are far from independent, so the detector is VAMP.
 #   torchura evaluate configs/zadoff_chu.yaml --out runs/zadoff_chu
 scenario: {kind: wyner, snr_db: -5, length: 139, codewords: 278}
 codebook: {kind: zadoff_chu}

@@ -25,9 +25,7 @@ def whole(name: str, value: Any, minimum: int = 1) -> int:
     return integer
 
 
-def number(
-    name: str, value: Any, low: float = -math.inf, high: float = math.inf, *, strict: bool = False
-) -> float:
+def number(name: str, value: Any, low: float = -math.inf, high: float = math.inf, *, strict: bool = False) -> float:
     """A finite real number in [low, high], or in (low, high) if strict."""
     tensor = array(name, value).detach()
     if tensor.numel() != 1:
@@ -80,8 +78,7 @@ def per_location(name: str, value: Any, locations: int) -> Tensor:
     tensor = array(name, value).squeeze()
     if tensor.ndim > 1 or tensor.numel() not in (1, locations):
         raise TorchuraError(
-            f"{name} needs one value, or one for each of the {locations} locations, "
-            f"got shape {list(tensor.shape)}"
+            f"{name} needs one value, or one for each of the {locations} locations, got shape {list(tensor.shape)}"
         )
     return tensor.expand(locations).clone()
 

@@ -6,6 +6,7 @@ from contextlib import suppress
 from functools import cache
 from pathlib import Path
 
+import numpy as np
 import torch
 
 from torchura._core.errors import TorchuraError
@@ -24,6 +25,7 @@ def _host_memory() -> float:
     return min(limits)
 
 
+@cache
 def keep_heap_warm() -> None:
     """Allocate and free one large block, which is never touched and so costs nothing.
 
@@ -31,7 +33,7 @@ def keep_heap_warm() -> None:
     seen freed. Without such a block, each temporary of an iteration is paged in afresh, which takes longer
     than the arithmetic on it.
     """
-    torch.empty(32_000_000, dtype=torch.uint8, device="cpu")
+    np.empty(32_000_000, dtype=np.uint8)
 
 
 def require_memory(size: float, what: str, way_out: str, device: torch.device | None = None) -> None:
@@ -40,6 +42,5 @@ def require_memory(size: float, what: str, way_out: str, device: torch.device | 
     capacity = torch.cuda.get_device_properties(device).total_memory if on_gpu else _host_memory()
     if size > capacity:
         raise TorchuraError(
-            f"{what} needs about {size / 1e9:,.1f} GB of memory, and there are {capacity / 1e9:,.1f} GB; "
-            f"{way_out}"
+            f"{what} needs about {size / 1e9:,.1f} GB of memory, and there are {capacity / 1e9:,.1f} GB; {way_out}"
         )

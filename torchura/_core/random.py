@@ -9,17 +9,7 @@ from torch import Tensor
 from torchura._core.checks import whole
 
 # A stream's place in this tuple is part of what a seed means. Only append.
-_STREAMS = (
-    "test",
-    "train",
-    "validation",
-    "calibration",
-    "codebook",
-    "weights",
-    "monte_carlo",
-    "fit",
-    "probe",
-)
+_STREAMS = ("test", "train", "validation", "calibration", "codebook", "weights", "monte_carlo", "fit", "probe")
 
 
 def generator(seed: int, stream: str, *index: int) -> np.random.Generator:

@@ -12,9 +12,7 @@ from torchura._core.errors import TorchuraError, first_line
 from torchura._core.version import __version__
 from torchura.cli import detect, evaluate, plan, predict, reproduce, sweep, train
 
-app = typer.Typer(
-    no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None
-)
+app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
 for command in (
     evaluate.evaluate,
     predict.predict,
@@ -58,6 +56,4 @@ def main(arguments: Sequence[str] | None = None) -> None:
         except (TorchuraError, OSError) as error:
             sys.exit(f"error: {error}")
         except (MemoryError, torch.OutOfMemoryError) as error:
-            sys.exit(
-                f"error: out of memory ({first_line(error)}); use a smaller batch_size, or checkpoint in training"
-            )
+            sys.exit(f"error: out of memory ({first_line(error)}); use a smaller batch_size, or checkpoint in training")

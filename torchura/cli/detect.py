@@ -12,23 +12,17 @@ def detect(
     config: Config,
     overrides: Overrides = None,
     *,
-    file: Annotated[
-        Path, typer.Option("--input", metavar="FILE", help="Received slots: .npy, .npz, .pt or .mat.")
-    ],
+    file: Annotated[Path, typer.Option("--input", metavar="FILE", help="Received slots: .npy, .npz, .pt or .mat.")],
     out: Out,
     variable: Annotated[
         str | None, typer.Option(metavar="NAME", help="The signal's name in the file, if not Y or y.")
     ] = None,
     slot_axis: Annotated[
-        str | None,
-        typer.Option(metavar="first|last", help="Where the slot axis is, if the sizes leave that open."),
+        str | None, typer.Option(metavar="first|last", help="Where the slot axis is, if the sizes leave that open.")
     ] = None,
-    transpose: Annotated[
-        bool, typer.Option("--transpose", help="Each slot is stored as antennas × symbols.")
-    ] = False,
+    transpose: Annotated[bool, typer.Option("--transpose", help="Each slot is stored as antennas × symbols.")] = False,
     estimate_statistics: Annotated[
-        bool,
-        typer.Option("--estimate-statistics", help="Estimate the activity and the noise from the slots."),
+        bool, typer.Option("--estimate-statistics", help="Estimate the activity and the noise from the slots.")
     ] = False,
     mat: Annotated[bool, typer.Option("--mat", help="Also write detections.mat.")] = False,
     model: Model = None,
@@ -49,9 +43,7 @@ def detect(
         "detection.device": device,
     }
     experiment = open_experiment(config, overrides, model, allow, flags)
-    slots, messages, diverged, scenario = detect_file(
-        experiment, file, out, overwrite=overwrite, progress=True
-    )
+    slots, messages, diverged, scenario = detect_file(experiment, file, out, overwrite=overwrite, progress=True)
     if (experiment.config["detection"] or {}).get("estimate_statistics"):
         users = scenario.codewords.double() @ scenario.activity
         say(f"Estimated: noise_var {scenario.noise_var:.4g}, and {users:.4g} active users a slot.")

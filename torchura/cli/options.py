@@ -15,32 +15,24 @@ from torchura.studies.experiment import Experiment
 from torchura.studies.folders import is_first_process
 
 Config = Annotated[
-    str,
-    typer.Argument(
-        metavar="CONFIG", help="A YAML file, a saved model, or a preset: wyner, hexagonal or spread."
-    ),
+    str, typer.Argument(metavar="CONFIG", help="A YAML file, a saved model, or a preset: wyner, hexagonal or spread.")
 ]
 Overrides = Annotated[
     list[str] | None,
     typer.Argument(
-        metavar="[KEY=VALUE]...",
-        help="Changes to the config, such as detector.iterations=5.",
-        show_default=False,
+        metavar="[KEY=VALUE]...", help="Changes to the config, such as detector.iterations=5.", show_default=False
     ),
 ]
 Out = Annotated[Path, typer.Option(metavar="DIR", help="The folder for the results.")]
 OptionalOut = Annotated[
-    Path | None,
-    typer.Option(metavar="DIR", help="The folder for the results; without it they are only shown."),
+    Path | None, typer.Option(metavar="DIR", help="The folder for the results; without it they are only shown.")
 ]
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace a run that is already in the folder.")]
 Model = Annotated[
-    Path | None,
-    typer.Option(metavar="FILE", help="A saved model, in place of the config's detector and codebook."),
+    Path | None, typer.Option(metavar="FILE", help="A saved model, in place of the config's detector and codebook.")
 ]
 Allow = Annotated[
-    list[str] | None,
-    typer.Option(metavar="MODULE:CLASS", help="A class of your own that a saved model may import."),
+    list[str] | None, typer.Option(metavar="MODULE:CLASS", help="A class of your own that a saved model may import.")
 ]
 Device = Annotated[str | None, typer.Option(metavar="NAME", help="cpu or cuda.")]
 

@@ -22,28 +22,19 @@ def plan(
     It uses exact state evolution, and exits with status 1 if the targets cannot be met.
     """
     experiment = open_experiment(config, overrides)
-    scenario, detector = experiment.scenario, decider(experiment.detector)
+    scenario, detector = experiment.scenario, decider(experiment._detector_for_theory())
     forecast = theory.forecast(detector, scenario)
     if forecast.method != "exact":
-        raise TorchuraError(
-            f"planning needs exact state evolution, which this config lacks. {forecast.explanation}"
-        )
+        raise TorchuraError(f"planning needs exact state evolution, which this config lacks. {forecast.explanation}")
     axis: Any = vary
     iterations = len(forecast.prediction.mse)
     answer = theory.plan(
-        forecast.prediction.scenario,
-        axis,
-        md=md,
-        fa=fa,
-        iterations=iterations,
-        algorithm=algorithm_of(detector),
+        forecast.prediction.scenario, axis, md=md, fa=fa, iterations=iterations, algorithm=algorithm_of(detector)
     )
     say(answer)
     if not answer.feasible:
         raise typer.Exit(1)
     if vary == "snr":
-        say(
-            f"That is {answer.scenario.snr_db - forecast.prediction.scenario.snr_db:+.2f} dB from the config's SNR."
-        )
+        say(f"That is {answer.scenario.snr_db - forecast.prediction.scenario.snr_db:+.2f} dB from the config's SNR.")
     elif vary == "activity":
         say(f"That is {answer.value:.4g} times the config's activity.")

@@ -40,9 +40,7 @@ def sweep(
     def announce(point: Point, kept: bool) -> None:
         column = "empirical" if point.report.counts["slots"] else "predicted"
         values = {name: getattr(point.report.metrics[name], column) for name in ("md", "fa", "mse")}
-        figures = ", ".join(
-            f"{name.upper()} {value:.3g}" for name, value in values.items() if value is not None
-        )
+        figures = ", ".join(f"{name.upper()} {value:.3g}" for name, value in values.items() if value is not None)
         say(f"{point.detector} at {point.value}: {figures or 'no theory'}{' (kept from before)' * kept}")
 
     with process_group(experiment):

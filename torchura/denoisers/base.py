@@ -38,9 +38,7 @@ class LocationDenoiser(RealStateModule, ABC):
     @property
     def log_odds(self) -> Tensor:
         """[U], the logit of the activity that is assumed."""
-        return (
-            self.prior_log_odds if self.log_odds_shift is None else self.prior_log_odds + self.log_odds_shift
-        )
+        return self.prior_log_odds if self.log_odds_shift is None else self.prior_log_odds + self.log_odds_shift
 
     def forward(
         self, r: Tensor, noise_var: Tensor, *, rows: Tensor | None = None, energy: Tensor | None = None
@@ -68,9 +66,7 @@ class LocationDenoiser(RealStateModule, ABC):
         if r.shape[-2:] != shape:
             raise TorchuraError(f"r must have shape [..., {shape[0]}, {shape[1]}], got {list(r.shape)}")
         if r.is_complex() == self.scenario.real:
-            raise TorchuraError(
-                f"r is {r.dtype}, but the scenario is {'real' if self.scenario.real else 'complex'}"
-            )
+            raise TorchuraError(f"r is {r.dtype}, but the scenario is {'real' if self.scenario.real else 'complex'}")
         axes = 2 if self.full_covariance else 1
         if noise_var.shape[-axes:] != shape[1:] * axes or noise_var.ndim - axes > r.ndim - 2:
             raise TorchuraError(

@@ -60,9 +60,7 @@ class BernoulliGaussian(LocationDenoiser):
     @property
     def gains(self) -> Tensor:
         """[U, B], the gains that are assumed."""
-        return (
-            self.prior_gains if self.log_gain_shift is None else self.prior_gains * self.log_gain_shift.exp()
-        )
+        return self.prior_gains if self.log_gain_shift is None else self.prior_gains * self.log_gain_shift.exp()
 
     @property
     def covariance(self) -> Tensor:
@@ -96,9 +94,7 @@ class BernoulliGaussian(LocationDenoiser):
         pair = (r.shape[-1], parts)
         return Denoised(from_parts(mean.unflatten(-1, pair)), llr, jacobian.unflatten(-1, pair).mean(-1))
 
-    def _in_blocks(
-        self, r: Tensor, noise_var: Tensor, energy: Tensor | None, *, block: int, matrix: bool
-    ) -> Denoised:
+    def _in_blocks(self, r: Tensor, noise_var: Tensor, energy: Tensor | None, *, block: int, matrix: bool) -> Denoised:
         """The diagonal form at more cost, for detectors that need more of it.
 
         Each `block` of antennas is denoised alone, and the blocks' LLRs are added. With `matrix`, the Jacobian

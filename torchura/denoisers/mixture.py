@@ -40,9 +40,7 @@ class GaussianMixture(LocationDenoiser):
         shape = (scenario.locations, self.components, scenario.radio_units)
         scatter = _INITIAL_SCATTER * normal(generator(seed, "weights"), shape, real=True)
         self.register_buffer("prior_gains", self.scenario.gains.clone())
-        self.log_gain_shift = nn.Parameter(
-            (scatter - scatter.mean(1, keepdim=True)).to(torch.get_default_dtype())
-        )
+        self.log_gain_shift = nn.Parameter((scatter - scatter.mean(1, keepdim=True)).to(torch.get_default_dtype()))
         self.logits = nn.Parameter(torch.zeros(shape[:2]))
 
     @property
@@ -94,9 +92,7 @@ class GaussianMixture(LocationDenoiser):
 
         uniform = torch.from_numpy(generator(self.seed, "fit").random((len(powers), self.components)))
         seeds = (uniform * present.sum(1)).long()
-        typical = (
-            ((powers + floor).log() * present).sum(1, keepdim=True) / present.sum(1, keepdim=True)
-        ).exp()
+        typical = (((powers + floor).log() * present).sum(1, keepdim=True) / present.sum(1, keepdim=True)).exp()
         gains = (powers.take_along_dim(seeds[..., None], dim=1) * typical).sqrt() + floor
         log_weights = torch.zeros(gains.shape[:2], dtype=torch.float64)
         for _ in range(whole("rounds", rounds)):

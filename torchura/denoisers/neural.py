@@ -37,9 +37,7 @@ class NeuralDenoiser(LocationDenoiser):
         self.hidden, self.seed = whole("hidden", hidden), whole("seed", seed, 0)
         self._row_width = self.hidden
         locations, units = scenario.gains.shape
-        weights = normal(generator(seed, "weights"), (locations, units, self.hidden), real=True) / math.sqrt(
-            units
-        )
+        weights = normal(generator(seed, "weights"), (locations, units, self.hidden), real=True) / math.sqrt(units)
         self.register_buffer("prior_gains", self.scenario.gains.clone())
         self.power_weight = nn.Parameter(weights.to(torch.get_default_dtype()))
         self.noise_weight = nn.Parameter(torch.zeros(locations, units, self.hidden))
@@ -82,8 +80,6 @@ class NeuralDenoiser(LocationDenoiser):
         )
         features = (snr.log1p() - level / 2) / 2
         hidden = torch.tanh(features @ power_weight + (level / 4 @ noise_weight + hidden_bias))
-        paths = torch.cat(
-            [output_weight[..., :1] * power_weight.mT, output_weight[..., 1:] * power_weight.mT], dim=-1
-        )
+        paths = torch.cat([output_weight[..., :1] * power_weight.mT, output_weight[..., 1:] * power_weight.mT], dim=-1)
         slope = ((1 - hidden.square()) @ paths) / (2 + 2 * snr).tile(2)
         return hidden @ output_weight + output_bias, slope

@@ -29,9 +29,7 @@ def with_jacobian(denoiser: nn.Module, r: Tensor, noise_var: Tensor, *, full: bo
         noise_var = noise_var.clone()
         r = r if differentiable and r.requires_grad else r.detach().clone().requires_grad_()
         r = r.view_as(r)  # a node of its own, so that no path through noise_var is differentiated
-        output = (
-            torch.func.functional_call(denoiser, clones, (r, noise_var)) if clones else denoiser(r, noise_var)
-        )
+        output = torch.func.functional_call(denoiser, clones, (r, noise_var)) if clones else denoiser(r, noise_var)
         mean, llr, jacobian = checked(output, denoiser, r)
         if jacobian is None or (full and not wants_covariance(denoiser)):
             jacobian = _derive(denoiser, mean, r, full or wants_covariance(denoiser), differentiable)
@@ -45,12 +43,7 @@ def _derive(denoiser: nn.Module, mean: Tensor, r: Tensor, full: bool, differenti
         gradient = None
         if mean.requires_grad:
             (gradient,) = torch.autograd.grad(
-                mean,
-                r,
-                direction.expand_as(mean),
-                retain_graph=True,
-                create_graph=differentiable,
-                allow_unused=True,
+                mean, r, direction.expand_as(mean), retain_graph=True, create_graph=differentiable, allow_unused=True
             )
         if gradient is None:
             raise TorchuraError(

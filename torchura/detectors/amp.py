@@ -84,9 +84,7 @@ class AMP(IterativeDetector):
         if learn_filter:
             self.layers = nn.ModuleList(Layer((*self.learn_scalars, "ridge")) for _ in self.layers)
             self.spectrum = Spectrum(codebook)
-        self.register_buffer(
-            "noise_schedule", None if noise_schedule is None else self._schedule(noise_schedule)
-        )
+        self.register_buffer("noise_schedule", None if noise_schedule is None else self._schedule(noise_schedule))
         if noise_schedule is not None:
             self._remedy = "The likely cause is the fixed noise_schedule; without it the noise is measured."
         self.to(codebook.device)
@@ -107,18 +105,11 @@ class AMP(IterativeDetector):
         x = layer.damp(eta.mean, x)
         onsager = layer.damp(layer.scale("onsager_scale") / y.shape[-2] * memory, onsager)
         variance = c.diagonal(dim1=-2, dim2=-1).real if full else c
-        return numbered(t, eta._replace(mean=x), r, variance, residual), state._replace(
-            rows=x, symbols=onsager
-        )
+        return numbered(t, eta._replace(mean=x), r, variance, residual), state._replace(rows=x, symbols=onsager)
 
     def _effective_noise(self, t: int, z: Tensor, residual: Tensor, full: bool) -> Tensor:
         if self.noise_schedule is not None:
-            c = (
-                self.noise_schedule[t]
-                .to(residual.dtype)
-                .repeat_interleave(self.scenario.antennas)
-                .expand_as(residual)
-            )
+            c = self.noise_schedule[t].to(residual.dtype).repeat_interleave(self.scenario.antennas).expand_as(residual)
             return c.diag_embed().to(z.dtype) if full else c
         if full:
             # The loading keeps ZᴴZ invertible when the slot is empty or has fewer symbols than antennas.
@@ -129,10 +120,7 @@ class AMP(IterativeDetector):
         return super()._can_screen() and self.noise_schedule is None
 
     def _schedule(self, given: Array) -> Tensor:
-        schedule, shape = (
-            array("noise_schedule", given).detach(),
-            [self.iterations, self.scenario.radio_units],
-        )
+        schedule, shape = (array("noise_schedule", given).detach(), [self.iterations, self.scenario.radio_units])
         if list(schedule.shape) != shape:
             raise TorchuraError(
                 f"noise_schedule must be [iterations, radio units] = {shape}, got {list(schedule.shape)}"

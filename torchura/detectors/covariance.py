@@ -35,9 +35,8 @@ class CovarianceML(Detector):
         self.iterations = whole("iterations", iterations)
         self.register_buffer("row_gains", self.scenario.gains[scenario.row_location].to(codebook.device))
 
-    def slot_bytes(self) -> int:
-        """Roughly the memory that decoding one slot takes."""
-        return super().slot_bytes() + 32 * self.scenario.radio_units * self.scenario.length**2
+    def _slot_bytes(self) -> int:
+        return super()._slot_bytes() + 32 * self.scenario.radio_units * self.scenario.length**2
 
     @torch.no_grad()
     def forward(self, y: Array) -> Estimate:
@@ -66,9 +65,7 @@ class CovarianceML(Detector):
                 change = _best_change(gamma, expected, observed)
                 gamma += change
                 weight = (change * gains / (1 + change * expected)).view(-1, 1, 1)
-                inverse.addcmul_(
-                    weight * whitened[:, :, None], whitened.conj_physical()[:, None, :], value=-1
-                )
+                inverse.addcmul_(weight * whitened[:, :, None], whitened.conj_physical()[:, None, :], value=-1)
         return activity[..., 0].mT.clamp(0, 1)
 
 
@@ -80,9 +77,7 @@ def _best_change(gamma: Tensor, expected: Tensor, observed: Tensor) -> Tensor:
     """
     excess, curvature = observed - expected, expected.square().clamp_min(1e-300)
     joint = excess.sum(-1, keepdim=True) / curvature.sum(-1, keepdim=True)
-    steps = torch.cat([0 * joint, joint, joint / 2, joint / 8, excess / curvature], dim=-1).clamp(
-        -gamma, 1 - gamma
-    )
+    steps = torch.cat([0 * joint, joint, joint / 2, joint / 8, excess / curvature], dim=-1).clamp(-gamma, 1 - gamma)
     growth = 1 + steps[..., None] * expected[:, None]
     cost = (growth.log() - steps[..., None] * observed[:, None] / growth).sum(-1)
     return steps.gather(-1, cost.nan_to_num(torch.inf).argmin(-1, keepdim=True))

@@ -36,7 +36,7 @@ class Detector(RealStateModule):
         self._signal_level = float((self.scenario.received_power - self.scenario.noise_var).max())
         self._noise_var = float(self.scenario.noise_var)
 
-    def slot_bytes(self) -> int:
+    def _slot_bytes(self) -> int:
         """Roughly the memory that decoding one slot takes, without gradients."""
         return working_bytes(self.scenario, self.codebook)
 
@@ -59,16 +59,12 @@ class Detector(RealStateModule):
         y = y.to(torch.promote_types(y.dtype, torch.float32))
         level = self._signal_level + self._noise_var
         if real_dtype(y) == torch.float32 and not 1e-28 < level < 1e28:
-            raise TorchuraError(
-                f"powers near {level:.0e} are beyond single precision; rescale, or use double"
-            )
+            raise TorchuraError(f"powers near {level:.0e} are beyond single precision; rescale, or use double")
         if readable(y):
             slots = math.prod(y.shape[:-2])
             if not slots:
                 raise TorchuraError(f"y holds no slot: its shape is {list(y.shape)}")
-            require_memory(
-                slots * self.slot_bytes(), f"decoding {slots:,} slots at once", "use smaller batches"
-            )
+            require_memory(slots * self._slot_bytes(), f"decoding {slots:,} slots at once", "use smaller batches")
             keep_heap_warm()
             require_finite("y", y)
             require_finite("the power of y", antenna_energy(y))

@@ -52,16 +52,12 @@ class Estimate(NamedTuple):
         """[..., N], the probability that each codeword was sent."""
         return torch.sigmoid(self.llr - row_thresholds(scenario, None).to(self.llr))
 
-    def messages(
-        self, scenario: Scenario, threshold: Array | None = None
-    ) -> list[Message] | list[list[Message]]:
+    def messages(self, scenario: Scenario, threshold: Array | None = None) -> list[Message] | list[list[Message]]:
         """The detected messages of one slot, or a list of such lists for a batch [batch, ...]."""
         if self.llr.ndim > 2:
             raise TorchuraError(f"messages needs one slot or one batch axis, got llr {list(self.llr.shape)}")
         if self.llr.ndim == 2:
-            return [
-                Estimate(*slot)._messages(scenario, threshold) for slot in zip(self.x, self.llr, strict=True)
-            ]
+            return [Estimate(*slot)._messages(scenario, threshold) for slot in zip(self.x, self.llr, strict=True)]
         return self._messages(scenario, threshold)
 
     def _messages(self, scenario: Scenario, threshold: Array | None) -> list[Message]:

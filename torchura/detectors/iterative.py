@@ -1,16 +1,15 @@
 """The loop around an iteration, which AMP, VAMP and separated AMP share."""
 
-import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from itertools import chain
-from typing import Any, NamedTuple, cast
+from typing import NamedTuple, cast
 
 import torch
 from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint as recomputed
 
-from torchura._core.checks import Array, choice, number, whole
+from torchura._core.checks import Array, number, whole
 from torchura._core.errors import TorchuraError, warn
 from torchura._core.tensors import full_precision, readable, real_dtype
 from torchura.denoisers.base import LocationDenoiser, takes_rows
@@ -19,15 +18,13 @@ from torchura.denoisers.contract import Denoised, wants_covariance
 from torchura.denoisers.onsager import with_jacobian
 from torchura.detectors.detector import Detector, working_bytes
 from torchura.detectors.estimate import Estimate
-from torchura.detectors.layer import SCALARS, Layer
+from torchura.detectors.layer import Layer, scalar_names, stack_denoisers
 from torchura.detectors.monitor import Iterate, Monitor, select
 from torchura.detectors.products import Products
 from torchura.detectors.spectrum import Eigenbasis, Spectrum
 from torchura.system.channels import is_correlated
 from torchura.system.codebook import Codebook
 from torchura.system.scenario import Scenario, require_same_shape
-
-_DEFAULT_ITERATIONS = 10
 
 
 class State(NamedTuple):
@@ -72,10 +69,10 @@ class IterativeDetector(Detector, ABC):
         checkpoint: bool = False,
     ) -> None:
         super().__init__(scenario, codebook)
-        self.denoiser, depth = _stack(
+        self.denoiser, depth = stack_denoisers(
             BernoulliGaussian(scenario) if denoiser is None else denoiser, iterations, tied
         )
-        self.learn_scalars = _scalar_names(learn_scalars)
+        self.learn_scalars = scalar_names(learn_scalars)
         self.layers = nn.ModuleList(Layer(self.learn_scalars) for _ in range(depth))
         self.tolerance = None if tolerance is None else number("tolerance", tolerance, 0)
         self.full_onsager = is_correlated(scenario.channel) if full_onsager is None else bool(full_onsager)
@@ -90,6 +87,7 @@ class IterativeDetector(Detector, ABC):
                 "the codewords differ widely in energy, and this denoiser takes one noise level for all rows; "
                 "for best results scale the codewords to equal energy and move the factors into the gains"
             )
+        self._prepare()
         self.to(codebook.device)
 
     @property
@@ -100,14 +98,9 @@ class IterativeDetector(Detector, ABC):
     @property
     def denoisers(self) -> list[nn.Module]:
         """The denoiser of each of the T layers."""
-        return (
-            list(self.denoiser)
-            if isinstance(self.denoiser, nn.ModuleList)
-            else [self.denoiser] * self.iterations
-        )
+        return list(self.denoiser) if isinstance(self.denoiser, nn.ModuleList) else [self.denoiser] * self.iterations
 
-    def slot_bytes(self) -> int:
-        """Roughly the memory that decoding one slot takes, without gradients."""
+    def _slot_bytes(self) -> int:
         first = self.denoisers[0]
         return working_bytes(self.scenario, self.codebook, getattr(first, "_row_width", 0))
 
@@ -142,6 +135,9 @@ class IterativeDetector(Detector, ABC):
             self._report_divergence(estimate)
         return estimate
 
+    def _prepare(self) -> None:
+        """What a subclass adds to the constructor."""
+
     @abstractmethod
     def _iterate(self, t: int, problem: Problem, state: State) -> tuple[Iterate, State]:
         """Iteration t, counted from 0."""
@@ -172,9 +168,7 @@ class IterativeDetector(Detector, ABC):
         needs_graph = torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors)
         y, noise_var = y / energy.sqrt(), self._noise_var / energy
         # The second term gives a silent radio unit, or an empty slot, a scale.
-        level = self._unit_power(y.detach()) + torch.finfo(energy.dtype).eps * (
-            self._signal_level + noise_var
-        )
+        level = self._unit_power(y.detach()) + torch.finfo(energy.dtype).eps * (self._signal_level + noise_var)
         products = Products(self.codebook, level, sparse=readable(y) and not needs_graph)
         basis = None if self.spectrum is None else self.spectrum(self.codebook, energy.dtype)
         return Problem(y, noise_var, products, basis)
@@ -185,12 +179,7 @@ class IterativeDetector(Detector, ABC):
         return alike and takes_rows(self.denoiser) and not self.full_onsager
 
     def _run(
-        self,
-        problem: Problem,
-        depth: int,
-        history: bool,
-        track: Callable[[Tensor], Tensor] | None,
-        screen: bool,
+        self, problem: Problem, depth: int, history: bool, track: Callable[[Tensor], Tensor] | None, screen: bool
     ) -> Estimate | None:
         """Iterate until `depth`, or until every slot has settled.
 
@@ -200,10 +189,9 @@ class IterativeDetector(Detector, ABC):
         """
         y, whole_problem = problem.y, problem
         symbols = y.shape[-2] if problem.basis is None else self._carried_symbols(problem.basis)
-        zeros = [
-            y.new_zeros(()).expand(*y.shape[:-2], size, y.shape[-1]) for size in (self.codebook.size, symbols)
-        ]
-        state = State(*zeros, torch.zeros_like(problem.s.floor[..., None, :]))
+        zero, leading, antennas = y.new_zeros(()), y.shape[:-2], y.shape[-1]
+        sizes = [(*leading, rows, antennas) for rows in (self.codebook.size, symbols, 1)]
+        state = State(zero.expand(sizes[0]), zero.expand(sizes[1]), zero.real.expand(sizes[2]))
         estimates, tracked = [], []
 
         for t in range(depth):
@@ -235,6 +223,7 @@ class IterativeDetector(Detector, ABC):
                 return None
             estimate = estimate._replace(x=last.x, llr=last.llr, r=last.r)
         return estimate._replace(
+            x=estimate.x.contiguous(),  # the products leave the batch axis in the middle
             history=tuple(_padded(estimates, depth)) if history else None,
             tracked=None if track is None else torch.stack(_padded(tracked, depth)),
         )
@@ -265,27 +254,3 @@ def numbered(t: int, denoised: Denoised, r: Tensor, effective_noise: Tensor, res
 def _padded(items: list, length: int) -> list:
     """Slots that stopped early keep their last answer."""
     return items + items[-1:] * (length - len(items))
-
-
-def _stack(denoiser: Any, iterations: int | None, tied: bool) -> tuple[nn.Module, int]:
-    """The module that holds the denoisers, and the number of layers."""
-    several = isinstance(denoiser, list | tuple | nn.ModuleList)
-    denoisers = list(denoiser) if several else [denoiser]
-    for each in denoisers:
-        if not isinstance(each, nn.Module):
-            raise TorchuraError(f"a denoiser must be an instance of nn.Module, got {each!r}")
-    default = len(denoisers) if several else _DEFAULT_ITERATIONS
-    depth = whole("iterations", default if iterations is None else iterations)
-    if several and len(denoisers) != depth:
-        raise TorchuraError(f"iterations is {depth}, but the sequence has {len(denoisers)} denoisers")
-    if several:
-        return nn.ModuleList(denoisers), depth
-    return (denoisers[0] if tied else nn.ModuleList(copy.deepcopy(denoisers[0]) for _ in range(depth))), depth
-
-
-def _scalar_names(learn_scalars: bool | Sequence[str]) -> tuple[str, ...]:
-    if isinstance(learn_scalars, bool):
-        return SCALARS if learn_scalars else ()
-    names = [learn_scalars] if isinstance(learn_scalars, str) else learn_scalars
-    chosen = {choice("learn_scalars", name, SCALARS) for name in names}
-    return tuple(name for name in SCALARS if name in chosen)

@@ -1,10 +1,16 @@
-"""The numbers that one layer of an unfolded detector may learn."""
+"""The layers of an unfolded detector: their denoisers, and the numbers that each may learn."""
 
-from collections.abc import Collection
+import copy
+from collections.abc import Collection, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
+from torchura._core.checks import choice, whole
+from torchura._core.errors import TorchuraError
+
+_DEFAULT_ITERATIONS = 10
 SCALARS = ("step", "onsager_scale", "noise_scale", "damping")
 
 
@@ -29,3 +35,27 @@ class Layer(nn.Module):
     def moved(self) -> set[str]:
         """The scalars that have left their classical values."""
         return {name for name, offset in self.offsets.items() if offset.any()}
+
+
+def stack_denoisers(denoiser: Any, iterations: int | None, tied: bool) -> tuple[nn.Module, int]:
+    """The module that holds the denoisers, and the number of layers."""
+    several = isinstance(denoiser, list | tuple | nn.ModuleList)
+    denoisers = list(denoiser) if several else [denoiser]
+    for each in denoisers:
+        if not isinstance(each, nn.Module):
+            raise TorchuraError(f"a denoiser must be an instance of nn.Module, got {each!r}")
+    default = len(denoisers) if several else _DEFAULT_ITERATIONS
+    depth = whole("iterations", default if iterations is None else iterations)
+    if several and len(denoisers) != depth:
+        raise TorchuraError(f"iterations is {depth}, but the sequence has {len(denoisers)} denoisers")
+    if several:
+        return nn.ModuleList(denoisers), depth
+    return (denoisers[0] if tied else nn.ModuleList(copy.deepcopy(denoisers[0]) for _ in range(depth))), depth
+
+
+def scalar_names(learn_scalars: bool | Sequence[str]) -> tuple[str, ...]:
+    if isinstance(learn_scalars, bool):
+        return SCALARS if learn_scalars else ()
+    names = [learn_scalars] if isinstance(learn_scalars, str) else learn_scalars
+    chosen = {choice("learn_scalars", name, SCALARS) for name in names}
+    return tuple(name for name in SCALARS if name in chosen)

@@ -30,13 +30,10 @@ class LinearMMSE(Detector):
             raise TorchuraError(f"LinearMMSE wraps a detector such as AMP, got {type(detector).__name__}")
         super().__init__(detector.scenario, detector.codebook)
         self.detector = detector
-        self.threshold = (
-            None if threshold is None else per_location("threshold", threshold, self.scenario.locations)
-        )
+        self.threshold = None if threshold is None else per_location("threshold", threshold, self.scenario.locations)
 
-    def slot_bytes(self) -> int:
-        """Roughly the memory that decoding one slot takes, without gradients."""
-        return self.detector.slot_bytes()
+    def _slot_bytes(self) -> int:
+        return self.detector._slot_bytes()
 
     def forward(self, y: Array, *, threshold: Array | None = None) -> Estimate:
         """Decode y [..., L, F], with `threshold` in place of the module's own if given."""
@@ -69,9 +66,7 @@ def weighted_mmse(scenario: Scenario, codebook: Codebook, y: Tensor, weight: Ten
                 amplitude, a, inverse, _ = system
                 signal = signal.to(a.dtype)
                 tall = len(inverse) == len(rows)
-                parts.append(
-                    amplitude[:, None] * (inverse @ (a.mH @ signal) if tall else a.mH @ (inverse @ signal))
-                )
+                parts.append(amplitude[:, None] * (inverse @ (a.mH @ signal) if tall else a.mH @ (inverse @ signal)))
             x[slot, rows] = torch.cat(parts, dim=-1).to(x.dtype)
     return x.reshape(*y.shape[:-2], *x.shape[1:])
 
@@ -91,9 +86,7 @@ def _systems(scenario: Scenario, codebook: Codebook, weight: Tensor) -> Iterator
     """For each radio unit: √g [K], A = S√g, the inverse of the smaller of AᴴA + σ²I and AAᴴ + σ²I, and σ²."""
     weight = weight.to(codebook.device)
     rows = weight.nonzero()[:, 0]
-    require_memory(
-        64 * len(rows) * codebook.length, f"linear MMSE on {len(rows):,} rows", "detect fewer", rows.device
-    )
+    require_memory(64 * len(rows) * codebook.length, f"linear MMSE on {len(rows):,} rows", "detect fewer", rows.device)
     columns = codebook.columns(rows).to(signal_dtype(torch.float64, scenario.real))
     gains = scenario.gains[scenario.row_location[rows.cpu()]].to(rows.device) * weight[rows, None]
     gram = columns.mH @ columns if len(rows) <= codebook.length else None
@@ -109,7 +102,5 @@ def _systems(scenario: Scenario, codebook: Codebook, weight: Tensor) -> Iterator
 def _mask(active: Array, shape: tuple[int, ...]) -> Tensor:
     mask = as_tensor("active", active)
     if mask.shape != shape or not ((mask == 0) | (mask == 1)).all():
-        raise TorchuraError(
-            f"active must be a mask of shape {list(shape)}, got {mask.dtype} {list(mask.shape)}"
-        )
+        raise TorchuraError(f"active must be a mask of shape {list(shape)}, got {mask.dtype} {list(mask.shape)}")
     return mask.bool()

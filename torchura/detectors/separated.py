@@ -1,16 +1,12 @@
 """The baseline in which radio units do not cooperate until the end."""
 
-from collections.abc import Sequence
-
-from torch import Tensor, nn
+from torch import Tensor
 
 from torchura._core.errors import TorchuraError
 from torchura.denoisers.base import takes_rows
 from torchura.denoisers.bernoulli_gaussian import BernoulliGaussian
 from torchura.denoisers.contract import Denoised
 from torchura.detectors.amp import AMP
-from torchura.system.codebook import Codebook
-from torchura.system.scenario import Scenario
 
 
 class SeparatedAMP(AMP):
@@ -20,30 +16,7 @@ class SeparatedAMP(AMP):
     unit alone. The arguments are those of `AMP`; the denoiser must be a diagonal `BernoulliGaussian`.
     """
 
-    def __init__(
-        self,
-        scenario: Scenario,
-        codebook: Codebook,
-        iterations: int | None = None,
-        denoiser: nn.Module | Sequence[nn.Module] | None = None,
-        *,
-        tied: bool = True,
-        learn_scalars: bool | Sequence[str] = False,
-        tolerance: float | None = None,
-        full_onsager: bool | None = None,
-        checkpoint: bool = False,
-    ) -> None:
-        super().__init__(
-            scenario,
-            codebook,
-            iterations,
-            denoiser,
-            tied=tied,
-            learn_scalars=learn_scalars,
-            tolerance=tolerance,
-            full_onsager=full_onsager,
-            checkpoint=checkpoint,
-        )
+    def _prepare(self) -> None:
         for each in self.denoisers:
             if not isinstance(each, BernoulliGaussian) or each.full_covariance or not takes_rows(each):
                 raise TorchuraError(

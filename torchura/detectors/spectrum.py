@@ -48,9 +48,5 @@ class Spectrum(RealStateModule):
             values, vectors = self.values, None if self.vectors is None else from_parts(self.vectors)
         values = values[:1] if vectors is None else values
         # What rounding leaves of a null direction must not be inverted.
-        values = values * (
-            values > (10 * torch.finfo(precision).eps) ** 2 * values.max() + 1e-14 * values.max()
-        )
-        return Eigenbasis(
-            values.to(precision)[:, None], None if vectors is None else at_precision(vectors, precision)
-        )
+        values = values * (values > (10 * torch.finfo(precision).eps) ** 2 * values.max() + 1e-14 * values.max())
+        return Eigenbasis(values.to(precision)[:, None], None if vectors is None else at_precision(vectors, precision))

@@ -50,8 +50,7 @@ def estimate_statistics(
         shared = (start.activity * users.sum() / (start.activity * trials).sum()).clamp(1e-9, 0.99)
         activity = ((users + _PRIOR_USERS) / (trials + _PRIOR_USERS / shared)).clamp(1e-9, 0.99)
         moved = max(
-            (activity / scenario.activity - 1).abs().max().item(),
-            abs(float(scenario.noise_var) / noise_var - 1),
+            (activity / scenario.activity - 1).abs().max().item(), abs(float(scenario.noise_var) / noise_var - 1)
         )
         scenario = scenario.replace(activity=activity, noise_var=noise_var)
         if moved < _CONVERGED:
@@ -64,7 +63,7 @@ def _expect(detector: IterativeDetector, slots: Tensor) -> tuple[Tensor, float]:
     scenario = detector.scenario
     posterior = torch.zeros(scenario.total_codewords, dtype=torch.float64)
     weighted = total = 0.0
-    for y in slots.split(fitting_batch_size(detector.slot_bytes())):
+    for y in slots.split(fitting_batch_size(detector._slot_bytes())):
         estimate = detector(y)
         posterior += estimate.posterior(scenario).double().sum(0).cpu()
         slope = detector._denoise(0, estimate.r, estimate.effective_noise).jacobian
@@ -76,6 +75,4 @@ def _expect(detector: IterativeDetector, slots: Tensor) -> tuple[Tensor, float]:
         total += (weight * freedom).sum().item()
     if not weighted:
         raise TorchuraError("y is all zero, so there are no statistics to estimate")
-    return posterior.new_zeros(scenario.locations).index_add(
-        0, scenario.row_location, posterior
-    ), weighted / total
+    return posterior.new_zeros(scenario.locations).index_add(0, scenario.row_location, posterior), weighted / total

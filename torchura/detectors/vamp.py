@@ -1,17 +1,13 @@
 """Vector AMP, for codebooks on which AMP fails."""
 
-from collections.abc import Sequence
-
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from torchura._core.tensors import antenna_energy, pool_antennas, power
 from torchura.denoisers.contract import wants_covariance
 from torchura.detectors.iterative import IterativeDetector, Problem, State, numbered
 from torchura.detectors.monitor import Iterate
 from torchura.detectors.spectrum import Eigenbasis, Spectrum
-from torchura.system.codebook import Codebook
-from torchura.system.scenario import Scenario
 
 SMALLEST_ERROR = 1e-4  # of the noise: an error below that cannot be measured, and no longer matters
 LARGEST_SLOPE = 0.99
@@ -36,31 +32,8 @@ class VAMP(IterativeDetector):
         "check the first, or estimate it with estimate_statistics."
     )
 
-    def __init__(
-        self,
-        scenario: Scenario,
-        codebook: Codebook,
-        iterations: int | None = None,
-        denoiser: nn.Module | Sequence[nn.Module] | None = None,
-        *,
-        tied: bool = True,
-        learn_scalars: bool | Sequence[str] = False,
-        tolerance: float | None = None,
-        full_onsager: bool | None = None,
-        checkpoint: bool = False,
-    ) -> None:
-        super().__init__(
-            scenario,
-            codebook,
-            iterations,
-            denoiser,
-            tied=tied,
-            learn_scalars=learn_scalars,
-            tolerance=tolerance,
-            full_onsager=full_onsager,
-            checkpoint=checkpoint,
-        )
-        self.spectrum = Spectrum(codebook)
+    def _prepare(self) -> None:
+        self.spectrum = Spectrum(self.codebook)
 
     def _iterate(self, t: int, problem: Problem, state: State) -> tuple[Iterate, State]:
         y, noise_var, s, basis = problem
@@ -84,7 +57,9 @@ class VAMP(IterativeDetector):
         if t > 0 and basis.vectors is not None:
             following = _steadied(following, state, e, self.codebook.size)
         iterate = numbered(t, eta, r, layer.scale("noise_scale") * variance, variance)
-        return iterate, State(*map(layer.damp, following[:2], state[:2]), following.variance)
+        return iterate, following._replace(
+            rows=layer.damp(following.rows, a), symbols=layer.damp(following.symbols, state.symbols)
+        )
 
     def _stage(
         self, z: Tensor, e: Tensor, noise: Tensor, expected: Tensor, pooled: int | None = None
@@ -109,15 +84,14 @@ class VAMP(IterativeDetector):
         gain, c = linear_stage(e, v, noise, self.codebook.size / z.shape[-2])
         return gain * z, c
 
-    def _correlated_stage(
-        self, z: Tensor, e: Tensor, noise: Tensor, expected: Tensor
-    ) -> tuple[Tensor, Tensor]:
+    def _correlated_stage(self, z: Tensor, e: Tensor, noise: Tensor, expected: Tensor) -> tuple[Tensor, Tensor]:
         """The same with c as [..., F, F], worked out in the basis in which the columns of Z are uncorrelated."""
         noise = noise.mean(-1, keepdim=True)
         scaled = z * (self._unit_power(z).mean(-1)[..., None, None] + noise).rsqrt()
         # eigh raises on a diverged slot's NaN, and has no derivative at equal eigenvalues.
         apart = 1e-4 * torch.arange(z.shape[-1], dtype=noise.dtype, device=z.device).diag_embed()
-        q = torch.linalg.eigh((scaled.mH @ scaled).nan_to_num(0, 0, 0) + apart).eigenvectors
+        gram = scaled.mH @ scaled
+        q = torch.linalg.eigh(gram.where(gram.isfinite(), 0) + apart).eigenvectors
         step, c = self._stage(z @ q, e, noise, torch.zeros_like(expected), pooled=1)
         c = c + 16 * torch.finfo(c.dtype).eps * c.amax(-1, keepdim=True)
         return step @ q.mH, (q * c[..., None, :]) @ q.mH

@@ -36,7 +36,7 @@ def evaluating(detector: nn.Module) -> Iterator[None]:
 
 
 def batch_size_for(detector: nn.Module) -> int:
-    return fitting_batch_size(detector.slot_bytes()) if isinstance(detector, Detector) else 1
+    return fitting_batch_size(detector._slot_bytes()) if isinstance(detector, Detector) else 1
 
 
 def load_batch(slots: Slots, start: int, size: int, detector: nn.Module) -> Slot:
@@ -58,18 +58,14 @@ def find_device(name: str | torch.device) -> torch.device:
         index = int(os.environ.get("LOCAL_RANK", 0)) if device.index is None else device.index
         if index >= (count := torch.cuda.device_count()):
             found = f"only {count}" if count else "no CUDA GPU"
-            raise TorchuraError(
-                f"device '{name}' is not available: torch {torch.__version__} finds {found}; use 'cpu'"
-            )
+            raise TorchuraError(f"device '{name}' is not available: torch {torch.__version__} finds {found}; use 'cpu'")
         return torch.device("cuda", index)
     return device
 
 
 def process_layout() -> tuple[int, int]:
     """This process's rank, and the number of processes."""
-    return (
-        (dist.get_rank(), dist.get_world_size()) if dist.is_available() and dist.is_initialized() else (0, 1)
-    )
+    return (dist.get_rank(), dist.get_world_size()) if dist.is_available() and dist.is_initialized() else (0, 1)
 
 
 def gathered(item: _Item) -> list[_Item]:

@@ -11,13 +11,7 @@ from torchura.theory.downlink import clusters, rate_in_bits
 
 
 def count_downlink(
-    scenario: Scenario,
-    estimate: Tensor,
-    x: Tensor,
-    active: Tensor,
-    declared: Tensor,
-    size: int,
-    dynamic: bool,
+    scenario: Scenario, estimate: Tensor, x: Tensor, active: Tensor, declared: Tensor, size: int, dynamic: bool
 ) -> dict[str, Ratio]:
     """Beamform along the estimate of every declared message, true or not, and tally what the true ones receive."""
     location, static = scenario.row_location, clusters(scenario.gains, size)
@@ -32,9 +26,7 @@ def count_downlink(
         )
         useful = (channels * beams.conj()).sum(-1).to(torch.complex128)
         total = (channels @ (beams.mH @ beams) * channels.conj()).sum(-1).real
-        received[slot].index_add_(
-            1, where, torch.stack([real_user.double(), useful.real, useful.imag, total])
-        )
+        received[slot].index_add_(1, where, torch.stack([real_user.double(), useful.real, useful.imag, total]))
         radiated[slot] = power(beams).sum()
     return {
         "downlink_received": Ratio.of(received[:, 1:].numpy(), received[:, :1].numpy()),

@@ -87,7 +87,7 @@ def evaluate(
     if isinstance(detector, Detector):
         count = min(size, len(slots))
         way_out = "use a smaller batch_size" if count > 1 else "use fewer codewords or antennas"
-        require_memory(count * detector.slot_bytes(), f"a batch of {count:,} slots", way_out, codebook.device)
+        require_memory(count * detector._slot_bytes(), f"a batch of {count:,} slots", way_out, codebook.device)
 
     seed = getattr(slots, "seed", None)
     point = operating_point(
@@ -113,8 +113,7 @@ def evaluate(
         if cluster_size is None:
             return tally
         return Tally(
-            tally.ratios
-            | count_downlink(scenario, estimate.x, x, active, declared, cluster_size, dynamic_clusters)
+            tally.ratios | count_downlink(scenario, estimate.x, x, active, declared, cluster_size, dynamic_clusters)
         )
 
     rank, processes = process_layout() if distributed else (0, 1)
@@ -140,9 +139,7 @@ def decode(detector: nn.Module, batch: Slot, threshold: Tensor | None) -> Estima
     """Run any detector on a batch, with its error by iteration if it iterates."""
     if isinstance(detector, IterativeDetector):
         return detector(batch.y, track=partial(squared_error, x=batch.x))
-    estimate = (
-        detector(batch.y, threshold=threshold) if isinstance(detector, LinearMMSE) else detector(batch.y)
-    )
+    estimate = detector(batch.y, threshold=threshold) if isinstance(detector, LinearMMSE) else detector(batch.y)
     if (
         not isinstance(estimate, Estimate)
         or estimate.x.shape != batch.x.shape
@@ -164,23 +161,14 @@ def _truth(detector: nn.Module, slots: Slots) -> tuple[Scenario, Codebook]:
         raise TorchuraError("slots is empty")
     if not isinstance(slots, SlotDataset):
         if not isinstance(detector, Detector) or hasattr(slots, "batch_size"):
-            raise TorchuraError(
-                "slots must be a SlotDataset, or a sequence of single slots for a library detector"
-            )
+            raise TorchuraError("slots must be a SlotDataset, or a sequence of single slots for a library detector")
         return detector.scenario, detector.codebook
     if isinstance(detector, Detector):
-        require_same_shape(
-            slots.scenario, detector.scenario, "the scenarios of the slots and of the detector"
-        )
+        require_same_shape(slots.scenario, detector.scenario, "the scenarios of the slots and of the detector")
         sent, assumed = (
-            book.columns(torch.tensor([0, book.size - 1], device=book.device))
-            .detach()
-            .cpu()
-            .to(torch.complex128)
+            book.columns(torch.tensor([0, book.size - 1], device=book.device)).detach().cpu().to(torch.complex128)
             for book in (slots.codebook, detector.codebook)
         )
         if (sent - assumed).norm() > 1e-4 * sent.norm():
-            warn(
-                "the slots were sent with another codebook than the detector's; draw them with detector.codebook"
-            )
+            warn("the slots were sent with another codebook than the detector's; draw them with detector.codebook")
     return slots.scenario, slots.codebook

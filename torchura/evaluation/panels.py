@@ -60,9 +60,7 @@ def metric_series(name: str, x: Sequence[Any], metrics: Sequence[Metric], colour
     return [
         Series(f"{prefix}state evolution", x, column("predicted"), "theory", colour),
         Series(f"{prefix}Bayes baseline", x, column("baseline"), "baseline", colour),
-        Series(
-            f"{prefix}measured", x, column("empirical"), "measured", colour, column("low"), column("high")
-        ),
+        Series(f"{prefix}measured", x, column("empirical"), "measured", colour, column("low"), column("high")),
         Series(f"{prefix}upper bound", x, bounds, "bound", colour),
     ]
 

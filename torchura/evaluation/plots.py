@@ -41,17 +41,13 @@ def tradeoff_panel(report: Report) -> Panel:
         least = 1e-4 * (centre.predicted or centre.baseline or 0) ** 1.5
         for series, key in zip(theories, ("predicted", "baseline"), strict=True):
             series.x = [getattr(point, key) for point in fa]
-            series.y = [
-                y if min(x or 0, y or 0) > least else None for x, y in zip(series.x, series.y, strict=True)
-            ]
+            series.y = [y if min(x or 0, y or 0) > least else None for x, y in zip(series.x, series.y, strict=True)]
         panel.series += [*theories, measured]
     md_point, fa_point = report.metrics["md"], report.metrics["fa"]
     if md_point.empirical and fa_point.empirical:
         panel.series.append(Series("operating point", [fa_point.empirical], [md_point.empirical], "point", 3))
     else:
-        panel.series.append(
-            Series("predicted operating point", [fa_point.predicted], [md_point.predicted], "point", 3)
-        )
+        panel.series.append(Series("predicted operating point", [fa_point.predicted], [md_point.predicted], "point", 3))
         panel.title = "too few errors to measure a curve" if report.counts["slots"] else ""
     return panel
 
@@ -94,20 +90,12 @@ def network_map(network: dict[str, Any], *beside: Panel) -> Figure:
         axes.set(xlabel="radio unit", ylabel="location")
         axes.locator_params(integer=True, min_n_ticks=1)
         return figure
-    locations, units = (
-        np.pad(network[name], ((0, 0), (0, 1)))[:, :2] for name in ("locations", "radio_units")
-    )
+    locations, units = (np.pad(network[name], ((0, 0), (0, 1)))[:, :2] for name in ("locations", "radio_units"))
     if network["tiles"] is not None:
         axes.add_collection(
             PolyCollection(list(np.array(network["tiles"])[..., :2]), facecolor="0.95", edgecolor="0.7")
         )
-    axes.plot(
-        *locations.T,
-        "x",
-        color="C0",
-        label="locations",
-        markersize=6 if len(locations) <= _MOST_LABELS else 2,
-    )
+    axes.plot(*locations.T, "x", color="C0", label="locations", markersize=6 if len(locations) <= _MOST_LABELS else 2)
     axes.plot(*units.T, "o", color="C3", label="radio units")
     for index, place in enumerate(locations if len(locations) <= _MOST_LABELS else []):
         axes.annotate(str(index), place, (0, 5), textcoords="offset points", ha="center", fontsize=7)
@@ -118,6 +106,4 @@ def network_map(network: dict[str, Any], *beside: Panel) -> Figure:
 
 
 def _compared(report: Report) -> list[tuple[str, Report]]:
-    return (
-        [("", report)] if report.untrained is None else [("trained", report), ("untrained", report.untrained)]
-    )
+    return [("", report)] if report.untrained is None else [("trained", report), ("untrained", report.untrained)]

@@ -38,9 +38,7 @@ class Metric:
 
     def __post_init__(self) -> None:
         for name, value in vars(self).items():
-            object.__setattr__(
-                self, name, float(value) if value is not None and math.isfinite(value) else None
-            )
+            object.__setattr__(self, name, float(value) if value is not None and math.isfinite(value) else None)
 
 
 @dataclass(repr=False)
@@ -110,17 +108,13 @@ class Report:
         try:
             return cls._from_dict(content)
         except (AttributeError, KeyError, TypeError) as error:
-            raise TorchuraError(
-                f"{path} is a damaged report: {type(error).__name__} {first_line(error)}"
-            ) from None
+            raise TorchuraError(f"{path} is a damaged report: {type(error).__name__} {first_line(error)}") from None
 
     @classmethod
     def _from_dict(cls, content: dict[str, Any]) -> "Report":
         values = {each.name: content[each.name] for each in fields(cls)}
         values["metrics"] = {name: Metric(**metric) for name, metric in content["metrics"].items()}
-        values["curves"] = {
-            name: [Metric(**each) for each in curve] for name, curve in content["curves"].items()
-        }
+        values["curves"] = {name: [Metric(**each) for each in curve] for name, curve in content["curves"].items()}
         values["untrained"] = content["untrained"] and cls._from_dict(content["untrained"])
         return cls(**values)
 

@@ -53,49 +53,38 @@ def summarise(
     thresholds = _THEORY_THRESHOLDS if chosen is None else CURVE_THRESHOLDS[chosen]
     measured = {} if tally is None else _measured(tally, chosen)
     expected = _expected(prediction, thresholds)
-    errors = {name: value.flatten()[-1] for name, value in prediction.standard_error.items()}
-    errors["mse_by_iteration"] = prediction.standard_error.get("mse")  # type: ignore[assignment]
-    if isinstance(detector, LinearMMSE):
-        for name in ("mse", "nmse", "mse_detected", "power_false_alarm", "mse_by_iteration"):
-            expected[name] = errors[name] = None  # type: ignore[assignment]
-        explanation += " It does not cover the re-estimated channels."
-
     theory = {"method": method, "explanation": explanation, "effective_noise": prediction.effective_noise}
     unit = scenario if codebook is None else at_unit_energy(scenario, codebook)
     if is_gaussian(scenario.channel) and not is_correlated(scenario.channel):
         theory["genie_mmse"] = genie_mmse(unit)
-    names, curve_names = list(_METRICS), list(_CURVES)
+
+    metrics, curves = list(_METRICS), list(_CURVES)
     if cluster_size is not None:
+        metrics.append("rate")
+        curves.append("rate_by_location")
         share = location_weights(scenario)[0]
         if tally is not None:
             rates = measured_rates(unit, tally)
             measured |= {"rate_by_location": (rates,), "rate": (share @ rates,)}
-        if not dynamic_clusters and not isinstance(detector, LinearMMSE):
+        if not dynamic_clusters:
             with suppress(TorchuraError):  # only some predictions have a downlink theory
                 downlink = downlink_rates(prediction.scenario, prediction, cluster_size)
-                expected |= {"rate_by_location": downlink.rate, "rate": share @ downlink.rate}
+                expected |= {"rate_by_location": (downlink.rate,), "rate": (share @ downlink.rate,)}
                 theory["rate_genie"] = downlink.rate_genie
-        names.append("rate")
-        curve_names.append("rate_by_location")
+    if isinstance(detector, LinearMMSE):
+        expected = {name: values for name, values in expected.items() if _is_error_rate(name)}
+        theory["explanation"] = f"{explanation} It does not cover the re-estimated channels."
 
     def entries(name: str) -> list[Metric]:
-        columns = dict(zip(("empirical", "low", "high"), measured.get(name, ()), strict=False))
-        columns |= {"baseline" if method == "baseline" else "predicted": expected.get(name)}
-        columns |= {"predicted_error": errors.get(name)}
-        lists = {
-            key: np.atleast_1d(np.asarray(values)).tolist()
-            for key, values in columns.items()
-            if values is not None
-        }
-        length = len(next(iter(lists.values()), []))
-        return [
-            Metric(**{key: values[index] for key, values in lists.items() if len(values) == length})
-            for index in range(length)
-        ]
+        columns = ("baseline",) if method == "baseline" else ("predicted", "predicted_error")
+        return _metrics(
+            dict(zip(("empirical", "low", "high"), measured.get(name, ()), strict=False))
+            | dict(zip(columns, expected.get(name, ()), strict=False))
+        )
 
     return Report(
-        metrics={name: (entries(name) or [Metric()])[0] for name in names},
-        curves={name: entries(name) for name in curve_names},
+        metrics={name: (entries(name) or [Metric()])[0] for name in metrics},
+        curves={name: entries(name) for name in curves},
         curve_thresholds=thresholds.tolist(),
         counts=_counts(tally),
         partial=partial,
@@ -111,27 +100,37 @@ def _measured(tally: Tally, chosen: np.ndarray | None) -> dict[str, tuple[Any, .
     ratios = {name: tally[name] for name in (*_METRICS, *_CURVES) if name in tally.ratios}
     if chosen is not None:
         ratios |= {
-            f"{kind}_by_threshold": Ratio(tally.slots, tally[f"{kind}_curve"].sums[:, chosen])
-            for kind in ("md", "fa")
+            f"{kind}_by_threshold": Ratio(tally.slots, tally[f"{kind}_curve"].sums[:, chosen]) for kind in ("md", "fa")
         }
     measured: dict[str, tuple[Any, ...]] = {"equal_error": tally.equal_error()}
     for name, ratio in ratios.items():
-        is_rate = name.partition("_")[0] in ("md", "fa")
-        measured[name] = (ratio.value, *(ratio.rate_interval() if is_rate else ratio.mean_interval()))
+        measured[name] = (ratio.value, *(ratio.rate_interval() if _is_error_rate(name) else ratio.mean_interval()))
     return measured
 
 
-def _expected(prediction: Prediction, thresholds: np.ndarray) -> dict[str, Tensor | None]:
+def _expected(prediction: Prediction, thresholds: np.ndarray) -> dict[str, tuple[Any, ...]]:
+    """Each figure with its standard error, if it has one."""
     md, fa = prediction.tradeoff(thresholds)
+    errors = prediction.standard_error
     same = ("md", "fa", "mse_detected", "power_false_alarm", "md_by_location", "fa_by_location")
-    return {name: getattr(prediction, name) for name in same} | {
-        "mse": prediction.mse[-1],
-        "nmse": prediction.nmse[-1],
-        "equal_error": _common_equal_error(prediction),
-        "mse_by_iteration": prediction.mse,
-        "md_by_threshold": md,
-        "fa_by_threshold": fa,
+    return {name: (getattr(prediction, name), errors.get(name)) for name in same} | {
+        "mse": (prediction.mse[-1], errors["mse"][-1] if errors else None),
+        "nmse": (prediction.nmse[-1],),
+        "equal_error": (_common_equal_error(prediction),),
+        "mse_by_iteration": (prediction.mse, errors.get("mse")),
+        "md_by_threshold": (md,),
+        "fa_by_threshold": (fa,),
     }
+
+
+def _metrics(columns: dict[str, Any]) -> list[Metric]:
+    """From one value, or one array, for each field of a metric."""
+    lists = {key: np.ravel(plain(values)).tolist() for key, values in columns.items() if values is not None}
+    return [Metric(**dict(zip(lists, row, strict=True))) for row in zip(*lists.values(), strict=True)]
+
+
+def _is_error_rate(name: str) -> bool:
+    return name.partition("_")[0] in ("md", "fa", "equal")
 
 
 def _common_equal_error(prediction: Prediction) -> Tensor:

@@ -32,15 +32,13 @@ def as_text(report: Report) -> str:
         cells = [_number(name, metric.empirical), _interval(name, metric)] * measured
         cells.append(_number(name, metric.baseline if baseline else metric.predicted))
         if metric.predicted is not None and metric.predicted_error is not None:
-            cells[-1] += f" ± {metric.predicted_error:.1g}"
+            cells[-1] += f" ± {metric.predicted_error:.0e}"
         if report.untrained is not None:
             cells.append(_number(name, report.untrained.metrics[name].empirical))
         table.add_row(LABELS.get(name, name), *cells)
 
     text = io.StringIO()
-    console = Console(
-        file=text, width=100, markup=False, highlight=False, force_jupyter=False, color_system=None
-    )
+    console = Console(file=text, width=100, markup=False, highlight=False, force_jupyter=False, color_system=None)
     for part in (report.network["description"], "", table, "", *_notes(report)):
         console.print(part)
     return "\n".join(line.rstrip() for line in text.getvalue().splitlines())

@@ -59,9 +59,7 @@ def count_batch(scenario: Scenario, estimate: Estimate, x: Tensor, active: Tenso
     """Tally one batch [batch, ...]. `estimate.tracked`, if present, holds `squared_error` by iteration."""
     row_error = row_energy(estimate.x - x).double()
     error, hit, false = _numpy(row_error.sum(-1)), active & declared, ~active & declared
-    users, missed, false_alarms = (
-        _by_location(scenario, mask) for mask in (active, active & ~declared, false)
-    )
+    users, missed, false_alarms = (_by_location(scenario, mask) for mask in (active, active & ~declared, false))
     idle = scenario.codewords.numpy() - users
     below_active, below_idle = _scores_below(estimate.llr, active)
     ratios = {

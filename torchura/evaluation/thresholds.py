@@ -54,13 +54,9 @@ def operating_point(
     with evaluating(detector):
         theory = forecast(detector, scenario, decision=decision)
     if theory.method != "baseline" or rule.threshold is not None:
-        return OperatingPoint(
-            theory.prediction.threshold, "theory" if rule.threshold is None else "given", theory
-        )
+        return OperatingPoint(theory.prediction.threshold, "theory" if rule.threshold is None else "given", theory)
     separate = SlotDataset(scenario, codebook, slots, seed, split="calibration")
-    return OperatingPoint(
-        _calibrated(detector, scenario, separate, decision), f"{slots} calibration slots", theory
-    )
+    return OperatingPoint(_calibrated(detector, scenario, separate, decision), f"{slots} calibration slots", theory)
 
 
 def default_calibration_slots(scenario: Scenario, evaluated: int) -> int:

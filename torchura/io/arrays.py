@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 
@@ -37,7 +37,6 @@ def read_array(
     header: bool | None = None,
     labels: bool | None = None,
     decimal: Literal[".", ","] | None = None,
-    wanted: Wanted | None = None,
 ) -> np.ndarray:
     """An array from .npy, .npz, .pt, MATLAB v5, v7 or v7.3, or CSV, with the shape that it was saved with.
 
@@ -49,21 +48,30 @@ def read_array(
         header: For CSV, whether a first row of numbers is a header. Needed only where the file leaves that open.
         labels: Likewise, whether a first column of numbers holds row labels.
         decimal: Likewise, the decimal mark.
-        wanted: Used by configs, to tell the right array from others.
     """
-    path, wanted = Path(file), wanted or Wanted()
+    return read_wanted(Wanted(), file, variable, db, transpose, header=header, labels=labels, decimal=decimal)
+
+
+def read_wanted(
+    wanted: Wanted,
+    file: PathLike,
+    variable: str | None = None,
+    db: bool | None = None,
+    transpose: bool = False,
+    **dialect: Any,
+) -> np.ndarray:
+    """`read_array` for a caller that knows what the array is for."""
+    path = Path(file)
     if path.suffix.lower() in _TABLES:
         layout, names = ("vector", [variable]) if variable else (wanted.layout, wanted.names)
-        values = read_table(path, layout, names, db=db, header=header, labels=labels, decimal=decimal)
+        values = read_table(path, layout, names, db=db, **dialect)
         if layout == "vector" and min(values.shape) > 1:
             raise TorchuraError(
                 f"{path} must have one row, one column, or a column called {names[0]}; it is {list(values.shape)}"
             )
     else:
         with variables(path) as found:
-            _, stored = pick(
-                path, found, wanted, variable, lambda shape: wanted.fits(swapped(shape, transpose))
-            )
+            _, stored = pick(path, found, wanted, variable, lambda shape: wanted.fits(swapped(shape, transpose)))
             require_memory(8 * math.prod(stored.shape), f"the array in {path}", "use a smaller one")
             with reading(path):
                 values = np.array(stored.open()[(slice(None),) * len(stored.shape)])
@@ -73,9 +81,7 @@ def read_array(
         with np.errstate(over="ignore"):
             values = 10 ** (values.astype(np.float64) / 10)
     if not np.isfinite(values).all():
-        raise TorchuraError(
-            f"{path} holds NaN or infinity at index {np.argwhere(~np.isfinite(values))[0].tolist()}"
-        )
+        raise TorchuraError(f"{path} holds NaN or infinity at index {np.argwhere(~np.isfinite(values))[0].tolist()}")
     return values.swapaxes(-2, -1) if transpose and values.ndim > 1 else values
 
 
@@ -83,16 +89,12 @@ def swapped(shape: tuple[int, ...], transpose: bool) -> tuple[int, ...]:
     return (*shape[:-2], *shape[-2:][::-1]) if transpose else shape
 
 
-def pick(
-    path: Path, found: dict[str, Stored], wanted: Wanted, variable: str | None, fits: Fits
-) -> tuple[str, Stored]:
+def pick(path: Path, found: dict[str, Stored], wanted: Wanted, variable: str | None, fits: Fits) -> tuple[str, Stored]:
     """By the user's name, else by a customary one, else as the only array that fits."""
     if not found:
         raise TorchuraError(f"{path} holds no numeric array; objects, structs and cells are not read")
     if variable is not None:
-        candidates = (
-            [variable] if variable in found else [name for name in found if name.lower() == variable.lower()]
-        )
+        candidates = [variable] if variable in found else [name for name in found if name.lower() == variable.lower()]
         if not candidates:
             raise TorchuraError(f"{path} has no numeric variable '{variable}'; {suggestion(variable, found)}")
     else:
@@ -102,7 +104,5 @@ def pick(
     if len(candidates) != 1:
         listing = ", ".join(f"{name} {list(found[name].shape)}" for name in (candidates or list(found))[:12])
         trouble = "several variables that fit" if candidates else "no variable that fits"
-        raise TorchuraError(
-            f"{path} has {trouble}: {listing}; name one with the option variable (--variable)"
-        )
+        raise TorchuraError(f"{path} has {trouble}: {listing}; name one with the option variable (--variable)")
     return candidates[0], found[candidates[0]]

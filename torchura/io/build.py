@@ -7,10 +7,11 @@ from typing import Any
 import torch
 
 from torchura._core.errors import TorchuraError, first_line
-from torchura.io.arrays import Wanted, read_array
+from torchura.io.arrays import Wanted, read_wanted
 from torchura.io.kinds import FAMILIES
 from torchura.io.schema import PREDICTED, builder, is_import_path, parameters
 from torchura.system.scenario import Scenario
+from torchura.theory.choice import algorithm_of
 from torchura.theory.prediction import predict
 from torchura.theory.validity import at_unit_energy
 
@@ -22,17 +23,15 @@ def build(family: str, section: dict[str, Any], folder: Path, **supplied: Any) -
     arguments = {name: value for name, value in supplied.items() if name in parameters(function)}
     for name, value in section.items():
         if name in FAMILIES and value is not None:
-            built = [
-                build(name, each, folder, **supplied)
-                for each in (value if isinstance(value, list) else [value])
-            ]
+            built = [build(name, each, folder, **supplied) for each in (value if isinstance(value, list) else [value])]
             arguments[name] = built if isinstance(value, list) else built[0]
         elif name != "kind":
             arguments[name] = load_value(name, value, supplied.get("scenario"))
     if section.get("noise_schedule") == PREDICTED:
         scenario = at_unit_energy(supplied["scenario"], supplied["codebook"])
-        depth = len(function(**arguments | {"noise_schedule": None}).layers)
-        arguments["noise_schedule"] = predict(scenario, depth).effective_noise
+        measuring = function(**arguments | {"noise_schedule": None})
+        prediction = predict(scenario, measuring.iterations, algorithm=algorithm_of(measuring))
+        arguments["noise_schedule"] = prediction.effective_noise
     if not is_import_path(family, kind):
         return function(**arguments)
     # A user's module draws its weights from the global generator. A config must still always mean the same.
@@ -47,7 +46,7 @@ def build(family: str, section: dict[str, Any], folder: Path, **supplied: Any) -
 def load_value(name: str, value: Any, scenario: Scenario | None) -> Any:
     """Read the array that a key names, if it names one."""
     if isinstance(value, dict) and value.keys() >= {"file", "transpose"}:
-        return read_array(**value, wanted=_wanted(name, scenario))
+        return read_wanted(_wanted(name, scenario), **value)
     return value
 
 
@@ -59,10 +58,6 @@ def _wanted(name: str, scenario: Scenario | None) -> Wanted:
         names = [name, "lambda"] if name == "activity" else [name]
         return Wanted(names, "vector", lambda shape: math.prod(shape) == max(shape, default=1))
     if name in ("locations", "radio_units"):
-        return Wanted(
-            [name], "points", lambda shape: len(shape) == 2 and shape[1] <= 3 < math.prod(shape) + 2
-        )
+        return Wanted([name], "points", lambda shape: len(shape) == 2 and shape[1] <= 3 < math.prod(shape) + 2)
     aliases = {"gains": ["G"], "vectors": ["H", "channels"]}.get(name, [])
-    return Wanted(
-        [name, *aliases], fits=lambda shape: len(shape) > 1 and math.prod(shape[:-1]) > 1 and shape[-1] > 1
-    )
+    return Wanted([name, *aliases], fits=lambda shape: len(shape) > 1 and math.prod(shape[:-1]) > 1 and shape[-1] > 1)

@@ -4,10 +4,11 @@ import re
 from collections.abc import Iterable
 
 _NUMBER = re.compile(
-    r"([+-]?(?:\d[\d.,']*|[.,]\d+)(?:[ed][+-]?\d+)?|[+-]?inf(?:inity)?) ?(%|db)?", re.IGNORECASE | re.ASCII
+    r"([+-]?(?:\d(?:[\d.,']| (?=\d{3}\b))*|[.,]\d+)(?:[ed][+-]?\d+)?|[+-]?inf(?:inity)?) ?(%|db)?",
+    re.IGNORECASE | re.ASCII,
 )
 _COMPLEX = re.compile(r"\(?[+-]?[\d.,][\d.,e+\- ]*[ij]\)?", re.IGNORECASE | re.ASCII)
-_GROUPED = {mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}(?:[{mark}']\d{{3}})+") for mark in ",."}
+_GROUPED = {mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}(?:[{mark}' ]\d{{3}})+") for mark in ",."}
 _MISSING = re.compile(r"|-+|\?|na|nan|n/a|null|none|#.*", re.IGNORECASE)
 
 
@@ -42,6 +43,8 @@ def parse_number(cell: str, decimal: str, db: bool) -> complex:
     unit = (match[2] or "").lower() if match else ""
     if unit == "db" and not db:
         raise ValueError(f"{cell!r} is in dB; say so with db: true")
+    if "inf" in cell.lower() and match and not (db and cell.startswith("-")):
+        raise ValueError(f"{cell!r} is not finite")
     try:
         if match is None:
             if not _COMPLEX.fullmatch(cell):
@@ -50,7 +53,7 @@ def parse_number(cell: str, decimal: str, db: bool) -> complex:
         whole, mark, fraction = match[1].lower().replace("d", "e").partition(decimal)
         separator = "," if decimal == "." else "."
         if _GROUPED[separator].fullmatch(whole):
-            whole = whole.replace(separator, "").replace("'", "")
+            whole = whole.replace(separator, "").replace("'", "").replace(" ", "")
         if separator in whole:
             raise ValueError
         return float(whole + "." * bool(mark) + fraction + "e-2" * (unit == "%"))

@@ -15,9 +15,7 @@ from torchura._core.errors import TorchuraError, first_line
 from torchura._core.files import existing
 from torchura._core.memory import require_memory
 
-_MATLAB_NUMBERS = {"double", "single", "logical", "sparse"} | {
-    f"{u}int{n}" for u in ("", "u") for n in (8, 16, 32, 64)
-}
+_MATLAB_NUMBERS = {"double", "single", "logical", "sparse"} | {f"{u}int{n}" for u in ("", "u") for n in (8, 16, 32, 64)}
 
 
 class Stored(NamedTuple):
@@ -37,9 +35,7 @@ def reading(path: Path) -> Iterator[None]:
     except TorchuraError:
         raise
     except Exception as error:
-        raise TorchuraError(
-            f"{path} is truncated, damaged or not a {path.suffix} file: {first_line(error)}"
-        ) from None
+        raise TorchuraError(f"{path} is truncated, damaged or not a {path.suffix} file: {first_line(error)}") from None
 
 
 @contextmanager
@@ -71,7 +67,8 @@ def load_tensors(path: Path, *, mapped: bool = False) -> Any:
     except Exception:
         # Torch's own message advises unpickling the file.
         raise TorchuraError(
-            f"{path} is truncated, damaged, not a PyTorch file, or holds objects other than tensors, which are never unpickled"
+            f"{path} is truncated, damaged, not a PyTorch file, or holds objects other than tensors, "
+            "which are never unpickled"
         ) from None
 
 
@@ -105,9 +102,7 @@ def _npz(path: Path, stack: ExitStack) -> dict[str, Stored]:
 
 def _npy_header(file: Any) -> tuple[tuple[int, ...], np.dtype]:
     old = np.lib.format.read_magic(file) == (1, 0)
-    shape, _, dtype = (np.lib.format.read_array_header_1_0 if old else np.lib.format.read_array_header_2_0)(
-        file
-    )
+    shape, _, dtype = (np.lib.format.read_array_header_1_0 if old else np.lib.format.read_array_header_2_0)(file)
     return shape, dtype
 
 
@@ -130,9 +125,7 @@ def _mat(path: Path, stack: ExitStack) -> dict[str, Stored]:
     if h5py.is_hdf5(path):
         file = stack.enter_context(h5py.File(path, "r"))
         nodes = {name: file[name] for name in file if isinstance(file.get(name, getlink=True), h5py.HardLink)}
-        arrays = {
-            name: node for name, node in nodes.items() if isinstance(node, h5py.Dataset) and _is_numeric(node)
-        }
+        arrays = {name: node for name, node in nodes.items() if isinstance(node, h5py.Dataset) and _is_numeric(node)}
         return {name: Stored(node.shape[::-1], partial(_Reversed, node)) for name, node in arrays.items()}
 
     def load(name: str) -> np.ndarray:
@@ -140,16 +133,12 @@ def _mat(path: Path, stack: ExitStack) -> dict[str, Stored]:
         return value.toarray() if hasattr(value, "toarray") else value
 
     listed = scipy.io.whosmat(path)
-    return {
-        name: Stored(shape, partial(load, name)) for name, shape, kind in listed if kind in _MATLAB_NUMBERS
-    }
+    return {name: Stored(shape, partial(load, name)) for name, shape, kind in listed if kind in _MATLAB_NUMBERS}
 
 
 def _is_numeric(node: Any) -> bool:
     kind = node.attrs.get("MATLAB_class", "double")
-    if (kind.decode() if isinstance(kind, bytes) else kind) not in _MATLAB_NUMBERS or node.attrs.get(
-        "MATLAB_empty"
-    ):
+    if (kind.decode() if isinstance(kind, bytes) else kind) not in _MATLAB_NUMBERS or node.attrs.get("MATLAB_empty"):
         return False
     elsewhere = node.external or node.is_virtual
     return not elsewhere and (node.dtype.kind in "biufc" or set(node.dtype.names or ()) == {"real", "imag"})

@@ -30,14 +30,10 @@ class DetectionWriter:
             with path.open("ab") as file:
                 if not file.tell():
                     layout = np.lib.format.header_data_from_array_1_0(values)
-                    np.lib.format.write_array_header_1_0(
-                        file, layout | {"shape": (*self._leading, *values.shape[1:])}
-                    )
+                    np.lib.format.write_array_header_1_0(file, layout | {"shape": (*self._leading, *values.shape[1:])})
                 values.tofile(file)
 
-    def finish(
-        self, out: Path, scenario: Scenario, threshold: torch.Tensor, *, matlab: bool, is_llr: bool
-    ) -> None:
+    def finish(self, out: Path, scenario: Scenario, threshold: torch.Tensor, *, matlab: bool, is_llr: bool) -> None:
         """The .npz comes last: its presence marks a finished run."""
         fixed = {"threshold": threshold, "activity": scenario.activity, "noise_var": scenario.noise_var}
         for name, value in (fixed | header("detections", _VERSION)).items():
@@ -59,9 +55,7 @@ class DetectionWriter:
         for slot, (scores, mask) in enumerate(zip(llr, active, strict=True)):
             rows, score = np.flatnonzero(mask), torch.tensor(scores, dtype=torch.float64)
             location, codeword = locate(scenario, torch.from_numpy(rows))
-            posterior = (
-                Estimate(score, score).posterior(scenario)[rows].tolist() if is_llr else [None] * len(rows)
-            )
+            posterior = Estimate(score, score).posterior(scenario)[rows].tolist() if is_llr else [None] * len(rows)
             for entry in zip(location.tolist(), codeword.tolist(), scores[rows], posterior, strict=True):
                 yield slot, *entry
 

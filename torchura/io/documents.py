@@ -27,12 +27,13 @@ def read_document(path: Path, problems: list[str]) -> Any:
 
 def parse_document(text: str, source: str, problems: list[str]) -> Any:
     # YAML forbids tabs as indentation, but editors insert them.
-    text = "\n".join(line.expandtabs(4) for line in text.split("\n"))
+    hint = " (the indentation mixes tabs and spaces)" if "\n\t" in text and "\n " in text else ""
+    text = text.expandtabs(4)
     try:
         return _Parser(text, source, problems).document()
     except yaml.MarkedYAMLError as error:
         mark = error.problem_mark or error.context_mark
-        raise TorchuraError(f"{source}, line {mark.line + 1 if mark else '?'}: {error.problem}") from None
+        raise TorchuraError(f"{source}, line {mark.line + 1 if mark else '?'}: {error.problem}{hint}") from None
     except yaml.YAMLError as error:
         raise TorchuraError(f"{source} is not YAML: {first_line(error)}") from None
 
@@ -92,9 +93,7 @@ class _Parser:
                     merged = part | merged
             elif key.lower() in lines:
                 self._problems.append(
-                    str(
-                        self._error(event, f"duplicate key '{key}', first given on line {lines[key.lower()]}")
-                    )
+                    str(self._error(event, f"duplicate key '{key}', first given on line {lines[key.lower()]}"))
                 )
             else:
                 own[key], lines[key.lower()] = value, _line(event)
@@ -115,9 +114,7 @@ class _Parser:
         if depth > MOST_DEPTH:
             raise self._error(event, f"the nesting is deeper than the limit of {MOST_DEPTH}")
         if self._values > MOST_VALUES:
-            raise self._error(
-                event, f"with aliases expanded there are more values than the limit of {MOST_VALUES:,}"
-            )
+            raise self._error(event, f"with aliases expanded there are more values than the limit of {MOST_VALUES:,}")
 
     def _error(self, event: Any, cause: str) -> TorchuraError:
         return TorchuraError(f"{self._source}, line {_line(event)}: {cause}")
@@ -146,12 +143,6 @@ def with_value(document: Any, key: str, value: Any) -> dict[str, Any]:
     if key.count(".") >= MOST_DEPTH:
         raise TorchuraError(f"the key {key[:40]}... is deeper than the limit of {MOST_DEPTH}")
     head, _, rest = key.partition(".")
-    content = (
-        dict(document)
-        if isinstance(document, dict)
-        else {"kind": document}
-        if isinstance(document, str)
-        else {}
-    )
+    content = dict(document) if isinstance(document, dict) else {"kind": document} if isinstance(document, str) else {}
     name = next((name for name in content if name.lower() == head.strip().lower()), head.strip())
     return content | {name: with_value(content.get(name), rest, value) if rest else value}

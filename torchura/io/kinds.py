@@ -49,8 +49,7 @@ FAMILIES = {
         }
     ),
     "denoiser": Family(
-        {"bernoulli_gaussian": BernoulliGaussian, "mixture": GaussianMixture, "neural": NeuralDenoiser},
-        importable=True,
+        {"bernoulli_gaussian": BernoulliGaussian, "mixture": GaussianMixture, "neural": NeuralDenoiser}, importable=True
     ),
     "detector": Family(
         {"amp": AMP, "vamp": VAMP, "separated": SeparatedAMP, "covariance": CovarianceML, "lmmse": LinearMMSE}

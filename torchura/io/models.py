@@ -32,9 +32,7 @@ def save(detector: Detector, path: PathLike) -> None:
     content = header("model", _VERSION) | {
         "written_by": __version__,
         "objects": Encoder(detector).table,
-        "state": {
-            name: to_parts(value) for name, value in detector.state_dict().items() if torch.is_tensor(value)
-        },
+        "state": {name: to_parts(value) for name, value in detector.state_dict().items() if torch.is_tensor(value)},
         "frozen": [name for name, parameter in detector.named_parameters() if not parameter.requires_grad],
     }
     with atomic(path) as scratch:
@@ -53,17 +51,14 @@ def load(path: PathLike, *, allow: Iterable[type | str] = ()) -> Detector:
     check_header(content, "model", _VERSION, path)
     entries = [allow] if isinstance(allow, type | str) else allow
     allowed = dict(
-        (dotted(each), None) if isinstance(each, str) else (dotted(class_path(each)), each)
-        for each in entries
+        (dotted(each), None) if isinstance(each, str) else (dotted(class_path(each)), each) for each in entries
     )
     try:
         return _assemble(content, allowed)
     except TorchuraError as error:
         raise TorchuraError(f"cannot load {path}: {error}") from None
     except (AttributeError, LookupError, RuntimeError, TypeError, ValueError) as error:
-        raise TorchuraError(
-            f"{path} is a damaged model: {type(error).__name__} {first_line(error)}"
-        ) from None
+        raise TorchuraError(f"{path} is a damaged model: {type(error).__name__} {first_line(error)}") from None
 
 
 def _assemble(content: dict[str, Any], allowed: dict[str, type | None]) -> Detector:

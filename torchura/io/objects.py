@@ -64,10 +64,7 @@ class Encoder:
             return {kind: [self.encode(item, where) for item in value]}
         if type(value) in (dict, OrderedDict):
             return {
-                "dict": [
-                    [self.encode(key, where), self.encode(item, f"{where}.{key}")]
-                    for key, item in value.items()
-                ]
+                "dict": [[self.encode(key, where), self.encode(item, f"{where}.{key}")] for key, item in value.items()]
             }
         if id(value) not in self._seen:
             self._seen[id(value)] = value, None
@@ -81,20 +78,13 @@ class Encoder:
     def _describe(self, value: Any, where: str) -> dict[str, Any]:
         if isinstance(value, Tensor | np.ndarray):
             form = (
-                "parameter"
-                if isinstance(value, nn.Parameter)
-                else "tensor"
-                if isinstance(value, Tensor)
-                else "array"
+                "parameter" if isinstance(value, nn.Parameter) else "tensor" if isinstance(value, Tensor) else "array"
             )
             return {form: to_parts(torch.as_tensor(value).detach())}
         if isinstance(value, torch.dtype):
             return {"dtype": value}
         if is_builtin(value):
-            return {
-                "kind": _KINDS[type(value)],
-                "options": self.encode(_options(value, self._scenario), where),
-            }
+            return {"kind": _KINDS[type(value)], "options": self.encode(_options(value, self._scenario), where)}
         if isinstance(value, nn.Module | Channel):
             cls = type(value)
             attributes = {name: item for name, item in vars(value).items() if name not in _PLUMBING}
@@ -112,12 +102,8 @@ def _options(value: Any, scenario: Scenario) -> dict[str, Any]:
         several = isinstance(value.denoiser, nn.ModuleList)
         special = {"denoiser": value.denoisers if several else value.denoiser, "tied": True}
     if isinstance(value, BernoulliGaussian):
-        special = {
-            "covariance": from_parts(value.prior_covariance.double()) if value.full_covariance else None
-        }
-    return {
-        name: special[name] if name in special else getattr(value, name) for name in parameters(type(value))
-    }
+        special = {"covariance": from_parts(value.prior_covariance.double()) if value.full_covariance else None}
+    return {name: special[name] if name in special else getattr(value, name) for name in parameters(type(value))}
 
 
 def decode_table(table: list[dict[str, Any]], allowed: Mapping[str, type | None]) -> list[Any]:
@@ -151,9 +137,7 @@ def decode_table(table: list[dict[str, Any]], allowed: Mapping[str, type | None]
 
 
 _TENSORS: dict[str, Callable[[Tensor], Any]] = {
-    "parameter": lambda tensor: nn.Parameter(
-        tensor, requires_grad=tensor.is_floating_point() or tensor.is_complex()
-    ),
+    "parameter": lambda tensor: nn.Parameter(tensor, requires_grad=tensor.is_floating_point() or tensor.is_complex()),
     "tensor": lambda tensor: tensor,
     "array": Tensor.numpy,
 }

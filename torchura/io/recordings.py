@@ -36,9 +36,7 @@ class Recording:
             index[self._axis] = slice(start, min(start + count, self.size))
         with reading(self._path):
             values = np.array(self._values[tuple(index)])
-        y = as_tensor(
-            str(self._path), values[None] if self._axis is None else np.moveaxis(values, self._axis, 0)
-        )
+        y = as_tensor(str(self._path), values[None] if self._axis is None else np.moveaxis(values, self._axis, 0))
         if y.is_complex() and self._real and not y.imag.any():
             y = y.real
         if y.is_complex() and self._real:
@@ -81,7 +79,8 @@ def open_recording(
             )
         if len(axes) > 1:
             raise TorchuraError(
-                f"{name} in {path} has shape {shape}, so its slot axis is ambiguous; say --slot-axis first or --slot-axis last"
+                f"{name} in {path} has shape {shape}, so its slot axis is ambiguous; "
+                "say --slot-axis first or --slot-axis last"
             )
         yield Recording(path, stored, axes[0], transpose, scenario.real)
 

@@ -18,7 +18,7 @@ from torchura.io.classes import import_class
 from torchura.io.kinds import FAMILIES
 
 # Arguments that the program supplies, and a config cannot.
-_SUPPLIED = frozenset({"scenario", "codebook", "geometry", "wanted", "progress", "distributed"})
+_SUPPLIED = frozenset({"scenario", "codebook", "geometry", "progress", "distributed"})
 PREDICTED = "predicted"
 
 
@@ -62,9 +62,7 @@ class Checker:
         """A section with a `kind`, which may also be given as that kind alone. None if the kind is unusable."""
         kinds = FAMILIES[family].kinds
         entries = self.mapping(where, {"kind": data} if isinstance(data, str) else data, None)
-        kind = str(
-            next((entries.pop(key) for key in list(entries) if _canonical(key) == "kind"), next(iter(kinds)))
-        )
+        kind = str(next((entries.pop(key) for key in list(entries) if _canonical(key) == "kind"), next(iter(kinds))))
         with self.at(f"{where}.kind"):
             kind = kind if is_import_path(family, kind) else _canonical(kind)
             return {"kind": kind} | self.options(where, entries, builder(family, kind, self.folder))
@@ -75,15 +73,10 @@ class Checker:
     ) -> dict[str, Any]:
         """The keyword arguments of one or more functions. A later function's argument hides an earlier one's."""
         declared = {
-            name: each
-            for function in functions
-            for name, each in parameters(function).items()
-            if name not in skip
+            name: each for function in functions for name, each in parameters(function).items() if name not in skip
         }
         open_ended = [name for name, each in declared.items() if each.kind is each.VAR_KEYWORD]
-        declared = {
-            name: each for name, each in declared.items() if name not in _SUPPLIED and name not in open_ended
-        }
+        declared = {name: each for name, each in declared.items() if name not in _SUPPLIED and name not in open_ended}
         given = self.mapping(where, data, None if open_ended else declared)
         resolved = {name: value for name, value in given.items() if name not in declared}
         for name, parameter in declared.items():
@@ -162,9 +155,7 @@ def _validated(parameter: inspect.Parameter, value: Any) -> Any:
         value = {_canonical(key): item for key, item in value.items()} if isinstance(value, dict) else value
         value = _canonical(value) if isinstance(value, str) else value
     try:
-        result = pydantic.TypeAdapter(annotation, config={"arbitrary_types_allowed": True}).validate_python(
-            value
-        )
+        result = pydantic.TypeAdapter(annotation, config={"arbitrary_types_allowed": True}).validate_python(value)
     except pydantic.ValidationError as error:
         wishes = dict.fromkeys(each["msg"] for each in error.errors() if each["type"] != "is_instance_of")
         raise TorchuraError(

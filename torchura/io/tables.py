@@ -17,6 +17,7 @@ _MOST_BYTES = 2**28
 _LABEL_TITLES = re.compile(
     r"|#|u|id|index|idx|no\.?|nr\.?|name|label|row|loc|location|user|tile|zone|unnamed: 0|.*[ _]id|.*[/\\].*"
 )
+_SUMMARY_LABELS = re.compile(r"((grand |sub)?totals?|sum|summe|gesamt|mean|average):?", re.IGNORECASE)
 _TWO_INTEGERS = re.compile(r"([+-]?\d+),(\d+)(e[+-]?\d+)?", re.IGNORECASE)
 
 Shape = Literal["vector", "matrix", "points"]
@@ -56,17 +57,13 @@ def read_table(
     titles, rows = _take_header(path, rows, shape, header)
     width = len(titles) if titles else len(rows[0].cells)
     for row in rows:
+        if _SUMMARY_LABELS.fullmatch(row.cells[0]):
+            raise TorchuraError(f"{path}, row {row.line}: {row.cells[0]!r} seems to sum up the other rows; remove it")
         if len(row.cells) != width:
-            raise TorchuraError(
-                f"{path}, row {row.line}: it has {len(row.cells)} values, where the table has {width}"
-            )
+            raise TorchuraError(f"{path}, row {row.line}: it has {len(row.cells)} values, where the table has {width}")
 
-    columns = _named_columns(path, titles, shape, names) or range(
-        _has_labels(path, titles, rows, shape, labels), width
-    )
-    mark = decimal or _decimal_mark(
-        path, [row.cells[column] for row in rows for column in columns], delimiter
-    )
+    columns = _named_columns(path, titles, shape, names) or range(_has_labels(path, titles, rows, shape, labels), width)
+    mark = decimal or _decimal_mark(path, [row.cells[column] for row in rows for column in columns], delimiter)
 
     def value(row: _Row, column: int) -> complex:
         try:
@@ -102,11 +99,7 @@ def _uncommented(line: str) -> str:
     if not re.match(r"\s*(#\s|%)", line):
         return line
     text = line.strip().lstrip("#% ")
-    return (
-        text
-        if re.fullmatch(r"[a-z_]\w*([,;\t ]+[a-z_]\w*)*", text, re.IGNORECASE) and len(text.split()) < 4
-        else ""
-    )
+    return text if re.fullmatch(r"[a-z_]\w*([,;\t ]+[a-z_]\w*)*", text, re.IGNORECASE) and len(text.split()) < 4 else ""
 
 
 def _delimiter(path: Path, lines: list[str], shape: Shape, decimal: str | None) -> str:
@@ -118,12 +111,10 @@ def _delimiter(path: Path, lines: list[str], shape: Shape, decimal: str | None) 
         if found > len(bare) / 2 or any(mark in line for line in bare[-1:] if mark != "\t"):
             return mark
     last = bare[-1].strip() if bare else ""
-    words = last.split()
-    if len(words) > 1 and all(
-        is_number(word) and not word.endswith(",") and not word.startswith(",") for word in words[1:]
-    ):
-        if "," not in words[0] or (is_number(words[0]) and not words[0].endswith(",")):
-            return " "
+    first, *rest = last.split() or [""]
+    numbers = [word for word in (first, *rest) if is_number(word) and word.strip(",") == word]
+    if rest and numbers[-len(rest) :] == rest and (first in numbers or "," not in first):
+        return " "
 
     # A single column with decimal commas looks like two columns of whole numbers.
     numeric = [line for line in data if not re.search(r"[a-df-z]", line, re.IGNORECASE)]
@@ -134,25 +125,19 @@ def _delimiter(path: Path, lines: list[str], shape: Shape, decimal: str | None) 
             return ";"
         if not titled and all(pair and pair[1] in ("0", "-0") for pair in pairs):
             raise TorchuraError(
-                f"{path}: {numeric[0]!r} may be one number with a decimal comma, or two; say decimal: ',' or decimal: '.'"
+                f"{path}: {numeric[0]!r} may be one number with a decimal comma, or two; "
+                "say decimal: ',' or decimal: '.'"
             )
     return ","
 
 
 def _mentions_db(rows: list[_Row]) -> int | None:
     return next(
-        (
-            row.line
-            for row in rows[:4]
-            if re.search(r"(?<![a-z])db(?![a-z])", " ".join(row.cells), re.IGNORECASE)
-        ),
-        None,
+        (row.line for row in rows[:4] if re.search(r"(?<![a-z])db(?![a-z])", " ".join(row.cells), re.IGNORECASE)), None
     )
 
 
-def _take_header(
-    path: Path, rows: list[_Row], shape: Shape, header: bool | None
-) -> tuple[list[str], list[_Row]]:
+def _take_header(path: Path, rows: list[_Row], shape: Shape, header: bool | None) -> tuple[list[str], list[_Row]]:
     """The column titles in lower case, if any, and the rows of data."""
     first = next(index for index, row in enumerate(rows) if any(map(is_number, row.cells)))
     above, data = rows[:first], rows[first:]
@@ -161,17 +146,14 @@ def _take_header(
         lost = len(row.cells) == width and all(
             is_missing(cell) or re.match(r"[+-]?\d*[.,]\d", cell) for cell in row.cells
         )
-        if lost or (
-            len(row.cells) == width > 1 and all(map(is_missing, row.cells[1:])) and any(row.cells[1:])
-        ):
+        if lost or (len(row.cells) == width > 1 and all(map(is_missing, row.cells[1:])) and any(row.cells[1:])):
             raise TorchuraError(f"{path}, row {row.line}: {row.cells[-1]!r} is not a number")
 
+    if width == 1 and len(above) > 1 and re.search(r"\d[.,]\d+$", above[-1].cells[0]):
+        raise TorchuraError(f"{path}, row {above[-1].line}: {above[-1].cells[0]!r} is not a number")
+
     titles = above[-1].cells if above else []
-    if (
-        width > 1
-        and sum(map(bool, titles)) < max(2, width - 1)
-        and not (width == 2 and titles[1:] and titles[1])
-    ):
+    if width > 1 and sum(map(bool, titles)) < max(2, width - 1) and not (width == 2 and titles[1:] and titles[1]):
         titles = []  # a title line, not a header
     if not titles and len(data) > 1 and _is_numeric_header(path, data, shape, header):
         titles, data = data[0].cells, data[1:]
@@ -189,11 +171,7 @@ def _is_numeric_header(path: Path, data: list[_Row], shape: Shape, header: bool 
     if not is_number(corner):
         return _counts_up(rest) and bool(_LABEL_TITLES.fullmatch(corner.lower()))
     others = [cell for row in data[1:] for cell in row.cells]
-    if (
-        _counts_up(cells)
-        and len(cells) >= (3 if shape == "points" else 2)
-        and not all(map(str.isdigit, others))
-    ):
+    if _counts_up(cells) and len(cells) >= (3 if shape == "points" else 2) and not all(map(str.isdigit, others)):
         raise TorchuraError(
             f"{path}, row {data[0].line}: it may be a header or values; say header: true or header: false"
         )
@@ -214,15 +192,9 @@ def _has_labels(path: Path, titles: list[str], rows: list[_Row], shape: Shape, l
     column = [row.cells[0] for row in rows]
     if labels is not None or len(rows[0].cells) == 1:
         return bool(labels) and len(rows[0].cells) > 1
-    if not any(
-        is_number(cell) or (cell and is_missing(cell)) or re.match(r"[+-]?\d*[.,]\d", cell) for cell in column
-    ):
+    if not any(is_number(cell) or (cell and is_missing(cell)) or re.match(r"[+-]?\d*[.,]\d", cell) for cell in column):
         return True
-    if (
-        titles
-        and _LABEL_TITLES.fullmatch(titles[0])
-        and all(cell.isdigit() or not is_number(cell) for cell in column)
-    ):
+    if titles and _LABEL_TITLES.fullmatch(titles[0]) and all(cell.isdigit() or not is_number(cell) for cell in column):
         return True
     if not _counts_up(column) or len(column) < 2:
         return False
@@ -231,23 +203,20 @@ def _has_labels(path: Path, titles: list[str], rows: list[_Row], shape: Shape, l
     like_the_rest = bool(titles) and re.sub(r"\d+", "", titles[0]) == re.sub(r"\d+", "", titles[1])
     if not like_the_rest and (titles or (len(column) > 2 and (shape != "points" or len(rows[0].cells) > 2))):
         raise TorchuraError(
-            f"{path}, row {rows[0].line}: the first column may be row labels or values; say labels: true or labels: false"
+            f"{path}, row {rows[0].line}: the first column may be row labels or values; "
+            "say labels: true or labels: false"
         )
     return False
 
 
 def _counts_up(cells: list[str]) -> bool:
-    return bool(cells) and any(
-        cells == [str(start + index) for index in range(len(cells))] for start in (0, 1)
-    )
+    return bool(cells) and any(cells == [str(start + index) for index in range(len(cells))] for start in (0, 1))
 
 
 def _decimal_mark(path: Path, cells: list[str], delimiter: str) -> str:
     evidence = decimal_evidence(cells)
     if "." in evidence and "," in evidence:
-        raise TorchuraError(
-            f"{path} mixes decimal points and commas: {evidence['.']!r} and {evidence[',']!r}"
-        )
+        raise TorchuraError(f"{path} mixes decimal points and commas: {evidence['.']!r} and {evidence[',']!r}")
     if "." in evidence or "," in evidence:
         return "." if "." in evidence else ","
     if "?" in evidence and delimiter != ";":

@@ -12,9 +12,12 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-# What word processors and spreadsheets put in place of a space, a minus sign, or nothing.
+# What word processors and spreadsheets put in place of plain characters.
 _LOOKALIKES = str.maketrans(
-    dict.fromkeys("\u00a0\u2009\u202f\u3000", " ") | {"\u2212": "-"} | dict.fromkeys("\ufeff\u200b")
+    dict.fromkeys("\u00a0\u2009\u202f\u3000", " ")
+    | {"\u2212": "-"}
+    | {chr(0xFEE0 + code): chr(code) for code in range(0x21, 0x7F)}  # full-width ASCII
+    | dict.fromkeys("\ufeff\u200b")
 )
 
 
@@ -36,10 +39,4 @@ def read_text(path: Path, most_bytes: int) -> str:
         text = raw.decode("cp1252", errors="replace")
     if "\0" in text:
         raise TorchuraError(f"{path} is not a text file")
-    return (
-        text.translate(_LOOKALIKES)
-        .rstrip("\x1a")
-        .replace("\r\r\n", "\n")
-        .replace("\r\n", "\n")
-        .replace("\r", "\n")
-    )
+    return text.translate(_LOOKALIKES).rstrip("\x1a").replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")

@@ -16,6 +16,7 @@ from torchura.studies.presets import PRESETS, TRAINING_PRESETS
 from torchura.studies.sections import Assumed, Detection, General, Sweep, TestSlots
 from torchura.training.options import TrainingOptions
 
+MODEL_IS_WHOLE = "a saved model brings its own detector and codebook"
 _VERSION = 1
 _MODEL_SUFFIXES = (".pt", ".pth")
 _BUILT = ("scenario", "codebook", "detector")
@@ -25,6 +26,10 @@ _TOP_KEYS = (*parameters(General), *_BUILT, "evaluation", *_OPTIONAL)
 
 def is_model_file(name: object) -> bool:
     return isinstance(name, str) and name.lower().endswith(_MODEL_SUFFIXES)
+
+
+def is_part_of_model(key: str) -> bool:
+    return key.lower().partition(".")[0] in ("detector", "codebook")
 
 
 def read_config(
@@ -47,12 +52,14 @@ def read_config(
             )
     else:
         raise TorchuraError(f"'{name}' is neither a file nor a preset; {suggestion(name, PRESETS)}")
-    for override in overrides:
-        key, value = parse_override(override, problems)
+    changes = [parse_override(override, problems) for override in overrides]
+    for key, value in changes:
         # A file named on the command line is where the shell says it is.
         if isinstance(value, str) and Path(value).suffix and Path(value).is_file():
             value = str(Path(value).resolve())
         document = with_value(document, key, value)
+    if any(name.lower() == "model" and value for name, value in document.items()):
+        problems += [f"{key}: {MODEL_IS_WHOLE}" for key, _ in changes if is_part_of_model(key)]
     return document, folder
 
 
@@ -61,9 +68,7 @@ def resolve_config(document: Any, folder: Path, problems: list[str]) -> dict[str
     check = Checker(folder, problems)
     given = check.mapping("", document, _TOP_KEYS)
     check_version(given.get("version", _VERSION), "config", _VERSION, "the config")
-    config = check.options(
-        "config", {name: given[name] for name in parameters(General) if name in given}, General
-    )
+    config = check.options("config", {name: given[name] for name in parameters(General) if name in given}, General)
 
     if has_model := config.get("model") is not None:
         with check.at("model"):
@@ -73,9 +78,7 @@ def resolve_config(document: Any, folder: Path, problems: list[str]) -> dict[str
     for name in _BUILT:
         needed = given.get(name) is not None if name == "scenario" else not has_model
         config[name] = check.section(name, name, given.get(name)) if needed else None
-    config["evaluation"] = check.options(
-        "evaluation", given.get("evaluation"), evaluate, TestSlots, skip=["detector"]
-    )
+    config["evaluation"] = check.options("evaluation", given.get("evaluation"), evaluate, TestSlots, skip=["detector"])
     for name, options in _OPTIONAL.items():
         config[name] = None if given.get(name) is None else check.options(name, given[name], options)
 

@@ -38,14 +38,10 @@ class Detected(NamedTuple):
     scenario: Scenario
 
 
-def detect_file(
-    experiment: Experiment, file: Path, out: Path, *, overwrite: bool, progress: bool
-) -> Detected:
+def detect_file(experiment: Experiment, file: Path, out: Path, *, overwrite: bool, progress: bool) -> Detected:
     options = Detection(**experiment.config["detection"] or {})
     claim(out, DETECTION_FILES[:1], overwrite)
-    with open_recording(
-        file, experiment.scenario, options.variable, options.slot_axis, options.transpose
-    ) as recording:
+    with open_recording(file, experiment.scenario, options.variable, options.slot_axis, options.transpose) as recording:
         device = find_device(options.device)
         detector, truth = experiment.detector.to(device), experiment.scenario
         dtype = signal_dtype(detector.codebook.energy.dtype, truth.real)
@@ -58,9 +54,7 @@ def detect_file(
         _check_power(opening, detector)
 
         is_llr = not isinstance(decider(detector), CovarianceML)
-        threshold = _thresholds(
-            experiment, detector, truth, options.decision or ("map" if is_llr else "equal_error")
-        )
+        threshold = _thresholds(experiment, detector, truth, options.decision or ("map" if is_llr else "equal_error"))
         size, messages, diverged = options.batch_size or batch_size_for(detector), 0, 0
         with (
             tempfile.TemporaryDirectory(prefix=".partial", dir=out) as scratch,
@@ -70,13 +64,9 @@ def detect_file(
             writer = DetectionWriter(Path(scratch), recording.size, recording.single)
             for start in range(0, recording.size, size):
                 y = recording.read(start, size, dtype).to(device)
-                estimate = (
-                    detector(y, threshold=threshold) if isinstance(detector, LinearMMSE) else detector(y)
-                )
+                estimate = detector(y, threshold=threshold) if isinstance(detector, LinearMMSE) else detector(y)
                 active = estimate.active(truth, threshold)
-                flags = (
-                    torch.zeros(len(y), dtype=torch.bool) if estimate.diverged is None else estimate.diverged
-                )
+                flags = torch.zeros(len(y), dtype=torch.bool) if estimate.diverged is None else estimate.diverged
                 writer.append(x=estimate.x, llr=estimate.llr, active=active, diverged=flags)
                 messages, diverged = messages + int(active.sum()), diverged + int(flags.sum())
                 show(start + len(y), f"{messages:,} messages")
@@ -86,9 +76,7 @@ def detect_file(
     return Detected(recording.size, messages, diverged, detector.scenario)
 
 
-def _thresholds(
-    experiment: Experiment, detector: Detector, truth: Scenario, decision: Decision
-) -> torch.Tensor:
+def _thresholds(experiment: Experiment, detector: Detector, truth: Scenario, decision: Decision) -> torch.Tensor:
     rule = parse_decision(decision, detector.scenario)
     if rule.threshold is not None and not isinstance(decider(detector), CovarianceML):
         return rule.threshold
@@ -100,9 +88,7 @@ def _thresholds(
 def _adapted(experiment: Experiment, detector: Detector, y: torch.Tensor) -> Detector:
     """The config's detector, built again for the statistics of the recording."""
     if experiment.config["model"] is not None:
-        raise TorchuraError(
-            "estimate_statistics is for classical detectors: a saved model has learned its activity"
-        )
+        raise TorchuraError("estimate_statistics is for classical detectors: a saved model has learned its activity")
     kind = AMP if isinstance(decider(detector), AMP) else VAMP
     scenario = estimate_statistics(detector.scenario, detector.codebook, y, detector=kind)
     return experiment._detector_for(scenario, detector.codebook)
@@ -111,12 +97,8 @@ def _adapted(experiment: Experiment, detector: Detector, y: torch.Tensor) -> Det
 def _check_power(y: torch.Tensor, detector: Detector) -> None:
     scenario, energy = detector.scenario, detector.codebook.energy.cpu().double().flatten()
     users = scenario.activity[scenario.row_location] * energy
-    expected = float(
-        scenario.noise_var + users @ scenario.gains.mean(1)[scenario.row_location] / scenario.length
-    )
-    measured = (
-        float(antenna_energy(y.to(signal_dtype(torch.float64, scenario.real))).mean()) / scenario.length
-    )
+    expected = float(scenario.noise_var + users @ scenario.gains.mean(1)[scenario.row_location] / scenario.length)
+    measured = float(antenna_energy(y.to(signal_dtype(torch.float64, scenario.real))).mean()) / scenario.length
     # Few users scatter widely in power, and may even all be absent.
     seen = len(y) * float(scenario.codewords.double() @ scenario.activity)
     margin = _POWER_MARGIN * (1 + 10 / seen)

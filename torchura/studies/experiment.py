@@ -21,6 +21,7 @@ from torchura.system.codebook import Codebook
 from torchura.system.scenario import Scenario, require_same_shape
 from torchura.system.slots import SlotDataset
 from torchura.theory.choice import forecast
+from torchura.theory.validity import Ensemble
 
 _DEFAULT_SLOTS, _MOST_SLOTS = 32, 100_000
 
@@ -59,9 +60,7 @@ class Experiment:
         self._document, self._folder = document, folder
         self.config = resolve_config(document, folder, problems)
         evaluation = self.config["evaluation"]
-        evaluation["slots"] = evaluation["slots"] or (
-            _MOST_SLOTS if evaluation["target_errors"] else _DEFAULT_SLOTS
-        )
+        evaluation["slots"] = evaluation["slots"] or (_MOST_SLOTS if evaluation["target_errors"] else _DEFAULT_SLOTS)
 
     def _variant(self, document: Any) -> Self:
         """Another config, with the same folder and permissions."""
@@ -79,16 +78,12 @@ class Experiment:
     @cached_property
     def detector(self) -> Detector:
         """The detector, with its codebook."""
-        given = {name: value for name, value in (self.config["assumed"] or {}).items() if value is not None}
-        changes = {name: load_value(name, value, None) for name, value in given.items()}
+        changes = self._assumptions
         if self.config["model"] is None:
-            assumed = self.scenario.replace(**changes) if changes else self.scenario
-            codebook = build("codebook", self.config["codebook"], self._folder, scenario=assumed)
-            return self._detector_for(assumed, codebook.to(self._precision or torch.float32))
+            codebook = build("codebook", self.config["codebook"], self._folder, scenario=self.scenario)
+            return self._detector_for(self.scenario.replace(**changes), codebook.to(self._precision or torch.float32))
         if changes.keys() - {"noise_var"}:
-            raise TorchuraError(
-                "a saved model brings its own gains and activity; only assumed.noise_var can be set"
-            )
+            raise TorchuraError("a saved model brings its own gains and activity; only assumed.noise_var can be set")
         model = self._model
         require_same_shape(self.scenario, model.scenario, "the config's scenario and the model's")
         # The noise level is no learned quantity, and a receiver is told it wherever it runs.
@@ -109,15 +104,26 @@ class Experiment:
 
     def predict(self) -> Report:
         """The theory alone, as `torchura predict` gives it."""
-        detector, options = self.detector, self.config["evaluation"]
+        detector, options = self._detector_for_theory(), self.config["evaluation"]
         theory = forecast(decider(detector).eval(), self.scenario, decision=options["decision"])
         point = OperatingPoint(theory.prediction.threshold, "theory", theory)
         clustering = {name: options[name] for name in ("cluster_size", "dynamic_clusters")}
-        report = summarise(
-            detector, self.scenario, detector.codebook, point, options["decision"], None, **clustering
-        )
+        report = summarise(detector, self.scenario, detector.codebook, point, options["decision"], None, **clustering)
         report.config = plain(self.config)
         return report
+
+    def _detector_for_theory(self) -> Detector:
+        """AMP's theory needs no entry of a random codebook, so it serves sizes that could never be stored."""
+        codebook, detector = self.config["codebook"], self.config["detector"]
+        random = codebook is not None and codebook["kind"] in ("gaussian", "qpsk") and not codebook.get("trainable")
+        if not random or detector["kind"] not in ("amp", "separated") or detector["learn_filter"]:
+            return self.detector
+        return self._detector_for(self.scenario.replace(**self._assumptions), Ensemble(self.scenario))
+
+    @property
+    def _assumptions(self) -> dict[str, Any]:
+        given = (self.config["assumed"] or {}).items()
+        return {name: load_value(name, value, None) for name, value in given if value is not None}
 
     @cached_property
     def _model(self) -> Detector:
@@ -128,23 +134,17 @@ class Experiment:
         return {32: torch.float32, 64: torch.float64}.get(self.config["precision"])
 
     def _detector_for(self, scenario: Scenario, codebook: Codebook) -> Detector:
-        detector = build(
-            "detector", self.config["detector"], self._folder, scenario=scenario, codebook=codebook
-        )
+        detector = build("detector", self.config["detector"], self._folder, scenario=scenario, codebook=codebook)
         return detector.double() if self._precision == torch.float64 else detector
 
-    def _slots_for(self, detector: Detector) -> SlotDataset:
+    def _slots_for(self, detector: Detector, size: int | None = None) -> SlotDataset:
         options = self.config["evaluation"]
-        return SlotDataset(self.scenario, detector.codebook, options["slots"], options["seed"])
+        return SlotDataset(self.scenario, detector.codebook, size or options["slots"], options["seed"])
 
-    def _evaluate(self, detector: Detector, progress: bool, **changes: Any) -> Report:
-        options = {
-            name: value for name, value in self.config["evaluation"].items() if name not in ("slots", "seed")
-        }
+    def _evaluate(self, detector: Detector, progress: bool, size: int | None = None, **changes: Any) -> Report:
+        options = {name: value for name, value in self.config["evaluation"].items() if name not in ("slots", "seed")}
         try:
-            slots = self._slots_for(detector)
-            slots.size = changes.pop("slots", slots.size)
-            report = evaluate(detector, slots, **options | changes, progress=progress)
+            report = evaluate(detector, self._slots_for(detector, size), **options | changes, progress=progress)
         except Interrupted as interruption:
             interruption.report.config = plain(self.config)
             raise

@@ -1,6 +1,5 @@
 """The folder that a command writes to."""
 
-import os
 import tempfile
 from collections.abc import Sequence
 from pathlib import Path
@@ -11,9 +10,8 @@ from torchura.evaluation.report import is_finished
 
 
 def is_first_process() -> bool:
-    """Whether this process does the writing and the printing. A launcher's variables tell before any group exists."""
-    launched = (int(os.environ.get(name, 0)) for name in ("RANK", "LOCAL_RANK", "NODE_RANK", "SLURM_PROCID"))
-    return process_layout()[0] == 0 and not any(launched)
+    """Whether this process does the writing and the printing."""
+    return process_layout()[0] == 0
 
 
 def claim(out: Path, results: Sequence[str], overwrite: bool) -> None:

@@ -31,14 +31,9 @@ def _mse_by_iteration(scenario: Scenario, iterations: int, title: str) -> list[P
     for seed in range(_TRAJECTORIES):
         codebook = GaussianCodebook(scenario, seed)
         y, x, _ = SlotDataset(scenario, codebook, 1, seed)[0]
-        errors = (
-            AMP(scenario, codebook, iterations)(y, track=partial(squared_error, x=x)).tracked
-            / scenario.length
-        )
+        errors = AMP(scenario, codebook, iterations)(y, track=partial(squared_error, x=x)).tracked / scenario.length
         panel.series.append(Series(f"{_TRAJECTORIES} independent slots", steps, errors.tolist(), "trace"))
-    panel.series.append(
-        Series("state evolution", steps, predict(scenario, iterations).mse.tolist(), colour=3)
-    )
+    panel.series.append(Series("state evolution", steps, predict(scenario, iterations).mse.tolist(), colour=3))
     return [panel]
 
 
@@ -48,9 +43,7 @@ def _separated() -> list[Panel]:
     for snr_db in (10, _WYNER_LOW_DB):
         panel = Panel("crosstalk", "missed-detection rate, with MD = FA", title=f"Wyner, SNR {snr_db} dB")
         for colour, (name, kind) in enumerate((("centralised", AMP), ("separated", SeparatedAMP))):
-            theory = partial(
-                predict, iterations=_WYNER_ITERATIONS, algorithm="amp" if kind is AMP else "separated"
-            )
+            theory = partial(predict, iterations=_WYNER_ITERATIONS, algorithm="amp" if kind is AMP else "separated")
             rates = [float(theory(wyner(snr_db, crosstalk=value)).md) for value in fine]
             panel.series.append(Series(f"{name}, state evolution", fine, rates, colour=colour))
             if snr_db == _WYNER_LOW_DB:
@@ -58,9 +51,7 @@ def _separated() -> list[Panel]:
                     evaluate(kind(scenario, codebook, _WYNER_ITERATIONS), SlotDataset(scenario, codebook, 32))
                     for scenario in (wyner(snr_db, crosstalk=value) for value in coarse)
                 ]
-                panel.series.append(
-                    metric_series(name, coarse, [each.metrics["md"] for each in reports], colour)[2]
-                )
+                panel.series.append(metric_series(name, coarse, [each.metrics["md"] for each in reports], colour)[2])
         panels.append(panel)
     return panels
 
@@ -82,9 +73,7 @@ def _channel_error() -> list[Panel]:
     for scenario in map(hexagonal, coarse):
         slots = SlotDataset(scenario, codebook, 4)
         measured.append(evaluate(AMP(scenario, codebook), slots).metrics["mse_detected"].empirical)
-        errors = [
-            row_energy(linear_mmse(scenario, codebook, y, active) - x)[active] for y, x, active in iter(slots)
-        ]
+        errors = [row_energy(linear_mmse(scenario, codebook, y, active) - x)[active] for y, x, active in iter(slots)]
         measured_genie.append(float(torch.cat(errors).mean()))
     series = [
         Series("AMP, state evolution", fine, plain([predict(hexagonal(db)).mse_detected for db in fine])),
@@ -130,10 +119,7 @@ def reproduce_figure(name: str, out: Path) -> None:
         for panel in panels
         for series in panel.series
         for point in zip(
-            series.x,
-            series.y,
-            *(ends or [None] * len(series.y) for ends in (series.low, series.high)),
-            strict=True,
+            series.x, series.y, *(ends or [None] * len(series.y) for ends in (series.low, series.high)), strict=True
         )
         if point[1] is not None
     )

@@ -24,22 +24,10 @@ TRAINING_PRESETS: dict[str, dict[str, Any]] = {
     },
     "hexagonal": {
         "detector": {"iterations": 4, **_CLASSICAL_START},
-        "training": {
-            "steps": 50,
-            "batch_size": 1,
-            "learning_rate": 0.001,
-            "validate_every": 25,
-            "validation_slots": 4,
-        },
+        "training": {"steps": 50, "batch_size": 1, "learning_rate": 0.001, "validate_every": 25, "validation_slots": 4},
     },
     "spread": {
         "detector": {"iterations": 8, "denoiser": {"kind": "mixture"}, "learn_scalars": True},
-        "training": {
-            "steps": 600,
-            "batch_size": 8,
-            "learning_rate": 0.02,
-            "fit_samples": 8192,
-            "detection_weight": 2,
-        },
+        "training": {"steps": 600, "batch_size": 8, "learning_rate": 0.02, "fit_samples": 8192, "detection_weight": 2},
     },
 }

@@ -14,7 +14,7 @@ from torchura.evaluation.panels import Panel, draw, metric_series, save_figure
 from torchura.evaluation.report import Metric, Report
 from torchura.evaluation.table import LABELS
 from torchura.io.documents import with_value
-from torchura.studies.config import is_model_file
+from torchura.studies.config import MODEL_IS_WHOLE, is_model_file, is_part_of_model
 from torchura.studies.experiment import Experiment
 from torchura.studies.folders import claim, is_first_process
 from torchura.studies.sections import Sweep
@@ -28,9 +28,7 @@ class Point(NamedTuple):
     report: Report
 
 
-def run_sweep(
-    experiment: Experiment, out: Path, *, overwrite: bool, announce: Callable[[Point, bool], None]
-) -> None:
+def run_sweep(experiment: Experiment, out: Path, *, overwrite: bool, announce: Callable[[Point, bool], None]) -> None:
     """Each point is kept in `out`/points as it finishes, under a name that follows from its config.
 
     `announce` gets each point, and whether it was already there.
@@ -41,15 +39,10 @@ def run_sweep(
         )
     options = Sweep(**experiment.config["sweep"])
     if not options.values or options.detectors == {}:
-        raise TorchuraError(
-            "sweep.values is empty" if options.detectors != {} else "sweep.detectors is empty"
-        )
+        raise TorchuraError("sweep.values is empty" if options.detectors != {} else "sweep.detectors is empty")
     pending = list(_variants(experiment, options))  # every config is checked before the first is run
     claim(out, [SWEEP_FILE], overwrite)
-    paths = [
-        out / "points" / f"{_fingerprint(variant.config, options.theory_only)}.json"
-        for *_, variant in pending
-    ]
+    paths = [out / "points" / f"{_fingerprint(variant.config, options.theory_only)}.json" for *_, variant in pending]
     if overwrite and is_first_process():
         for path in (out / SWEEP_FILE, *paths):
             path.unlink(missing_ok=True)
@@ -85,8 +78,8 @@ def _variants(experiment: Experiment, options: Sweep) -> Iterator[tuple[str, Any
         for name, document in documents.items():
             try:
                 variant = experiment._variant(with_value(document, options.key, value))
-                if variant.config["model"] and options.key.lower().startswith(("detector", "codebook")):
-                    raise TorchuraError("a saved model brings its own detector and codebook")
+                if variant.config["model"] and is_part_of_model(options.key):
+                    raise TorchuraError(MODEL_IS_WHOLE)
             except TorchuraError as error:
                 raise TorchuraError(f"sweep, {name} at {options.key}={value}: {error}") from None
             yield name, value, variant
@@ -99,18 +92,14 @@ def _fingerprint(config: dict[str, Any], theory_only: bool) -> str:
         if isinstance(value, dict):
             ignored = ("device", "training", "detection")
             return {
-                name: settled(item, name)
-                for name, item in value.items()
-                if item is not None and name not in ignored
+                name: settled(item, name) for name, item in value.items() if item is not None and name not in ignored
             }
         if key in ("file", "model"):
             with Path(value).open("rb") as file:
                 return hashlib.file_digest(file, "sha256").hexdigest()
         return value
 
-    return hashlib.sha256(
-        json.dumps([plain(settled(config)), theory_only], sort_keys=True).encode()
-    ).hexdigest()[:16]
+    return hashlib.sha256(json.dumps([plain(settled(config)), theory_only], sort_keys=True).encode()).hexdigest()[:16]
 
 
 def _write_table(path: Path, key: str, points: list[Point]) -> None:
@@ -141,15 +130,8 @@ def _panels(key: str, points: list[Point]) -> list[Panel]:
     if numeric:
         points = sorted(points, key=lambda point: point.value)
     panels = []
-    for metric in (
-        "md",
-        "fa",
-        "mse",
-        *(["rate"] if any("rate" in point.report.metrics for point in points) else []),
-    ):
-        panel = Panel(
-            key, LABELS[metric], log_x=numeric and 0 < 30 * min(values) < max(values), log_y=metric != "rate"
-        )
+    for metric in ("md", "fa", "mse", *(["rate"] if any("rate" in point.report.metrics for point in points) else [])):
+        panel = Panel(key, LABELS[metric], log_x=numeric and 0 < 30 * min(values) < max(values), log_y=metric != "rate")
         for colour, name in enumerate(dict.fromkeys(point.detector for point in points)):
             own = [point for point in points if point.detector == name]
             x = [point.value if numeric else str(point.value).replace("$", r"\$") for point in own]

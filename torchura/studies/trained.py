@@ -1,5 +1,6 @@
 """Train a config's detector, and set it beside the untrained one."""
 
+from dataclasses import replace
 from pathlib import Path
 
 from torchura import training
@@ -30,20 +31,21 @@ def train_and_compare(experiment: Experiment, out: Path, *, overwrite: bool, pro
     if experiment.config["model"] == str((out / MODEL_FILE).resolve()):
         raise TorchuraError("the run would replace the model that it starts from; choose another --out")
     options = training.TrainingOptions(**experiment.config["training"] or {})
+    if experiment.config["model"] is not None:
+        options = replace(options, fit_samples=None)  # a fit would discard what the model has learned
     experiment.config["training"] = dict(vars(options))
-    if overwrite and is_first_process():
+    if overwrite:
         (out / REPORT_FILE).unlink(missing_ok=True)
 
     baseline = untrained(detector)
-    training.train(
-        detector, out, options, scenario=experiment.scenario, resume=not overwrite, progress=progress
-    )
+    training.train(detector, out, options, scenario=experiment.scenario, resume=not overwrite, progress=progress)
     if is_first_process():
         save(detector, out / MODEL_FILE)
     device = experiment.config["evaluation"]["device"] or options.device
     report = experiment._evaluate(detector, progress, device=device)
-    same_slots = {"slots": report.counts["slots"], "target_errors": None}
-    report.untrained = experiment._evaluate(baseline, progress, device=device, **same_slots)
+    report.untrained = experiment._evaluate(
+        baseline, progress, report.counts["slots"], device=device, target_errors=None
+    )
     report.untrained.config = None
     report.seeds["training"] = options.seed
     if is_first_process():

@@ -172,9 +172,7 @@ class ChannelBank(Channel):
 
     def _correlation_matrix(self) -> Tensor:
         """[U or 1, F, F]."""
-        banks = self.vectors.split(
-            len(self.vectors) if self.location is None else self.location.bincount().tolist()
-        )
+        banks = self.vectors.split(len(self.vectors) if self.location is None else self.location.bincount().tolist())
         moments = torch.stack([bank.mH @ bank for bank in banks])
         scale = moments.diagonal(dim1=-2, dim2=-1).real.clamp_min(1e-300).rsqrt()
         return scale[:, :, None] * moments * scale[:, None, :]
@@ -191,10 +189,7 @@ def mean_gains(scenario: Scenario) -> Tensor:
         powers = power(channel.vectors).unflatten(1, (-1, scenario.antennas)).mean(2)
         if channel.location is None:
             return powers.mean(0).expand_as(gains).clone()
-        return (
-            torch.zeros_like(gains).index_add(0, channel.location, powers)
-            / channel.location.bincount()[:, None]
-        )
+        return torch.zeros_like(gains).index_add(0, channel.location, powers) / channel.location.bincount()[:, None]
     if isinstance(channel, Fading):
         if channel.spread:
             assert scenario.geometry is not None

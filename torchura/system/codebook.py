@@ -75,9 +75,7 @@ class Codebook(RealStateModule, ABC):
 
         Returns the K = min(L, N) largest e, [K], and V, [L, K]; or None for V if all e are equal and K = L.
         """
-        require_memory(
-            64 * self.length**2, "the spectrum of this codebook", "use a FourierCodebook", self.device
-        )
+        require_memory(64 * self.length**2, "the spectrum of this codebook", "use a FourierCodebook", self.device)
         everyone = torch.arange(self.size, device=self.device)
         scale = self.energy.double().flatten().expand(self.size).rsqrt()
         blocks = (

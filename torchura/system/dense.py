@@ -91,9 +91,7 @@ class GaussianCodebook(DenseCodebook):
         trainable: Make the entries parameters, and hold every codeword at unit energy.
     """
 
-    def __init__(
-        self, scenario: Scenario, seed: int = 0, *, unit_norm: bool = False, trainable: bool = False
-    ) -> None:
+    def __init__(self, scenario: Scenario, seed: int = 0, *, unit_norm: bool = False, trainable: bool = False) -> None:
         shape = _entry_shape(scenario)
         entries = torch.from_numpy(generator(seed, "codebook").standard_normal(shape, dtype=np.float32))
         entries /= _norms(entries)[..., None] if unit_norm else math.sqrt(shape[1] * shape[2])
@@ -150,7 +148,9 @@ class ZadoffChuCodebook(DenseCodebook):
 
 
 def _suits_convolution(entries: Tensor, z: Tensor) -> bool:
-    if not (readable(z) and readable(entries) and torch.backends.mkldnn.is_available()):
+    if not (
+        readable(z) and readable(entries) and torch.backends.mkldnn.is_available() and torch.backends.mkldnn.enabled
+    ):
         return False
     inference = not (torch.is_grad_enabled() and (z.requires_grad or entries.requires_grad))
     single = z.dtype == torch.complex64 and entries.dtype == torch.float32 and entries.shape[2] == 2
@@ -184,9 +184,7 @@ def _nominal_energy(energies: Tensor, length: int) -> Tensor:
     mean = energies.mean()
     scatter = math.sqrt(2 / length)
     relative = energies / mean
-    outlier = (relative ** (1 / 3) - 1).abs().max() > max(
-        0.2, 2.5 * scatter
-    )  # a χ²'s cube root is near normal
+    outlier = (relative ** (1 / 3) - 1).abs().max() > max(0.2, 2.5 * scatter)  # a χ²'s cube root is near normal
     if outlier or relative.std(correction=0) > max(0.15, 1.5 * scatter):
         return energies
     near_unit = abs(mean - 1) < max(0.02, 4 * scatter / math.sqrt(len(energies)))

@@ -53,9 +53,7 @@ class FourierCodebook(Codebook):
 
     def spectrum(self) -> tuple[Tensor, None]:
         """The rows are orthogonal, so every eigenvalue is N/L."""
-        return torch.full(
-            (self.length,), self.size / self.length, dtype=torch.float64, device=self.device
-        ), None
+        return torch.full((self.length,), self.size / self.length, dtype=torch.float64, device=self.device), None
 
     def _entries(self, turns: Tensor) -> Tensor:
         angle = turns.double() * (-2 * math.pi / self.size)

@@ -61,9 +61,7 @@ class Geometry:
 
         count, axes = self.locations.shape
         if self.radio_units.shape[1] != axes:
-            raise TorchuraError(
-                f"locations have {axes} coordinates, but radio_units have {self.radio_units.shape[1]}"
-            )
+            raise TorchuraError(f"locations have {axes} coordinates, but radio_units have {self.radio_units.shape[1]}")
         if self.torus is not None:
             if not min(axes, 2) <= len(self.torus) <= axes:
                 raise TorchuraError(f"torus needs one period for each axis, got {self.torus.tolist()}")
@@ -71,9 +69,7 @@ class Geometry:
         if self.tiles is not None:
             shape = list(self.tiles.shape)
             if len(shape) != 3 or shape[0] != count or shape[1] < 3 or shape[2] != axes or axes < 2:
-                raise TorchuraError(
-                    f"tiles must have shape [{count}, 3 or more corners, {axes}], got {shape}"
-                )
+                raise TorchuraError(f"tiles must have shape [{count}, 3 or more corners, {axes}], got {shape}")
             area = self._triangles()[1].sum(1)
             require("the area of tiles", area, area > 0, "be positive")
 
@@ -123,7 +119,5 @@ def _inside(triangle: Tensor, radial: Tensor, lateral: Tensor) -> Tensor:
 def _positions(name: str, value: Array) -> Tensor:
     points = array(name, value)
     if points.ndim != 2 or not len(points) or not 1 <= points.shape[1] <= 3:
-        raise TorchuraError(
-            f"{name} needs one row of 1 to 3 coordinates a point, got shape {list(points.shape)}"
-        )
+        raise TorchuraError(f"{name} needs one row of 1 to 3 coordinates a point, got shape {list(points.shape)}")
     return points

@@ -72,9 +72,7 @@ class Scenario:
         activity = per_location("activity", activity, len(gains))
         require("activity", activity, (activity > 0) & (activity < 1), "lie in (0, 1)")
         sizes = per_location("codewords", codewords, len(gains))
-        require(
-            "codewords", sizes, (sizes >= 1) & (sizes < 2**48) & (sizes % 1 == 0), "be whole and positive"
-        )
+        require("codewords", sizes, (sizes >= 1) & (sizes < 2**48) & (sizes % 1 == 0), "be whole and positive")
         noise = number("noise_var", noise_var, 0)
         if not noise and not gains.any():
             raise TorchuraError("gains and noise_var are all zero, so nothing is received")
@@ -132,9 +130,7 @@ class Scenario:
         geometry = Geometry(locations, radio_units, torus=torus, tiles=tiles, path_loss=law)
         gains = array("the gains from path_loss", geometry.gains(geometry.locations, path_loss))
         noise = gains.max() * noise_at("snr_rx_db", snr_rx_db, length) if noise_var is None else noise_var
-        return cls(
-            gains, activity, codewords, length, antennas, noise, real, channel=channel, geometry=geometry
-        )
+        return cls(gains, activity, codewords, length, antennas, noise, real, channel=channel, geometry=geometry)
 
     def replace(self, **changes: Any) -> "Scenario":
         """A copy with some arguments changed. `noise_var` stays as it is when `length` changes."""
@@ -145,9 +141,7 @@ class Scenario:
 
     def detach(self) -> "Scenario":
         """This scenario without any autograd graph."""
-        tracked = {
-            name: value for name, value in vars(self).items() if getattr(value, "requires_grad", False)
-        }
+        tracked = {name: value for name, value in vars(self).items() if getattr(value, "requires_grad", False)}
         return self.replace(**{name: value.detach() for name, value in tracked.items()}) if tracked else self
 
     @property

@@ -82,13 +82,7 @@ def spread(
     """
     channel = Fading(spread=True, shadowing_db=shadowing_db)
     centred = hexagonal(
-        snr_rx_db,
-        activity=activity,
-        codewords=codewords,
-        length=length,
-        antennas=antennas,
-        real=real,
-        channel=channel,
+        snr_rx_db, activity=activity, codewords=codewords, length=length, antennas=antennas, real=real, channel=channel
     )
     if choice("assume", assume, ("mean", "centroid")) == "centroid":
         return centred

@@ -79,9 +79,7 @@ class SlotDataset(Dataset[Slot]):
         rng = generator(self.seed, self.split, index % self.size)
         dtype = signal_dtype(self.codebook.energy.dtype, scenario.real)
 
-        noise = math.sqrt(scenario.noise_var) * normal(
-            rng, (scenario.length, scenario.total_antennas), scenario.real
-        )
+        noise = math.sqrt(scenario.noise_var) * normal(rng, (scenario.length, scenario.total_antennas), scenario.real)
         active = torch.from_numpy(rng.random(len(self._activity)) < self._activity)
         x = torch.zeros(len(active), scenario.total_antennas, dtype=dtype)
         x[active] = draw_channels(scenario, self._location[active], rng).to(dtype)

@@ -41,16 +41,12 @@ def parse_decision(decision: Any, scenario: Scenario) -> Rule:
     return Rule(kind, target=number(f"decision.{kind}", value, 0, 1, strict=True))
 
 
-def empirical_thresholds(
-    rule: Rule, score: Tensor, active: Tensor, location: Tensor, locations: int
-) -> Tensor:
+def empirical_thresholds(rule: Rule, score: Tensor, active: Tensor, location: Tensor, locations: int) -> Tensor:
     """[U], from flat samples of scores. A location with few samples of either kind takes the common threshold."""
     if rule.threshold is not None:
         return rule.threshold.detach()
     if active.all() or not active.any():
-        raise TorchuraError(
-            "setting thresholds needs both active and idle codewords; use more calibration slots"
-        )
+        raise TorchuraError("setting thresholds needs both active and idle codewords; use more calibration slots")
     score, order = score.double().clamp(-1e300, 1e300).sort()
     active, location = active[order], location[order]
     counts = [location[mask].bincount(minlength=locations) for mask in (active, ~active)]

@@ -38,22 +38,14 @@ def error_rates(modes: Modes, gamma: Tensor) -> ErrorRates:
     blind, snr = (blind, snr) if gamma.ndim == 1 else (blind[:, None], snr[:, None])
 
     def both(a: Tensor, level: Tensor) -> tuple[Tensor, ...]:
-        below, above, density = tails(
-            torch.stack([a, a / (1 + a)]), modes.multiplicity, level.expand(2, *level.shape)
-        )
+        below, above, density = tails(torch.stack([a, a / (1 + a)]), modes.multiplicity, level.expand(2, *level.shape))
         return below[0], above[1], above[0], density[0], density[1]
 
     entries = _CONTOUR_ENTRIES * snr.shape[-1] * gamma[0].numel()
     rates = in_chunks(both, entries, snr, torch.where(gamma > 0, gamma, 1.0))
     # q is never negative, and at a blind location it is exactly zero.
     always, never = torch.where(blind, gamma < 0, gamma <= 0), blind & (gamma >= 0)
-    limits = [
-        (-math.inf, 0.0),
-        (0.0, -math.inf),
-        (0.0, -math.inf),
-        (-math.inf, -math.inf),
-        (-math.inf, -math.inf),
-    ]
+    limits = [(-math.inf, 0.0), (0.0, -math.inf), (0.0, -math.inf), (-math.inf, -math.inf), (-math.inf, -math.inf)]
     return ErrorRates(
         *(
             rate.masked_fill(always, one).masked_fill(never, other)

@@ -43,9 +43,7 @@ def clusters(strength: Tensor, cluster_size: int) -> Tensor:
     if whole("cluster_size", cluster_size) > strength.shape[-1]:
         raise TorchuraError(f"cluster_size is {cluster_size}, but there are {strength.shape[-1]} radio units")
     # Single precision makes gains that are equal by symmetry tie exactly.
-    relative = (
-        strength / strength.amax(-1, keepdim=True).clamp_min(torch.finfo(strength.dtype).tiny)
-    ).float()
+    relative = (strength / strength.amax(-1, keepdim=True).clamp_min(torch.finfo(strength.dtype).tiny)).float()
     strongest = relative.argsort(dim=-1, descending=True, stable=True)[..., :cluster_size]
     return torch.zeros_like(strength, dtype=torch.bool).scatter(-1, strongest, True)
 
@@ -77,9 +75,7 @@ def rate_in_bits(scenario: Scenario, signal: Tensor, disturbance: Tensor) -> Ten
     return half(scenario) * (signal / disturbance.clamp_min(1e-300)).log1p() / math.log(2)
 
 
-def _rate(
-    scenario: Scenario, served: Tensor, gain: Tensor, variance: Tensor, power: Tensor
-) -> tuple[Tensor, Tensor]:
+def _rate(scenario: Scenario, served: Tensor, gain: Tensor, variance: Tensor, power: Tensor) -> tuple[Tensor, Tensor]:
     """From the mean and variance of the useful gain, and the power spent for each user, all [U, B]."""
     users = scenario.codewords * scenario.activity
     radiated = users @ (served * power)

@@ -44,22 +44,13 @@ def conditional_moments(modes: Modes, gamma: Tensor, rates: ErrorRates) -> Momen
     entries = 3 * (2 * _REACH + 1) * 32 * snr.shape[1] + 64 * snr.shape[1] ** 2
     log_detected, log_fa = (rate.masked_fill(blind, 0) for rate in (rates.log_detected, rates.log_fa))
     doubt, false, first, second, second_twice = in_chunks(
-        lambda *block: _integrals(m, *block),
-        entries,
-        snr,
-        gamma,
-        modes.balance,
-        modes.offset,
-        log_detected,
-        log_fa,
+        lambda *block: _integrals(m, *block), entries, snr, gamma, modes.balance, modes.offset, log_detected, log_fa
     )
     residual = modes.shrinkage * modes.noise  # what remains of a row known to be active
     explained = residual * modes.snr
     gain = explained * first
     square = (m + 1) / m * explained.square() * second_twice + residual / m * explained * second
-    return Moments(
-        residual + explained * doubt, explained * false, explained * second, gain, square - gain.square()
-    )
+    return Moments(residual + explained * doubt, explained * false, explained * second, gain, square - gain.square())
 
 
 def _integrals(
@@ -77,9 +68,7 @@ def _integrals(
     # Past the end of the quadrature π is 1, or there is no mass left.
     raised = m + torch.tensor([1.0, 2.0]).view(2, 1, 1, 1).double() * torch.eye(a.shape[1])
     weights = a[:, None].expand(2, -1, a.shape[1], -1)
-    beyond = (
-        tails(weights, raised, end[:, None].expand(weights.shape[:-1])).log_above - log_detected[:, None]
-    ).exp()
+    beyond = (tails(weights, raised, end[:, None].expand(weights.shape[:-1])).log_above - log_detected[:, None]).exp()
     return (
         integral(2 * log_doubt, once, log_detected),
         integral(2 * log_posterior + offset[:, None] - q, once, log_fa),

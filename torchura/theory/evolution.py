@@ -58,9 +58,7 @@ def vamp_noise(scenario: Scenario, spectrum: Tensor | None, error: Tensor) -> Te
     return linear_stage(e[:, None], error.clamp_min(floor)[None], noise, load)[1]
 
 
-def evolve(
-    scenario: Scenario, iterations: int, algorithm: Algorithm, spectrum: Tensor | None = None
-) -> Evolution:
+def evolve(scenario: Scenario, iterations: int, algorithm: Algorithm, spectrum: Tensor | None = None) -> Evolution:
     """For uncorrelated antennas. `spectrum` holds the eigenvalues of S Sᴴ for VAMP; None is a flat one."""
     share = scenario.load / scenario.load.sum()
     mse = scenario.activity[:, None] * scenario.gains

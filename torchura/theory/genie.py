@@ -33,9 +33,7 @@ def _asymptotic(scenario: Scenario) -> Tensor:
     def newton(c: Tensor) -> Tensor:
         """Toward c = σ² + Σ_u λ_u α_u g c / (g + c), written as a ratio of positive terms."""
         w = gains / (gains + c)
-        return (
-            (scenario.noise_var + users @ (gains * (1 - w).square())) / (1 - users @ w.square())
-        ).clamp_min(floor)
+        return ((scenario.noise_var + users @ (gains * (1 - w).square())) / (1 - users @ w.square())).clamp_min(floor)
 
     # The equation is concave, so Newton's method falls straight to its root from above.
     with torch.no_grad():

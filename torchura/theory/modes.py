@@ -32,9 +32,7 @@ class Modes(NamedTuple):
     def of(cls, scenario: Scenario, effective_noise: Tensor) -> "Modes":
         """For uncorrelated antennas in effective noise [B]."""
         noise = (scenario.antennas * effective_noise).expand_as(scenario.gains)
-        return cls(
-            scenario.gains / effective_noise, noise, scenario.antennas * half(scenario), scenario.activity
-        )
+        return cls(scenario.gains / effective_noise, noise, scenario.antennas * half(scenario), scenario.activity)
 
     @property
     def shrinkage(self) -> Tensor:
@@ -84,8 +82,4 @@ def _logistic_terms(a: Tensor, m: float, theta: Tensor) -> tuple[Tensor, Tensor,
     omega = (torch.arange(_NODES, dtype=torch.float64) + 0.5) * _STEP
     s = torch.complex(torch.full_like(omega, 0.5), omega)
     factors = Factors(a, s)
-    return (
-        s,
-        (factors.log_laplace(m) + s * theta[:, None]).exp() * (_STEP / (math.pi * omega).cosh()),
-        factors,
-    )
+    return (s, (factors.log_laplace(m) + s * theta[:, None]).exp() * (_STEP / (math.pi * omega).cosh()), factors)

@@ -73,9 +73,7 @@ def plan(
     md, fa = number("md", md, 0, 1, strict=True), number("fa", fa, 0, 1, strict=True)
     if not scenario.gains.any():
         raise TorchuraError("all gains are zero, so there is nothing to plan")
-    value_at, scenario_at, hard, easy = _axis(
-        scenario.detach(), choice("vary", vary, ("snr", "length", "activity"))
-    )
+    value_at, scenario_at, hard, easy = _axis(scenario.detach(), choice("vary", vary, ("snr", "length", "activity")))
     if vary == "length" and algorithm == "vamp":
         easy = min(easy, scenario.total_codewords)
 
@@ -95,9 +93,7 @@ def plan(
     return best
 
 
-def _axis(
-    scenario: Scenario, vary: str
-) -> tuple[Callable[[float], float], Callable[[float], Scenario], float, float]:
+def _axis(scenario: Scenario, vary: str) -> tuple[Callable[[float], float], Callable[[float], Scenario], float, float]:
     """The value and the scenario at a position of the search, and its hardest and easiest positions."""
     if vary == "snr":
         shift = 10 * math.log10(scenario.length * scenario.gains.max())

@@ -75,9 +75,7 @@ class Prediction(ABC):
         """Total MD and FA, [P] each, at LLR thresholds [P] that all locations share, or at thresholds [U, P]."""
         levels = torch.atleast_1d(array("thresholds", thresholds))
         if levels.ndim > 2 or (levels.ndim == 2 and len(levels) != self.scenario.locations):
-            raise TorchuraError(
-                f"thresholds must be [P] or [{self.scenario.locations}, P], got {list(levels.shape)}"
-            )
+            raise TorchuraError(f"thresholds must be [P] or [{self.scenario.locations}, P], got {list(levels.shape)}")
         md, fa = self._rates_at(levels.expand(self.scenario.locations, -1))
         active, idle = location_weights(self.scenario)
         return active @ md, idle @ fa
@@ -93,9 +91,7 @@ class Prediction(ABC):
 class ExactPrediction(Prediction):
     """From the Bayes denoiser's closed forms. Each figure is computed when it is first asked for."""
 
-    def __init__(
-        self, scenario: Scenario, evolution: Evolution, rule: Rule, algorithm: Algorithm, full: bool
-    ) -> None:
+    def __init__(self, scenario: Scenario, evolution: Evolution, rule: Rule, algorithm: Algorithm, full: bool) -> None:
         mse = scenario.antennas * evolution.row_mse.sum(-1) @ scenario.load
         super().__init__(scenario, evolution.effective_noise, mse)
         self._evolution, self._modes, self._rule = evolution, evolution.modes, rule
@@ -181,9 +177,7 @@ def predict(
         raise TorchuraError(f"scenario must be a Scenario, got {type(scenario).__name__}")
     iterations, rule = whole("iterations", iterations), parse_decision(decision, scenario)
     choice("algorithm", algorithm, ("amp", "vamp", "separated"))
-    full = (
-        algorithm == "amp" and is_correlated(scenario.channel) if full_covariance is None else full_covariance
-    )
+    full = algorithm == "amp" and is_correlated(scenario.channel) if full_covariance is None else full_covariance
     if full and algorithm != "amp":
         raise TorchuraError(f"full_covariance has a theory for algorithm 'amp' only, not '{algorithm}'")
     if spectrum is not None:
@@ -191,9 +185,7 @@ def predict(
         if algorithm != "vamp" or spectrum.shape != (count,):
             raise TorchuraError(f"spectrum is for algorithm 'vamp', and must hold {count} eigenvalues")
         require("spectrum", spectrum, spectrum >= 0, "not be negative")
-    evolution = (
-        evolve_correlated(scenario, iterations) if full else evolve(scenario, iterations, algorithm, spectrum)
-    )
+    evolution = evolve_correlated(scenario, iterations) if full else evolve(scenario, iterations, algorithm, spectrum)
     return ExactPrediction(scenario, evolution, rule, algorithm, full)
 
 

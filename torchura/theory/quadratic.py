@@ -16,7 +16,8 @@ from torch import Tensor
 
 from torchura._core.memory import keep_heap_warm
 
-_STEP, _BEND = 0.125, 0.4
+_BEND = 0.4
+_TAIL_STEP, _DENSITY_STEP = 0.1, 0.125  # a tail's contour passes close to the pole at zero
 _DECAY = 30.0  # the contour ends where its integrand has fallen by exp(−30)
 _BISECTIONS = 16
 _CHUNK_ENTRIES = 2**19
@@ -72,7 +73,7 @@ def tails(a: Tensor, m: Tensor | float, gamma: Tensor) -> Tails:
         low = torch.where(upper, _least(m) / (gamma + (count + 1) / edge), 1 / gamma)
         high = torch.where(upper, edge * count / (count + 1), (count + 1) / gamma)
         saddle = _bisect(lambda s: gamma - (m * _tilted(a, s)).sum(-1) - 1 / s, origin, low, high)
-    s, terms, log_scale, _ = _contour(a, m, gamma, saddle, saddle**-2)
+    s, terms, log_scale, _ = _contour(a, m, gamma, saddle, saddle**-2, _TAIL_STEP)
     small = log_scale + (torch.where(upper, -1, 1) * (terms / s).real.sum(-1)).log()
     large = torch.log1p(-small.exp())
     density = log_scale + terms.real.sum(-1).clamp_min(1e-300).log()
@@ -83,7 +84,7 @@ def density(a: Tensor, m: float, q: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """The log density at q > 0, and its ratio [..., J] when mode j has multiplicity m + 1, and m + 2."""
     with torch.no_grad():
         saddle = _bisect(lambda s: q - m * _tilted(a, s).sum(-1), -1 / a.amax(-1), m / q, m * a.shape[-1] / q)
-    _, terms, log_scale, factors = _contour(a, m, q, saddle, 0.0)
+    _, terms, log_scale, factors = _contour(a, m, q, saddle, 0.0, _DENSITY_STEP)
     total = terms.real.sum(-1, keepdim=True)
     once, twice = factors.divided_sums(terms)
     return log_scale + total[..., 0].log(), once / total, twice / total
@@ -114,26 +115,19 @@ def _bisect(slope: Callable[[Tensor], Tensor], origin: Tensor, low: Tensor, high
     return origin + middle
 
 
-def _contour(a: Tensor, m: Tensor | float, q: Tensor, saddle: Tensor, pole: Tensor | float) -> _Contour:
+def _contour(a: Tensor, m: Tensor | float, q: Tensor, saddle: Tensor, pole: Tensor | float, step: float) -> _Contour:
     """A hyperbola that leaves the saddle upward and bends left. `pole` is a tail's share of the curvature."""
     with torch.no_grad():
-        squares = _tilted(a, saddle).square()
-        variance = (m * squares).sum(-1)
+        tilted = _tilted(a, saddle)
+        variance = (m * tilted.square()).sum(-1)
         width = (variance + pole).rsqrt()[..., None]
-        # Far out, the integrand falls like exp(−BEND·√n·cosh t), with n the multiplicity of the strong modes.
-        strong = float((variance / squares.amax(-1)).nan_to_num(0).min().clamp_min(_least(m)))
-    t = torch.arange(
-        _STEP / 2, math.acosh(1 + _DECAY / _BEND / math.sqrt(min(strong, 16))), _STEP, dtype=a.dtype
-    )
+        # Far out, the integrand falls like exp(−BEND·rate·cosh t). Weak modes do not help it fall.
+        rate = float((width[..., 0] * q.minimum(variance / tilted.amax(-1))).nan_to_num(1).min().clamp(0.01, 4))
+    t = torch.arange(step / 2, math.acosh(1 + _DECAY / _BEND / rate), step, dtype=a.dtype)
     s = saddle[..., None] + width * torch.complex(_BEND * (1 - t.cosh()), t.sinh())
     factors = Factors(a, s)
     exponent = factors.log_laplace(m) + s * q[..., None]
     log_scale = exponent.real[..., 0].detach()
-    ds = width * torch.complex(t.cosh(), _BEND * t.sinh()) * (_STEP / math.pi)
-    magnitude, angle = (
-        (exponent.real - log_scale[..., None]).clamp_min(-300).exp(),
-        exponent.imag.contiguous(),
-    )
-    return _Contour(
-        s, torch.complex(magnitude * angle.cos(), magnitude * angle.sin()) * ds, log_scale, factors
-    )
+    ds = width * torch.complex(t.cosh(), _BEND * t.sinh()) * (step / math.pi)
+    magnitude, angle = ((exponent.real - log_scale[..., None]).clamp_min(-300).exp(), exponent.imag.contiguous())
+    return _Contour(s, torch.complex(magnitude * angle.cos(), magnitude * angle.sin()) * ds, log_scale, factors)

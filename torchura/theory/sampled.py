@@ -23,7 +23,7 @@ from torchura.theory.evolution import noise_floor, vamp_load
 from torchura.theory.prediction import Prediction
 from torchura.theory.validity import at_unit_energy, obstacle
 
-_REPLICAS = 8
+_SAMPLES, _REPLICAS = 2**18, 8
 _BLOCK_ENTRIES = 2**20
 
 
@@ -43,7 +43,7 @@ def monte_carlo(
     scenario: Scenario | None = None,
     *,
     decision: Decision = "equal_error",
-    samples: int = 2**18,
+    samples: int = _SAMPLES,
     seed: int = 0,
 ) -> Prediction:
     """State evolution with the detector's own denoisers, by sampling r = x + noise.
@@ -62,12 +62,17 @@ def monte_carlo(
     if reason := obstacle(detector, scenario):
         raise TorchuraError(f"state evolution does not hold: {reason}")
     require_same_shape(scenario, detector.scenario, "the true scenario and the detector's")
+    return sample(detector, scenario, decision, samples, seed)
+
+
+def sample(
+    detector: IterativeDetector, scenario: Scenario, decision: Decision, samples: int = _SAMPLES, seed: int = 0
+) -> Prediction:
+    """The recursion itself, as if the detector's codebook were one for which it holds."""
     rule = parse_decision(decision, scenario)
     copies = math.ceil(whole("samples", samples) / _REPLICAS / scenario.total_codewords)
     scaled = at_unit_energy(scenario, detector.codebook)
-    replicas = [
-        _run(detector, scaled, copies, generator(seed, "monte_carlo", index)) for index in range(_REPLICAS)
-    ]
+    replicas = [_run(detector, scaled, copies, generator(seed, "monte_carlo", index)) for index in range(_REPLICAS)]
     return SampledPrediction(scenario, _Replica(*map(torch.stack, zip(*replicas, strict=True))), rule)
 
 
@@ -170,12 +175,7 @@ class SampledPrediction(Prediction):
 
         rate = mass / (prior.sum((1, 2)) * declared.shape[2])
         deviation = (energy - conditional * mass) / mass.mean(0)
-        scatter = {
-            "effective_noise": replicas.effective_noise,
-            "mse": replicas.mse,
-            "fa": rate[:, 0],
-            "md": rate[:, 1],
-        }
+        scatter = {"effective_noise": replicas.effective_noise, "mse": replicas.mse, "fa": rate[:, 0], "md": rate[:, 1]}
         scatter |= {"power_false_alarm": deviation[:, 0], "mse_detected": deviation[:, 1]}
         spread = {name: values.std(0) / math.sqrt(_REPLICAS) for name, values in scatter.items()}
         self.standard_error = {name: value for name, value in spread.items() if value.isfinite().all()}

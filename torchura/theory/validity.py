@@ -1,8 +1,9 @@
 """When state evolution describes a detector."""
 
 import torch
-from torch import nn
+from torch import Tensor, nn
 
+from torchura._core.errors import TorchuraError
 from torchura._core.random import generator, normal
 from torchura._core.tensors import power
 from torchura.denoisers.base import takes_rows
@@ -17,6 +18,18 @@ from torchura.system.fourier import FourierCodebook
 from torchura.system.scenario import Scenario
 
 _PROBES = 64
+
+
+class Ensemble(Codebook):
+    """Stands for any codebook of independent entries, where only theory is wanted. It has no entries itself."""
+
+    def __init__(self, scenario: Scenario) -> None:
+        super().__init__(scenario.length, scenario.total_codewords, scenario.real)
+
+    def columns(self, index: Tensor) -> Tensor:
+        raise TorchuraError("an ensemble of codebooks has no entries")
+
+    multiply = multiply_adjoint = columns  # type: ignore[assignment]
 
 
 def obstacle(detector: nn.Module, truth: Scenario) -> str | None:
@@ -39,9 +52,7 @@ def obstacle(detector: nn.Module, truth: Scenario) -> str | None:
         return "the codewords differ widely in energy"
     if isinstance(detector, VAMP) and isinstance(codebook, FourierCodebook):
         return None
-    return (
-        None if _looks_independent(codebook) else "the codebook's entries are not independent with zero mean"
-    )
+    return None if _looks_independent(codebook) else "the codebook's entries are not independent with zero mean"
 
 
 def is_bayes(detector: IterativeDetector, truth: Scenario) -> bool:
@@ -81,7 +92,7 @@ def _matches(denoiser: nn.Module, truth: Scenario) -> bool:
 @torch.no_grad()
 def _looks_independent(codebook: Codebook) -> bool:
     """With independent entries the eigenvalues of S Sᴴ have mean and variance N/L. Random probes measure that."""
-    if isinstance(codebook, GaussianCodebook | QPSKCodebook):
+    if isinstance(codebook, GaussianCodebook | QPSKCodebook | Ensemble):
         return True
     if isinstance(codebook, FourierCodebook):
         return False

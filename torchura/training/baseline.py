@@ -12,6 +12,4 @@ def untrained(detector: IterativeDetector) -> IterativeDetector:
     if isinstance(codebook, DenseCodebook) and codebook.trainable:
         codebook = copy.deepcopy(codebook).requires_grad_(False)
         codebook.trainable = False
-    return type(detector)(
-        detector.scenario, codebook, detector.iterations, full_onsager=detector.full_onsager
-    )
+    return type(detector)(detector.scenario, codebook, detector.iterations, full_onsager=detector.full_onsager)

@@ -27,9 +27,7 @@ def scalars(tally: Tally) -> dict[str, float]:
 
 def lay_out(writer: Any) -> None:
     """One chart for each figure, with both detectors in it, under Custom Scalars."""
-    writer.add_custom_scalars(
-        {"Validation": {name: ["Multiline", [f"^{name}/.*trained$"]] for name in _SCALARS}}
-    )
+    writer.add_custom_scalars({"Validation": {name: ["Multiline", [f"^{name}/.*trained$"]] for name in _SCALARS}})
 
 
 def show(writer: Any, step: int, tallies: dict[str, Tally]) -> None:

@@ -27,15 +27,22 @@ class SlotDataModule(LightningDataModule):
         options: The sizes and the seed.
     """
 
-    def __init__(
-        self, scenario: Scenario, codebook: Codebook, options: TrainingOptions | None = None
-    ) -> None:
+    def __init__(self, scenario: Scenario, codebook: Codebook, options: TrainingOptions | None = None) -> None:
         super().__init__()
         self.options = options = options or TrainingOptions()
+        self._resumed_at = 0
         self._train = _Transmissions(SlotDataset(scenario, codebook, _ENDLESS, options.seed, split="train"))
         self._validation = _Transmissions(
             SlotDataset(scenario, codebook, options.validation_slots, options.seed, split="validation")
         )
+
+    def state_dict(self) -> dict[str, int]:
+        """The step reached. A resuming trainer asks for slots before it has restored its own count."""
+        return {"step": max(self._resumed_at, self.trainer.global_step if self.trainer else 0)}
+
+    def load_state_dict(self, state_dict: dict[str, int]) -> None:
+        """Go on from a checkpoint's step."""
+        self._resumed_at = state_dict["step"]
 
     def train_dataloader(self) -> DataLoader[Transmission]:
         """The slots of the trainer's next steps."""
@@ -47,9 +54,7 @@ class SlotDataModule(LightningDataModule):
         batches = [list(range(start, min(start + size, slots))) for start in range(0, slots, size)]
         return self._loader(self._validation, batch_sampler=batches)
 
-    def _loader(
-        self, slots: "_Transmissions", batch_sampler: Iterable[list[int]]
-    ) -> DataLoader[Transmission]:
+    def _loader(self, slots: "_Transmissions", batch_sampler: Iterable[list[int]]) -> DataLoader[Transmission]:
         # Without a generator of its own, a loader advances the global one.
         return DataLoader(
             slots, batch_sampler=batch_sampler, num_workers=self.options.workers, generator=torch.Generator()
@@ -71,12 +76,12 @@ class _StepBatches:
         self._data = data
 
     def __len__(self) -> int:
-        return min(self._data.options.validate_every, self._data.options.steps)
+        options = self._data.options
+        left = options.steps - self._data.state_dict()["step"]
+        return left if 0 < left < options.validate_every else options.validate_every
 
     def __iter__(self) -> Iterator[list[int]]:
-        trainer, size = self._data.trainer, self._data.options.batch_size
-        first, rank, processes = (
-            (trainer.global_step, trainer.global_rank, trainer.world_size) if trainer else (0, 0, 1)
-        )
+        trainer, size, first = (self._data.trainer, self._data.options.batch_size, self._data.state_dict()["step"])
+        rank, processes = (trainer.global_rank, trainer.world_size) if trainer else (0, 1)
         starts = ((step * processes + rank) * size for step in range(first, first + len(self)))
         return (list(range(start, start + size)) for start in starts)

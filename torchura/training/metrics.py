@@ -83,6 +83,4 @@ class NMSE(_Ratio):
 
 def _require_alike(estimate: Tensor, truth: Tensor) -> None:
     if estimate.shape != truth.shape:
-        raise TorchuraError(
-            f"the estimate has shape {list(estimate.shape)}, and the truth {list(truth.shape)}"
-        )
+        raise TorchuraError(f"the estimate has shape {list(estimate.shape)}, and the truth {list(truth.shape)}")

@@ -63,14 +63,9 @@ class DetectorModule(LightningModule):
         seed = int(generator(options.seed, "weights", self.global_step, self.global_rank).integers(2**32))
         gpus = [self.device] if self.device.type == "cuda" else []
         with torch.random.fork_rng(devices=gpus):
-            for source in (
-                torch.default_generator,
-                *(torch.cuda.default_generators[gpu.index] for gpu in gpus),
-            ):
+            for source in (torch.default_generator, *(torch.cuda.default_generators[gpu.index] for gpu in gpus)):
                 source.manual_seed(seed)
-            loss = self._objective(
-                self.detector(slot.y, iterations=layers, history=options.every_layer), slot
-            )
+            loss = self._objective(self.detector(slot.y, iterations=layers, history=options.every_layer), slot)
         self._loss = loss.detach()
         self.log("train_loss", self._loss, batch_size=len(slot.y))
         # Every parameter gets a gradient, if only zero, so that DDP and shallow stages need no special case.
@@ -98,12 +93,8 @@ class DetectorModule(LightningModule):
             assert estimate.history is not None
             errors = torch.stack([squared_error(layer.x, slot.x) for layer in estimate.history])
             declared = estimate.active(detector.scenario)
-            tally = count_batch(
-                detector.scenario, estimate._replace(tracked=errors), slot.x, slot.active, declared
-            )
-            tally.ratios["loss"] = Ratio.of(
-                self._objective(estimate, slot).expand(len(slot.y)).cpu().numpy(), 1
-            )
+            tally = count_batch(detector.scenario, estimate._replace(tracked=errors), slot.x, slot.active, declared)
+            tally.ratios["loss"] = Ratio.of(self._objective(estimate, slot).expand(len(slot.y)).cpu().numpy(), 1)
             self._tallies[name] = self._tallies[name] + tally if name in self._tallies else tally
 
     def on_validation_epoch_end(self) -> None:
@@ -121,10 +112,7 @@ class DetectorModule(LightningModule):
     def configure_optimizers(self) -> Any:
         options, entries = self.options, list(self.detector.codebook.parameters())
         rest = [each for each in self.parameters() if not any(each is entry for entry in entries)]
-        groups: list[dict[str, Any]] = [
-            {"params": rest},
-            {"params": entries, "lr": options.codebook_learning_rate},
-        ]
+        groups: list[dict[str, Any]] = [{"params": rest}, {"params": entries, "lr": options.codebook_learning_rate}]
         optimizer = torch.optim.Adam([group for group in groups if group["params"]], lr=options.learning_rate)
 
         def factor(step: int) -> float:

@@ -1,7 +1,6 @@
 """A whole training run."""
 
 import logging
-import math
 import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
@@ -66,9 +65,7 @@ def train(
 
     several = options.processes * options.machines > 1
     with _quiet_lightning(), ExitStack() as stack:
-        saver = ModelCheckpoint(
-            out, checkpoint.stem, enable_version_counter=False, save_on_train_epoch_end=True
-        )
+        saver = ModelCheckpoint(out, checkpoint.stem, enable_version_counter=False, save_on_train_epoch_end=True)
         trainer = Trainer(
             accelerator=options.device,
             devices=options.processes,
@@ -76,7 +73,8 @@ def train(
             # The buffers are constant, and a codebook among them can be hundreds of megabytes.
             strategy=DDPStrategy(broadcast_buffers=False) if several else "auto",
             max_steps=options.steps,
-            max_epochs=math.ceil(options.steps / options.validate_every),
+            max_epochs=-1,  # a resumed run counts an epoch too many, so only steps can be trusted
+            reload_dataloaders_every_n_epochs=1,  # the last epoch may be shorter
             num_sanity_val_steps=-1,
             log_every_n_steps=min(10, options.validate_every, options.steps),
             logger=TensorBoardLogger(out, name=_LOG_FOLDER, version="", default_hp_metric=False),
@@ -91,9 +89,7 @@ def train(
             trainer.fit(module.train(), datamodule=data, ckpt_path=checkpoint if resuming else None)
         except TorchuraError as error:
             kept = (
-                f"the last good checkpoint is {checkpoint}"
-                if checkpoint.exists()
-                else "no checkpoint was written yet"
+                f"the last good checkpoint is {checkpoint}" if checkpoint.exists() else "no checkpoint was written yet"
             )
             raise TorchuraError(f"training stopped: {error}; {kept}") from None
         except SystemExit:
@@ -130,9 +126,7 @@ def _settings(detector: IterativeDetector, scenario: Scenario, options: Training
     }
     return {
         **{name: value for name, value in asdict(options).items() if name not in ("device", "workers")},
-        **{
-            name: None if value is None else f"{_checksum(value):.5e}" for name, value in fingerprints.items()
-        },
+        **{name: None if value is None else f"{_checksum(value):.5e}" for name, value in fingerprints.items()},
         "channel": repr(scenario.channel).partition(" object at ")[0],
         "detector": [type(detector).__name__, detector.iterations, detector.tolerance],
         "weights": {name: list(each.shape) for name, each in detector.named_parameters()},
@@ -166,9 +160,7 @@ class _Progress(Callback):
 
     def on_train_start(self, trainer: Trainer, module: LightningModule) -> None:
         title = f"Training, resumed at step {trainer.global_step}" if trainer.global_step else "Training"
-        self._show = self._stack.enter_context(
-            progress_bar(title, self._steps, self._shown and trainer.is_global_zero)
-        )
+        self._show = self._stack.enter_context(progress_bar(title, self._steps, self._shown and trainer.is_global_zero))
 
     def on_train_batch_end(self, trainer: Trainer, *_: Any) -> None:
         nmse = trainer.callback_metrics.get("val_nmse_db")
