@@ -25,18 +25,13 @@ def evaluation(fourier=False, slots=4, **sizes):
     detector = (ura.VAMP if fourier else ura.AMP)(scenario, codebook)
     start = time.perf_counter()
     report = ura.evaluate(detector, ura.SlotDataset(scenario, codebook, slots))
-    return {
-        "seconds": time.perf_counter() - start,
-        "errors": report.counts["missed"] + report.counts["false_alarms"],
-    }
+    return {"seconds": time.perf_counter() - start, "errors": report.counts["missed"] + report.counts["false_alarms"]}
 
 
 def training_step(checkpoint):
     scenario = ura.scenarios.spread()
     codebook = ura.GaussianCodebook(scenario)
-    detector = ura.AMP(
-        scenario, codebook, 8, ura.GaussianMixture(scenario), learn_scalars=True, checkpoint=checkpoint
-    )
+    detector = ura.AMP(scenario, codebook, 8, ura.GaussianMixture(scenario), learn_scalars=True, checkpoint=checkpoint)
     y, x, _ = next(iter(torch.utils.data.DataLoader(ura.SlotDataset(scenario, codebook, 16), 16)))
     times = []
     for _ in range(7):
@@ -58,22 +53,14 @@ def growth(result, base):
 def run():
     base = in_own_process(evaluation, slots=8)
     show("evaluating dense hexagonal, 8 slots", f"peak {base['peak']:.0f} MB", "< 1500 MB")
-    show(
-        "  with 10× the codewords",
-        growth(in_own_process(evaluation, slots=8, codewords=20480), base),
-        "linear",
-    )
+    show("  with 10× the codewords", growth(in_own_process(evaluation, slots=8, codewords=20480), base), "linear")
     show("  with 4× the antennas", growth(in_own_process(evaluation, slots=8, antennas=8), base), "linear")
     show("  with 10× the slots", growth(in_own_process(evaluation, slots=80), base), "linear, constant")
     million = in_own_process(evaluation, fourier=True, codewords=65536)
-    result = (
-        f"{million['seconds'] / 4:.1f} s a slot, peak {million['peak']:.0f} MB, {million['errors']} errors"
-    )
+    result = f"{million['seconds'] / 4:.1f} s a slot, peak {million['peak']:.0f} MB, {million['errors']} errors"
     show("Fourier VAMP, 1,048,576 codewords", result, "decodes")
     plain, recomputed = (in_own_process(training_step, checkpoint=flag) for flag in (False, True))
-    show(
-        "training step on spread, 16 slots", f"{plain['seconds'] * 1e3:.0f} ms, {plain['added']:.0f} MB added"
-    )
+    show("training step on spread, 16 slots", f"{plain['seconds'] * 1e3:.0f} ms, {plain['added']:.0f} MB added")
     show("  with checkpointing", growth(recomputed, plain))
 
 

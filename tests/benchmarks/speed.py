@@ -81,11 +81,7 @@ def hexagonal_high_snr():
 
 def hexagonal_low_snr():
     scenario, codebook, slots, baseline = hexagonal(-22)
-    dense, early, y = (
-        ura.AMP(scenario, codebook),
-        ura.AMP(scenario, codebook, tolerance=TOLERANCE),
-        slots[0].y,
-    )
+    dense, early, y = (ura.AMP(scenario, codebook), ura.AMP(scenario, codebook, tolerance=TOLERANCE), slots[0].y)
     t = race(baseline=lambda: baseline(y.numpy()), dense=lambda: dense(y), early=lambda: early(y))
     for name, case, detector, target in (
         ("dense", "10 iterations", dense, ""),

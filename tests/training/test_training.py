@@ -1,0 +1,165 @@
+import math
+
+import lightning
+import pytest
+import torch
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+from torch.utils.data import DataLoader
+
+import torchura as ura
+from tests.helpers import Gate, assert_close, batch, nmse_db, small
+from torchura import training
+from torchura.training import TrainingOptions
+
+SCENARIO = small(channel=ura.Fading(shadowing_db=6))
+SHORT = {"steps": 7, "batch_size": 2, "validate_every": 3, "validation_slots": 2}
+QUIET = {
+    "logger": False,
+    "enable_checkpointing": False,
+    "enable_progress_bar": False,
+    "enable_model_summary": False,
+    "accelerator": "cpu",
+}
+
+
+def gated(dropout=0.0):
+    with torch.random.fork_rng():
+        torch.manual_seed(0)
+        return ura.AMP(
+            SCENARIO, ura.GaussianCodebook(SCENARIO, trainable=True), 2, Gate(dropout=dropout), learn_scalars=True
+        )
+
+
+def sabotage(detector, step, effect):
+    """Apply `effect` to the estimate of one training step."""
+    calls = []
+
+    def hook(module, inputs, estimate):
+        calls.extend([None] * module.training)
+        return effect(estimate) if module.training and len(calls) == step else None
+
+    detector.register_forward_hook(hook)
+    return detector
+
+
+@pytest.mark.parametrize(
+    ("kind", "denoiser", "options"),
+    [
+        (ura.AMP, lambda: ura.GaussianMixture(SCENARIO, 8), {"fit_samples": 500}),
+        (ura.AMP, lambda: ura.NeuralDenoiser(SCENARIO), {"schedule": "layerwise", "every_layer": True}),
+        (ura.VAMP, lambda: ura.GaussianMixture(SCENARIO, 8), {}),
+    ],
+    ids=["mixture", "neural", "vamp"],
+)
+@pytest.mark.filterwarnings("ignore:.*diverged")
+def test_training_beats_a_wrong_model(tmp_path, kind, denoiser, options):
+    codebook = ura.GaussianCodebook(SCENARIO)
+    detector = kind(SCENARIO, codebook, 4, denoiser())
+    training.train(detector, tmp_path, TrainingOptions(steps=40, learning_rate=0.05, validation_slots=16, **options))
+    y, x, _ = batch(SCENARIO, codebook, 128)
+    assert nmse_db(detector(y).x, x) < nmse_db(kind(SCENARIO, codebook, 4)(y).x, x) - 0.5
+
+
+def test_training_does_no_harm_when_the_model_is_right(tmp_path):
+    changes = ["scenario.snr_db=-10", "scenario.length=256", "scenario.codewords=512", "detector.iterations=8"]
+    experiment = ura.Experiment("wyner", changes, training=True)
+    y, x, _ = batch(experiment.scenario, experiment.detector.codebook, 32)
+    before = nmse_db(experiment.detector(y).x, x)
+    training.train(experiment.detector, tmp_path, TrainingOptions(**experiment.config["training"] | {"steps": 25}))
+    assert nmse_db(experiment.detector(y).x, x) < before + 0.05
+
+
+@pytest.mark.parametrize(("stop", "workers"), [(2, 0), (5, 1), (7, 0)])
+def test_an_interrupted_run_resumes_to_the_same_weights(tmp_path, stop, workers):
+    def interrupt(estimate):
+        raise KeyboardInterrupt
+
+    options, whole, resumed = (TrainingOptions(**SHORT, schedule="layerwise", workers=workers), gated(0.2), gated(0.2))
+    state = torch.get_rng_state()
+    training.train(whole, tmp_path / "whole", options)
+    assert torch.get_rng_state().equal(state)
+    with pytest.raises(KeyboardInterrupt):
+        training.train(sabotage(gated(0.2), stop, interrupt), tmp_path / "parts", options)
+    for _ in range(2):  # the second time there is nothing left to do
+        training.train(resumed, tmp_path / "parts", options)
+        for ours, theirs in zip(resumed.parameters(), whole.parameters(), strict=True):
+            assert ours.equal(theirs)
+    assert not whole.codebook.matrix.equal(gated().codebook.matrix)
+    assert_close(whole.codebook.matrix.norm(dim=0), torch.ones(100), rtol=1e-5)
+    with pytest.raises(ura.TorchuraError, match="differs in learning_rate"):
+        training.train(gated(), tmp_path / "parts", TrainingOptions(**SHORT, schedule="layerwise", learning_rate=1))
+
+
+def test_a_loss_that_is_not_finite_keeps_the_last_checkpoint(tmp_path):
+    detector = sabotage(gated(), 5, lambda estimate: estimate._replace(x=estimate.x * math.nan))
+    with pytest.raises(ura.TorchuraError, match=r"not finite at step 5.*last good checkpoint"):
+        training.train(detector, tmp_path, TrainingOptions(**SHORT))
+    checkpoint = torch.load(tmp_path / "checkpoint.ckpt", weights_only=True)
+    assert checkpoint["global_step"] == 3
+    assert all(tensor.isfinite().all() for tensor in (*checkpoint["state_dict"].values(), *detector.parameters()))
+
+
+def test_no_slot_is_used_twice_and_tensorboard_shows_both_detectors(tmp_path):
+    detector, seen = gated(), {True: [], False: []}
+    detector.codebook.register_forward_pre_hook(
+        lambda module, inputs: (
+            seen[module.training].extend(inputs[0].sum((1, 2)).tolist())
+            if (inputs[0] == 0).float().mean() > 0.7
+            else None
+        )
+    )
+    training.train(detector, tmp_path, TrainingOptions(**SHORT, seed=1))
+    test = batch(SCENARIO, gated().codebook, 14).x.sum((1, 2)).tolist()
+    assert len({*seen[True], *seen[False], *test}) == 14 + 2 + 14
+
+    events = EventAccumulator(str(tmp_path / "tensorboard")).Reload()
+    for name in ("loss", "nmse_db", "md", "fa"):
+        for which in ("trained", "untrained"):
+            assert [event.step for event in events.Scalars(f"{name}/{which}")] == [0, 3, 6, 7]
+    assert len(events.Tags()["images"]) == 2
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning:lightning", "ignore::FutureWarning")
+def test_the_module_runs_in_a_users_own_trainer():
+    detector = gated()
+    module = training.DetectorModule(detector)
+    loader = DataLoader(ura.SlotDataset(SCENARIO, gated().codebook, 4), 2)
+    lightning.Trainer(max_epochs=1, precision="64-true", **QUIET).fit(module, loader, loader)
+    (result,) = lightning.Trainer(**QUIET).validate(module, loader, verbose=False)
+    y, x, _ = batch(SCENARIO, gated().codebook, 4)
+    assert detector.codebook.dtype == torch.complex128
+    assert result["val_nmse_db"] == pytest.approx(nmse_db(detector(y.cdouble()).x, x), abs=1e-3)
+    with pytest.raises(ura.TorchuraError, match="precision"):
+        lightning.Trainer(precision="bf16-mixed", **QUIET).fit(module, loader)
+
+
+def test_a_detector_without_parameters_is_refused(tmp_path):
+    with pytest.raises(ura.TorchuraError, match="no parameters"):
+        training.train(ura.AMP(SCENARIO, ura.GaussianCodebook(SCENARIO)), tmp_path)
+
+
+def test_losses_have_their_stated_values():
+    x, active = torch.ones(2, 3, 1, dtype=torch.complex64), torch.tensor([[True, False, False]] * 2)
+    estimate = ura.Estimate(0.9 * x, torch.zeros(2, 3))
+    assert training.channel_loss(estimate, x).item() == pytest.approx(math.log(0.01), abs=1e-5)
+    assert training.detection_loss(estimate, active).item() == pytest.approx(1)
+    assert training.channel_loss(estimate, 0 * x).isfinite()
+
+
+def test_torchmetrics_agree_with_evaluate():
+    scenario = small(noise_var=0.3)
+    detector = ura.AMP(scenario, ura.GaussianCodebook(scenario))
+    slots = ura.SlotDataset(scenario, detector.codebook, 12)
+    metrics = {
+        "md": training.MissedDetectionRate(scenario),
+        "fa": training.FalseAlarmRate(scenario),
+        "nmse": training.NMSE(),
+    }
+    torch.nn.ModuleDict(metrics).to(torch.float32)
+    for y, x, active in DataLoader(slots, 5):
+        for name, metric in metrics.items():
+            metric(detector(y), x if name == "nmse" else active)
+    report = ura.evaluate(detector, slots, decision="map")
+    for name, metric in metrics.items():
+        assert metric.compute().dtype == torch.float64
+        assert metric.compute().item() == pytest.approx(report.metrics[name].empirical, rel=1e-5)
