@@ -3,12 +3,11 @@
 scenario: {kind: spread}
 detector:
   iterations: 8
-  denoiser: {kind: mixture}
+  denoiser: {kind: neural}
   learn_scalars: true
 training:
   steps: 600
   batch_size: 8
   learning_rate: 0.02
-  fit_samples: 8192       # start the mixture from a fit to so many true channels of each location
   detection_weight: 2
 evaluation: {slots: 1024}

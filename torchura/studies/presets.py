@@ -27,7 +27,7 @@ TRAINING_PRESETS: dict[str, dict[str, Any]] = {
         "training": {"steps": 50, "batch_size": 1, "learning_rate": 0.001, "validate_every": 25, "validation_slots": 4},
     },
     "spread": {
-        "detector": {"iterations": 8, "denoiser": {"kind": "mixture"}, "learn_scalars": True},
-        "training": {"steps": 600, "batch_size": 8, "learning_rate": 0.02, "fit_samples": 8192, "detection_weight": 2},
+        "detector": {"iterations": 8, "denoiser": {"kind": "neural"}, "learn_scalars": True},
+        "training": {"steps": 600, "batch_size": 8, "learning_rate": 0.02, "detection_weight": 2},
     },
 }
