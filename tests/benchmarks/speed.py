@@ -5,8 +5,9 @@ import torch
 import torchura as ura
 from tests.benchmarks.baseline import NumpyAMP
 from tests.benchmarks.timing import race, show
+from torchura.detectors.monitor import ErrorMeter
 from torchura.evaluation.batches import load_batch
-from torchura.evaluation.tally import count_batch, squared_error
+from torchura.evaluation.tally import count_batch
 
 TOLERANCE = 0.01
 ACCURACY_SLOTS = 8
@@ -17,8 +18,8 @@ def error_ratio(detector, baseline, slots):
     ours = theirs = 0.0
     own = ura.SlotDataset(slots.scenario, detector.codebook, len(slots), slots.seed)
     for slot, twin in zip(iter(slots), iter(own), strict=True):
-        theirs += squared_error(torch.from_numpy(baseline(slot.y.numpy())[0]), slot.x)
-        ours += squared_error(detector(twin.y).x, twin.x)
+        theirs += (torch.from_numpy(baseline(slot.y.numpy())[0]) - slot.x).norm() ** 2
+        ours += (detector(twin.y).x - twin.x).norm() ** 2
     return f"MSE × {ours / theirs:.4f}"
 
 
@@ -48,6 +49,11 @@ def hexagonal_high_snr():
 
     def bookkeeping():
         _, x, active = load_batch(slots, 0, 1, dense)
+        meter = ErrorMeter(x)  # as in a decoding that goes on with the active rows after its first iteration
+        meter(estimate.x, None)
+        sent = active[0].nonzero()[:, 0]
+        for _ in range(9):
+            meter(estimate.x[:, sent], sent)
         return count_batch(scenario, estimate, x, active, estimate.active(scenario, threshold))
 
     t = race(

@@ -25,13 +25,13 @@ def test_a_slot_does_not_depend_on_its_batch(kind, tolerance):
     assert len(together.iterations.unique()) > 1 or tolerance is None
 
 
-def test_history_and_tracking_show_each_iteration(kind):
+def test_history_and_errors_show_each_iteration(kind):
     detector = kind(small(), ura.GaussianCodebook(small()).double(), 5)
-    y = batch(small(), detector.codebook).y
-    estimate = detector(y, history=True, track=lambda x: x.abs().sum((-2, -1)))
+    y, x, _ = batch(small(), detector.codebook)
+    estimate = detector(y, history=True, truth=x)
     for t, layer in enumerate(estimate.history):
         assert_close(layer.x, detector(y, iterations=t + 1).x, rtol=1e-10, atol=1e-13)
-        assert_close(estimate.tracked[t], layer.x.abs().sum((-2, -1)), rtol=1e-12)
+        assert_close(estimate.squared_error[t], (layer.x - x).abs().square().sum((-2, -1)), rtol=1e-12)
 
 
 def test_stopping_early_costs_under_one_percent(kind):
@@ -48,8 +48,9 @@ def test_stopping_early_costs_under_one_percent(kind):
 def test_leaving_rows_out_changes_only_rounding(kind, snr_db, tolerance):
     scenario = ura.scenarios.hexagonal(snr_db, length=256, codewords=256)
     detector = kind(scenario, ura.GaussianCodebook(scenario), tolerance=tolerance)
-    y = batch(scenario, detector.codebook).y
-    fast, dense = detector(y), detector(y.clone().requires_grad_())
+    y, x, _ = batch(scenario, detector.codebook)
+    fast, dense = detector(y, truth=x), detector(y.clone().requires_grad_(), truth=x)
+    assert_close(fast.squared_error, dense.squared_error, rtol=1e-3)
     assert (fast.x - dense.x).norm() < 1e-6 * dense.x.norm()
     assert_close(fast.llr, dense.llr, rtol=1e-4, atol=1e-2)
 

@@ -34,7 +34,9 @@ def antenna_energy(x: Tensor) -> Tensor:
 
 def row_energy(x: Tensor) -> Tensor:
     """Σ|x|² along the rows, [..., rows, F] to [..., rows]."""
-    return to_parts(x).flatten(-2).square().sum(-1)
+    parts = to_parts(x).flatten(-2)
+    # A norm needs no array of squares, but has no second derivative at zero.
+    return parts.square().sum(-1) if x.requires_grad else torch.linalg.vector_norm(parts, dim=-1).square()
 
 
 def pool_antennas(values: Tensor, antennas: int) -> Tensor:

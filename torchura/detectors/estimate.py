@@ -29,7 +29,7 @@ class Estimate(NamedTuple):
         iterations: [...], the iteration that gave this answer, counted from 1.
         diverged: [...], whether the slot diverged. The answer is then its best iterate.
         history: With `history=True`, the `Estimate` after each iteration.
-        tracked: With `track=f`, f(x) after each iteration, stacked along a new first axis.
+        squared_error: [T, ...], with `truth=X`: ‖x − X‖² after each iteration.
     """
 
     x: Tensor
@@ -39,7 +39,7 @@ class Estimate(NamedTuple):
     iterations: Tensor | None = None
     diverged: Tensor | None = None
     history: tuple["Estimate", ...] | None = None
-    tracked: Tensor | None = None
+    squared_error: Tensor | None = None
 
     def active(self, scenario: Scenario, threshold: Array | None = None) -> Tensor:
         """[..., N], the decisions llr > threshold.

@@ -1,7 +1,7 @@
 """The loop around an iteration, which AMP, VAMP and separated AMP share."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from itertools import chain
 from typing import NamedTuple, cast
 
@@ -19,7 +19,7 @@ from torchura.denoisers.onsager import with_jacobian
 from torchura.detectors.detector import Detector, working_bytes
 from torchura.detectors.estimate import Estimate
 from torchura.detectors.layer import Layer, scalar_names, stack_denoisers
-from torchura.detectors.monitor import Iterate, Monitor, select
+from torchura.detectors.monitor import ErrorMeter, Iterate, Monitor, select
 from torchura.detectors.products import Products
 from torchura.detectors.spectrum import Eigenbasis, Spectrum
 from torchura.system.channels import is_correlated
@@ -110,26 +110,28 @@ class IterativeDetector(Detector, ABC):
         *,
         iterations: int | None = None,
         history: bool = False,
-        track: Callable[[Tensor], Tensor] | None = None,
+        truth: Tensor | None = None,
     ) -> Estimate:
         """Decode y [..., L, F].
 
         Args:
             iterations: Run only the first so many layers.
             history: Also keep the `Estimate` after each iteration.
-            track: Also keep this function of x [..., N, F] after each iteration, which costs less.
+            truth: The true X [..., N, F], to get the `squared_error` of each iteration. It does not affect decoding.
         """
         depth = self.iterations if iterations is None else whole("iterations", iterations)
         if depth > self.iterations:
             raise TorchuraError(f"iterations is {depth}, but the detector has {self.iterations} layers")
         y = self._received(y)
+        if truth is not None and truth.shape != (shape := (*y.shape[:-2], self.codebook.size, y.shape[-1])):
+            raise TorchuraError(f"truth must have shape {list(shape)}, got {list(truth.shape)}")
         with full_precision(y):
             problem = self._pose(y)
             estimate = None
             if problem.s.sparse and not history and self._can_screen():
-                estimate = self._run(problem, depth, history, track, screen=True)
+                estimate = self._run(problem, depth, history, truth, screen=True)
             if estimate is None:
-                estimate = self._run(problem, depth, history, track, screen=False)
+                estimate = self._run(problem, depth, history, truth, screen=False)
         assert estimate is not None and estimate.diverged is not None
         if readable(y) and estimate.diverged.any():
             self._report_divergence(estimate)
@@ -178,9 +180,7 @@ class IterativeDetector(Detector, ABC):
         alike = not any(True for _ in self.layers.parameters())
         return alike and takes_rows(self.denoiser) and not self.full_onsager
 
-    def _run(
-        self, problem: Problem, depth: int, history: bool, track: Callable[[Tensor], Tensor] | None, screen: bool
-    ) -> Estimate | None:
+    def _run(self, problem: Problem, depth: int, history: bool, truth: Tensor | None, screen: bool) -> Estimate | None:
         """Iterate until `depth`, or until every slot has settled.
 
         At high SNR one iteration rules out nearly every row. With `screen`, the following ones run on the other
@@ -192,7 +192,8 @@ class IterativeDetector(Detector, ABC):
         zero, leading, antennas = y.new_zeros(()), y.shape[:-2], y.shape[-1]
         sizes = [(*leading, rows, antennas) for rows in (self.codebook.size, symbols, 1)]
         state = State(zero.expand(sizes[0]), zero.expand(sizes[1]), zero.real.expand(sizes[2]))
-        estimates, tracked = [], []
+        estimates, errors = [], []
+        meter = None if truth is None else ErrorMeter(truth)
 
         for t in range(depth):
             if self.checkpoint and torch.is_grad_enabled():
@@ -205,8 +206,8 @@ class IterativeDetector(Detector, ABC):
                 monitor.update(iterate)
             if history:
                 estimates.append(monitor.estimate())
-            if track is not None:
-                tracked.append(track(problem.s.expand(monitor.estimate().x)))
+            if meter is not None:
+                errors.append(meter(monitor.estimate().x, problem.s.rows))
             if t == depth - 1 or monitor.finished():
                 break
             state = following if self.tolerance is None else select(monitor.settled, state, following)
@@ -225,7 +226,7 @@ class IterativeDetector(Detector, ABC):
         return estimate._replace(
             x=estimate.x.contiguous(),  # the products leave the batch axis in the middle
             history=tuple(_padded(estimates, depth)) if history else None,
-            tracked=None if track is None else torch.stack(_padded(tracked, depth)),
+            squared_error=torch.stack(_padded(errors, depth)) if errors else None,
         )
 
     def _carried_symbols(self, basis: Eigenbasis) -> int:

@@ -1,11 +1,11 @@
-"""Each slot's progress through the iterations: when it has settled, and whether it diverged."""
+"""Each slot's progress through the iterations: its error, when it has settled, and whether it diverged."""
 
 from typing import NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
 
-from torchura._core.tensors import antenna_energy, readable
+from torchura._core.tensors import antenna_energy, readable, row_energy
 from torchura.detectors.estimate import Estimate
 
 # A healthy slot's residual falls, give or take finite-size noise. This much above its best, it has diverged.
@@ -75,6 +75,19 @@ class Monitor:
         # By state evolution, ‖ΔX‖²/L is what the next iteration would take off the effective noise.
         gain = antenna_energy(change.detach()) / self._length / self.latest.residual.detach()
         self.settled = self.settled | (gain.mean(-1) <= (self._tolerance or 0))
+
+
+class ErrorMeter:
+    """‖X̂ − X‖² of each slot against the true X, for an X̂ that may hold only some rows."""
+
+    def __init__(self, truth: Tensor) -> None:
+        self._truth, self._energy = truth, row_energy(truth)
+
+    def __call__(self, x: Tensor, rows: Tensor | None) -> Tensor:
+        if rows is None:
+            return row_energy(x - self._truth).sum(-1, dtype=torch.float64)
+        errors = row_energy(x - self._truth[..., rows, :])
+        return self._energy.to(errors.dtype).index_copy(-1, rows, errors).sum(-1, dtype=torch.float64)
 
 
 def select(mask: Tensor, chosen: _Tensors, other: _Tensors) -> _Tensors:

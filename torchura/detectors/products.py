@@ -5,7 +5,7 @@ import copy
 import torch
 from torch import Tensor
 
-from torchura._core.tensors import to_parts
+from torchura._core.tensors import row_energy
 from torchura.system.codebook import Codebook, apply_matrix
 
 _HARMLESS_ROUNDINGS = 4.0
@@ -81,5 +81,5 @@ class Products:
     def _roundings(self, x: Tensor) -> Tensor:
         """[slots, rows], the energy of each row's signal, in units of the rounding error of Y's weakest column."""
         error = self.codebook.length * self.floor.amin(-1, keepdim=True)
-        energy = (torch.linalg.vector_norm(to_parts(x).flatten(-2), dim=-1).square() / error).reshape(-1, x.shape[-2])
+        energy = (row_energy(x) / error).reshape(-1, x.shape[-2])
         return energy * (self._energy.mT / self._amplitude.square()) if self._energy.ndim else energy

@@ -25,7 +25,7 @@ from torchura.evaluation.downlink import count_downlink
 from torchura.evaluation.progress import progress_bar
 from torchura.evaluation.report import Report
 from torchura.evaluation.summary import summarise
-from torchura.evaluation.tally import Tally, count_batch, squared_error
+from torchura.evaluation.tally import Tally, count_batch
 from torchura.evaluation.thresholds import default_calibration_slots, operating_point
 from torchura.system.codebook import Codebook
 from torchura.system.scenario import Scenario, require_same_shape
@@ -138,7 +138,7 @@ def evaluate(
 def decode(detector: nn.Module, batch: Slot, threshold: Tensor | None) -> Estimate:
     """Run any detector on a batch, with its error by iteration if it iterates."""
     if isinstance(detector, IterativeDetector):
-        return detector(batch.y, track=partial(squared_error, x=batch.x))
+        return detector(batch.y, truth=batch.x)
     estimate = detector(batch.y, threshold=threshold) if isinstance(detector, LinearMMSE) else detector(batch.y)
     if (
         not isinstance(estimate, Estimate)

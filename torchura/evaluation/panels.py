@@ -12,17 +12,18 @@ from matplotlib.ticker import MaxNLocator
 from torchura._core.files import PathLike, atomic
 from torchura.evaluation.report import Metric
 
-Style = Literal["theory", "baseline", "measured", "bound", "trace", "point", "steps", "dashed_steps"]
+Style = Literal["theory", "baseline", "measured", "cross", "bound", "trace", "point", "steps", "dashed_steps"]
 
 _STYLES: dict[Style, dict[str, Any]] = {
     "theory": {"linewidth": 1.5},
     "baseline": {"linewidth": 1.5, "linestyle": "--"},
     "measured": {"linestyle": "", "marker": "o", "markersize": 4, "markerfacecolor": "white", "zorder": 3},
+    "cross": {"linestyle": "", "marker": "x", "markersize": 8},
     "bound": {"linestyle": "", "marker": "v", "markersize": 5},
     "trace": {"linewidth": 0.7, "alpha": 0.5, "zorder": 1},
     "point": {"linestyle": "", "marker": "*", "markersize": 12, "zorder": 4},
     "steps": {"linewidth": 1.5, "drawstyle": "steps-post"},
-    "dashed_steps": {"linewidth": 1.5, "linestyle": ":", "drawstyle": "steps-post"},
+    "dashed_steps": {"linewidth": 1.5, "linestyle": ":", "drawstyle": "steps-post", "color": "black"},
 }
 
 
@@ -87,7 +88,7 @@ def _draw_panel(axes: Axes, panel: Panel) -> None:
         shown = (y > 0 if panel.log_y else np.isfinite(y)) & (x > 0 if panel.log_x else True)
         if not shown.any():
             continue
-        style: dict[str, Any] = _STYLES[series.style] | {"color": f"C{series.colour}"}
+        style: dict[str, Any] = {"color": f"C{series.colour}"} | _STYLES[series.style]
         if series.style in ("theory", "baseline") and (shown.sum() == 1 or x.dtype.kind == "U"):
             style |= {"marker": "_", "markersize": 14, "linestyle": ""}
         (line,) = axes.plot(x[shown], y[shown], **style)

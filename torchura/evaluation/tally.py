@@ -50,13 +50,8 @@ class Tally:
         return rate, min(rate, bounds[:, 0].max(1).min()), max(rate, bounds[:, 1].min(1).max())
 
 
-def squared_error(estimate: Tensor, x: Tensor) -> Tensor:
-    """‖X̂ − X‖² of each slot."""
-    return row_energy(estimate - x).sum(-1, dtype=torch.float64)
-
-
 def count_batch(scenario: Scenario, estimate: Estimate, x: Tensor, active: Tensor, declared: Tensor) -> Tally:
-    """Tally one batch [batch, ...]. `estimate.tracked`, if present, holds `squared_error` by iteration."""
+    """Tally one batch [batch, ...]."""
     row_error = row_energy(estimate.x - x).double()
     error, hit, false = _numpy(row_error.sum(-1)), active & declared, ~active & declared
     users, missed, false_alarms = (_by_location(scenario, mask) for mask in (active, active & ~declared, false))
@@ -75,8 +70,8 @@ def count_batch(scenario: Scenario, estimate: Estimate, x: Tensor, active: Tenso
         "fa_curve": Ratio.of(idle.sum(1, keepdims=True) - below_idle, idle.sum(1, keepdims=True)),
         "diverged": Ratio.of(0 * error if estimate.diverged is None else _numpy(estimate.diverged), 1),
     }
-    if estimate.tracked is not None:
-        ratios["mse_by_iteration"] = Ratio.of(_numpy(estimate.tracked.mT), scenario.length)
+    if estimate.squared_error is not None:
+        ratios["mse_by_iteration"] = Ratio.of(_numpy(estimate.squared_error.mT), scenario.length)
     return Tally(ratios)
 
 

@@ -14,7 +14,6 @@ from torchura.evaluation.measure import evaluate
 from torchura.evaluation.panels import Panel, Series, draw, metric_series, save_figure
 from torchura.evaluation.plots import network_map, rate_panel, tradeoff_panel
 from torchura.evaluation.summary import describe_network
-from torchura.evaluation.tally import squared_error
 from torchura.system import GaussianCodebook, Scenario, SlotDataset
 from torchura.system.scenarios import hexagonal, wyner
 from torchura.theory import genie_mmse, predict
@@ -31,7 +30,7 @@ def _mse_by_iteration(scenario: Scenario, iterations: int, title: str) -> list[P
     for seed in range(_TRAJECTORIES):
         codebook = GaussianCodebook(scenario, seed)
         y, x, _ = SlotDataset(scenario, codebook, 1, seed)[0]
-        errors = AMP(scenario, codebook, iterations)(y, track=partial(squared_error, x=x)).tracked / scenario.length
+        errors = AMP(scenario, codebook, iterations)(y, truth=x).squared_error / scenario.length
         panel.series.append(Series(f"{_TRAJECTORIES} independent slots", steps, errors.tolist(), "trace"))
     panel.series.append(Series("state evolution", steps, predict(scenario, iterations).mse.tolist(), colour=3))
     return [panel]
@@ -48,7 +47,7 @@ def _separated() -> list[Panel]:
             panel.series.append(Series(f"{name}, state evolution", fine, rates, colour=colour))
             if snr_db == _WYNER_LOW_DB:
                 reports = [
-                    evaluate(kind(scenario, codebook, _WYNER_ITERATIONS), SlotDataset(scenario, codebook, 32))
+                    evaluate(kind(scenario, codebook, _WYNER_ITERATIONS), SlotDataset(scenario, codebook, 128))
                     for scenario in (wyner(snr_db, crosstalk=value) for value in coarse)
                 ]
                 panel.series.append(metric_series(name, coarse, [each.metrics["md"] for each in reports], colour)[2])
@@ -79,7 +78,7 @@ def _channel_error() -> list[Panel]:
         Series("AMP, state evolution", fine, plain([predict(hexagonal(db)).mse_detected for db in fine])),
         Series("AMP, measured", coarse, measured, "measured"),
         Series("genie, asymptotic", fine, [float(genie_mmse(hexagonal(db))) for db in fine], "baseline", 1),
-        Series("genie, measured", coarse, measured_genie, "point", 1),
+        Series("genie, measured", coarse, measured_genie, "cross", 1),
     ]
     for each in series:
         each.y = [value and value / antennas for value in each.y]

@@ -14,7 +14,7 @@ from torchura._core.tensors import at_precision
 from torchura.detectors.estimate import Estimate
 from torchura.detectors.iterative import IterativeDetector
 from torchura.evaluation.intervals import Ratio
-from torchura.evaluation.tally import Tally, count_batch, squared_error
+from torchura.evaluation.tally import Tally, count_batch
 from torchura.system.slots import Slot, Transmission
 from torchura.training import dashboard
 from torchura.training.baseline import untrained
@@ -89,11 +89,9 @@ class DetectorModule(LightningModule):
         detectors = {"trained": self.detector} | ({} if self._validated else {"untrained": self._baseline[0]})
         for name, detector in detectors.items():
             slot = _received(detector, batch)
-            estimate = detector(slot.y, history=True)
-            assert estimate.history is not None
-            errors = torch.stack([squared_error(layer.x, slot.x) for layer in estimate.history])
+            estimate = detector(slot.y, history=self.options.every_layer, truth=slot.x)
             declared = estimate.active(detector.scenario)
-            tally = count_batch(detector.scenario, estimate._replace(tracked=errors), slot.x, slot.active, declared)
+            tally = count_batch(detector.scenario, estimate, slot.x, slot.active, declared)
             tally.ratios["loss"] = Ratio.of(self._objective(estimate, slot).expand(len(slot.y)).cpu().numpy(), 1)
             self._tallies[name] = self._tallies[name] + tally if name in self._tallies else tally
 
