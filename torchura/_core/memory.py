@@ -1,7 +1,9 @@
 """Refuse what cannot fit before allocating it, and keep what fits from being allocated slowly."""
 
+import ctypes
 import math
 import os
+import platform
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
@@ -34,6 +36,15 @@ def keep_heap_warm() -> None:
     than the arithmetic on it.
     """
     np.empty(32_000_000, dtype=np.uint8)
+
+
+def hold_freed_memory() -> None:
+    """Go further than `keep_heap_warm`, by a setting of the whole process. Only the command line may do that."""
+    trim_threshold, mmap_threshold = -1, -3  # glibc's numbers for these options
+    if platform.libc_ver()[0] == "glibc":
+        libc = ctypes.CDLL(None)
+        libc.mallopt(mmap_threshold, 2**25)
+        libc.mallopt(trim_threshold, 2**29)
 
 
 def require_memory(size: float, what: str, way_out: str, device: torch.device | None = None) -> None:

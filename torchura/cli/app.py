@@ -9,6 +9,7 @@ import torch
 import typer
 
 from torchura._core.errors import TorchuraError, first_line
+from torchura._core.memory import hold_freed_memory
 from torchura._core.version import __version__
 from torchura.cli import detect, evaluate, plan, predict, reproduce, sweep, train
 
@@ -49,6 +50,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     def show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
         typer.echo(f"warning: {message}", file=sys.stderr)
 
+    hold_freed_memory()
     with warnings.catch_warnings():
         warnings.showwarning = show_warning
         try:

@@ -43,7 +43,9 @@ def load_batch(slots: Slots, start: int, size: int, detector: nn.Module) -> Slot
     """Up to `size` slots from `start` on, stacked, on the detector's device."""
     device = next(chain(detector.buffers(), detector.parameters()), torch.zeros(())).device
     items = [slots[index] for index in range(start, min(start + size, len(slots)))]
-    return Slot(*(torch.stack(parts).to(device) for parts in zip(*items, strict=True)))
+    return Slot(
+        *((torch.stack(parts) if len(parts) > 1 else parts[0][None]).to(device) for parts in zip(*items, strict=True))
+    )
 
 
 def find_device(name: str | torch.device) -> torch.device:

@@ -26,3 +26,4 @@ def progress_bar(title: str, total: int, shown: bool) -> Iterator[Callable[[int,
     with Progress(*columns, console=Console(stderr=True), refresh_per_second=2, redirect_stdout=False) as bar:
         task = bar.add_task(title, total=total, remark="")
         yield lambda done, remark: bar.update(task, completed=done, remark=remark)
+        bar.update(task, total=bar.tasks[0].completed)  # a run that met its target early has no time remaining
