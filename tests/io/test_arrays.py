@@ -1,7 +1,9 @@
 import os
+import struct
 
 import numpy as np
 import pytest
+import scipy.sparse
 import torch
 
 import torchura as ura
@@ -75,6 +77,17 @@ def test_nothing_is_unpickled(tmp_path):
         with pytest.raises(ura.TorchuraError, match="objects"):
             reader(tmp_path / name)
     assert not (tmp_path / "sprung").exists()
+
+
+@pytest.mark.parametrize("layout", [np.asarray, scipy.sparse.csc_matrix])
+def test_a_wrong_type_code_in_a_matlab_file_is_an_error_and_no_crash(tmp_path, layout):
+    values = SLOTS[0, :2, :2].astype(np.complex128)
+    path = write(tmp_path, "v5.mat", note="text", Y=layout(values))
+    assert np.array_equal(ura.read_array(path), values)
+    four_doubles = struct.pack("=II", 9, 32)
+    path.write_bytes(path.read_bytes().replace(four_doubles, struct.pack("=II", 8, 32)))
+    with pytest.raises(ura.TorchuraError, match="unknown data type"):
+        ura.read_array(path)
 
 
 def damaged(content, rng):

@@ -14,8 +14,7 @@ import torch
 from torchura._core.errors import TorchuraError, first_line
 from torchura._core.files import existing
 from torchura._core.memory import require_memory
-
-_MATLAB_NUMBERS = {"double", "single", "logical", "sparse"} | {f"{u}int{n}" for u in ("", "u") for n in (8, 16, 32, 64)}
+from torchura.io import matlab
 
 
 class Stored(NamedTuple):
@@ -47,7 +46,8 @@ def variables(path: Path) -> Iterator[dict[str, Stored]]:
     with ExitStack() as stack:
         with reading(path):
             found = _READERS[suffix](path, stack)
-        yield found
+        # Names are shown in messages, and a damaged one can hold any bytes.
+        yield {name if name.isprintable() else ascii(name[:20]): stored for name, stored in found.items()}
 
 
 def load_tensors(path: Path, *, mapped: bool = False) -> Any:
@@ -119,40 +119,7 @@ def _pt(path: Path, stack: ExitStack) -> dict[str, Stored]:
 
 
 def _mat(path: Path, stack: ExitStack) -> dict[str, Stored]:
-    import h5py
-    import scipy.io
-
-    if h5py.is_hdf5(path):
-        file = stack.enter_context(h5py.File(path, "r"))
-        nodes = {name: file[name] for name in file if isinstance(file.get(name, getlink=True), h5py.HardLink)}
-        arrays = {name: node for name, node in nodes.items() if isinstance(node, h5py.Dataset) and _is_numeric(node)}
-        return {name: Stored(node.shape[::-1], partial(_Reversed, node)) for name, node in arrays.items()}
-
-    def load(name: str) -> np.ndarray:
-        value = scipy.io.loadmat(path, variable_names=[name])[name]
-        return value.toarray() if hasattr(value, "toarray") else value
-
-    listed = scipy.io.whosmat(path)
-    return {name: Stored(shape, partial(load, name)) for name, shape, kind in listed if kind in _MATLAB_NUMBERS}
-
-
-def _is_numeric(node: Any) -> bool:
-    kind = node.attrs.get("MATLAB_class", "double")
-    if (kind.decode() if isinstance(kind, bytes) else kind) not in _MATLAB_NUMBERS or node.attrs.get("MATLAB_empty"):
-        return False
-    elsewhere = node.external or node.is_virtual
-    return not elsewhere and (node.dtype.kind in "biufc" or set(node.dtype.names or ()) == {"real", "imag"})
-
-
-class _Reversed:
-    """A MATLAB 7.3 array, which HDF5 stores with its axes reversed and its complex parts as two fields."""
-
-    def __init__(self, dataset: Any) -> None:
-        self._dataset = dataset
-
-    def __getitem__(self, index: tuple[slice, ...]) -> np.ndarray:
-        values = self._dataset[index[::-1]]
-        return (values["real"] + 1j * values["imag"] if values.dtype.names else values).T
+    return {name: Stored(*array) for name, array in matlab.list_arrays(path, stack).items()}
 
 
 _READERS = {".npy": _npy, ".npz": _npz, ".pt": _pt, ".pth": _pt, ".mat": _mat}
