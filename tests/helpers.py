@@ -40,7 +40,7 @@ def batch(scenario, codebook, size=3, seed=1):
 
 
 def nmse_db(estimate, x):
-    return 10 * math.log10((estimate - x).abs().square().sum() / x.abs().square().sum())
+    return 10 * math.log10((estimate.detach() - x).abs().square().sum() / x.abs().square().sum())
 
 
 def randn(*shape, dtype=torch.complex128, seed=0):

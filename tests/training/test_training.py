@@ -1,4 +1,5 @@
 import math
+import multiprocessing
 
 import lightning
 import pytest
@@ -84,6 +85,7 @@ def test_an_interrupted_run_resumes_to_the_same_weights(tmp_path, stop, workers)
         training.train(resumed, tmp_path / "parts", options)
         for ours, theirs in zip(resumed.parameters(), whole.parameters(), strict=True):
             assert ours.equal(theirs)
+    assert not multiprocessing.active_children()
     assert not whole.codebook.matrix.equal(gated().codebook.matrix)
     assert_close(whole.codebook.matrix.norm(dim=0), torch.ones(100), rtol=1e-5)
     with pytest.raises(ura.TorchuraError, match="differs in learning_rate"):

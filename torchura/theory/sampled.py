@@ -24,7 +24,7 @@ from torchura.theory.prediction import Prediction
 from torchura.theory.validity import at_unit_energy, obstacle
 
 _SAMPLES, _REPLICAS = 2**18, 8
-_BLOCK_ENTRIES = 2**20
+_BLOCK_ENTRIES, _DRAW_ENTRIES = 2**20, 2**24
 
 
 class _Replica(NamedTuple):
@@ -79,7 +79,9 @@ def sample(
 def _run(detector: IterativeDetector, scenario: Scenario, copies: int, rng: np.random.Generator) -> _Replica:
     location = scenario.row_location
     dtype = signal_dtype(detector.codebook.energy.dtype, scenario.real)
-    channels = torch.stack([draw_channels(scenario, location, rng).to(dtype) for _ in range(copies)])
+    # In blocks, since a correlated channel can take a matrix for each row.
+    blocks = location.repeat(copies).split(max(1, _DRAW_ENTRIES // scenario.total_antennas**2))
+    channels = torch.cat([draw_channels(scenario, block, rng).to(dtype) for block in blocks]).unflatten(0, (copies, -1))
     # Each row is tried both idle and active, and the two are weighed by its activity.
     x = torch.stack([torch.zeros_like(channels), channels])
     activity = scenario.activity[location]

@@ -31,9 +31,21 @@ class SlotDataModule(LightningDataModule):
         super().__init__()
         self.options = options = options or TrainingOptions()
         self._resumed_at = 0
-        self._train = _Transmissions(SlotDataset(scenario, codebook, _ENDLESS, options.seed, split="train"))
-        self._validation = _Transmissions(
-            SlotDataset(scenario, codebook, options.validation_slots, options.seed, split="validation")
+
+        def loader(slots: SlotDataset, batches: Iterable[list[int]]) -> DataLoader[Transmission]:
+            return DataLoader(
+                _Transmissions(slots),
+                batch_sampler=batches,
+                num_workers=options.workers,
+                persistent_workers=options.workers > 0,  # Lightning stops these, and would abandon each epoch's own
+                generator=torch.Generator(),  # without one, a loader advances the global generator
+            )
+
+        held_out, size = options.validation_slots, options.batch_size
+        self._train = loader(SlotDataset(scenario, codebook, _ENDLESS, options.seed, split="train"), _StepBatches(self))
+        self._validation = loader(
+            SlotDataset(scenario, codebook, held_out, options.seed, split="validation"),
+            [list(range(start, min(start + size, held_out))) for start in range(0, held_out, size)],
         )
 
     def state_dict(self) -> dict[str, int]:
@@ -46,19 +58,11 @@ class SlotDataModule(LightningDataModule):
 
     def train_dataloader(self) -> DataLoader[Transmission]:
         """The slots of the trainer's next steps."""
-        return self._loader(self._train, batch_sampler=_StepBatches(self))
+        return self._train
 
     def val_dataloader(self) -> DataLoader[Transmission]:
         """The same slots every time, on every process."""
-        slots, size = self.options.validation_slots, self.options.batch_size
-        batches = [list(range(start, min(start + size, slots))) for start in range(0, slots, size)]
-        return self._loader(self._validation, batch_sampler=batches)
-
-    def _loader(self, slots: "_Transmissions", batch_sampler: Iterable[list[int]]) -> DataLoader[Transmission]:
-        # Without a generator of its own, a loader advances the global one.
-        return DataLoader(
-            slots, batch_sampler=batch_sampler, num_workers=self.options.workers, generator=torch.Generator()
-        )
+        return self._validation
 
 
 class _Transmissions(Dataset[Transmission]):
