@@ -35,10 +35,12 @@ def test_the_spectrum_is_that_of_the_matrix(name):
     assert_close(codebook.spectrum()[0], expected, rtol=1e-8, atol=1e-10)
 
 
-def test_the_adjoint_of_a_large_codebook_is_right_in_inference():
+def test_the_products_of_a_large_codebook_are_right_in_inference():
     codebook = ura.GaussianCodebook(ura.scenarios.wyner(length=512, codewords=1027))
     z = randn(3, 512, 5, dtype=torch.complex64)
     assert_close(codebook.adjoint(z), codebook.matrix.mH @ z, rtol=0, atol=2e-5)
+    x = randn(3, codebook.size, 5, dtype=torch.complex64)
+    assert_close(codebook(x), codebook.matrix @ x, rtol=0, atol=2e-5)
 
 
 def test_energies():

@@ -30,23 +30,23 @@ class Products:
         self._columns: Tensor | None = None
         self._adjoint: Tensor | None = None
         self._energy = codebook.energy.to(level.dtype)
-        self._amplitude = self._energy.mean().sqrt()
+        self._scale = self._energy.mean().rsqrt()  # a factor: dividing a complex tensor takes six times as long
         limits = torch.finfo(level.dtype)
         self.floor = (limits.eps**2 * level).clamp_min(limits.tiny)
 
     def __call__(self, x: Tensor) -> Tensor:
         """S X."""
         if self._columns is not None:
-            return apply_matrix(self._columns, x) / self._amplitude
+            return apply_matrix(self._columns, x) * self._scale
         if self.sparse and not x.requires_grad and (kept := self.worth_keeping(x)) is not None:
-            return apply_matrix(self.codebook.columns(kept), x.index_select(-2, kept)) / self._amplitude
-        return self.codebook(x) / self._amplitude
+            return apply_matrix(self.codebook.columns(kept), x.index_select(-2, kept)) * self._scale
+        return self.codebook(x) * self._scale
 
     def adjoint(self, z: Tensor) -> Tensor:
         """Sᴴ Z in new memory, with each row divided by its codeword's energy if those differ."""
-        z = z / self._amplitude
+        z = z * self._scale
         product = self.codebook.adjoint(z) if self._adjoint is None else apply_matrix(self._adjoint, z)
-        return product * (self._amplitude.square() / self._energy) if self._energy.ndim else product
+        return product * (self._energy * self._scale.square()).reciprocal() if self._energy.ndim else product
 
     def worth_keeping(self, x: Tensor) -> Tensor | None:
         """The rows of x that matter in any slot, or None if they are too many to gain from.
@@ -82,4 +82,4 @@ class Products:
         """[slots, rows], the energy of each row's signal, in units of the rounding error of Y's weakest column."""
         error = self.codebook.length * self.floor.amin(-1, keepdim=True)
         energy = (row_energy(x) / error).reshape(-1, x.shape[-2])
-        return energy * (self._energy.mT / self._amplitude.square()) if self._energy.ndim else energy
+        return energy * (self._energy.mT * self._scale.square()) if self._energy.ndim else energy

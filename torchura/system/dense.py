@@ -14,6 +14,7 @@ from torchura.system.codebook import Codebook, apply_matrix, require_matrix_memo
 from torchura.system.scenario import Scenario
 
 _LARGE_CODEBOOK = 2**21
+_BLOCKS = 8
 
 
 class DenseCodebook(Codebook):
@@ -58,10 +59,14 @@ class DenseCodebook(Codebook):
             self.register_buffer("entries", entries)
 
     def multiply(self, x: Tensor) -> Tensor:
-        return apply_matrix(from_parts(self.entries).mT, self._normalised(x, self.entries))
+        x = self._normalised(x, self.entries)
+        if _is_large_inference(self.entries, x):
+            return _product_in_blocks(from_parts(self.entries), x)
+        return apply_matrix(from_parts(self.entries).mT, x)
 
     def multiply_adjoint(self, z: Tensor) -> Tensor:
-        if _suits_convolution(self.entries, z):
+        onednn = torch.backends.mkldnn
+        if _is_large_inference(self.entries, z) and onednn.is_available() and onednn.enabled:
             product = _adjoint_by_convolution(self.entries, z)
         else:
             # Conjugating both thin factors spares a conjugated copy of the wide one.
@@ -147,14 +152,20 @@ class ZadoffChuCodebook(DenseCodebook):
         self.shift = shift
 
 
-def _suits_convolution(entries: Tensor, z: Tensor) -> bool:
-    if not (
-        readable(z) and readable(entries) and torch.backends.mkldnn.is_available() and torch.backends.mkldnn.enabled
-    ):
+def _is_large_inference(entries: Tensor, z: Tensor) -> bool:
+    """The case for which the two products below are tuned: a large complex64 codebook on a CPU, and no gradients."""
+    if not (readable(z) and readable(entries)):
         return False
     inference = not (torch.is_grad_enabled() and (z.requires_grad or entries.requires_grad))
     single = z.dtype == torch.complex64 and entries.dtype == torch.float32 and entries.shape[2] == 2
     return inference and single and entries.is_contiguous() and entries.numel() >= _LARGE_CODEBOOK
+
+
+def _product_in_blocks(codewords: Tensor, x: Tensor) -> Tensor:
+    """S X as a sum over blocks of the codewords [N, L], so that each thread reads a stretch of memory of its own."""
+    whole_blocks = len(x) - len(x) % _BLOCKS
+    left, right = (factor[:whole_blocks].unflatten(0, (_BLOCKS, -1)) for factor in (x, codewords))
+    return torch.addmm((left.mT @ right).sum(0).mT, codewords[whole_blocks:].mT, x[whole_blocks:]).contiguous()
 
 
 def _adjoint_by_convolution(entries: Tensor, z: Tensor) -> Tensor:
