@@ -16,7 +16,7 @@ demo: $(READY)
 	$(BIN)/torchura evaluate configs/demo.yaml --out runs/demo --overwrite
 
 test: $(READY)
-	$(BIN)/pytest
+	OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses 2
 
 lint: $(READY)
 	$(BIN)/ruff check .

@@ -31,8 +31,8 @@ def test_the_wyner_network_follows_state_evolution(kind, book, changes):
 
 
 def test_the_hexagonal_network_follows_state_evolution():
-    """On the Fourier codebook, where enough slots to count misses take seconds."""
-    scenario = ura.scenarios.hexagonal(-22)
+    """As many users on a quarter of the codewords, and FFTs: enough slots to count misses then take seconds."""
+    scenario = ura.scenarios.hexagonal(-22, codewords=512, activity=4 * ura.scenarios.hexagonal().activity)
     slots = ura.SlotDataset(scenario, ura.FourierCodebook(scenario), 400)
     measured = ratios(ura.evaluate(ura.VAMP(scenario, slots.codebook, 3), slots, cluster_size=3))
     for name, tolerance in {"mse": 0.05, "mse_detected": 0.05, "rate": 0.05, "md": 0.15, "fa": 0.15}.items():
