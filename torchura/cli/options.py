@@ -20,7 +20,7 @@ Config = Annotated[
 Overrides = Annotated[
     list[str] | None,
     typer.Argument(
-        metavar="[KEY=VALUE]...", help="Changes to the config, such as detector.iterations=5.", show_default=False
+        metavar="KEY=VALUE", help="Changes to the config, such as detector.iterations=5.", show_default=False
     ),
 ]
 Out = Annotated[Path, typer.Option(metavar="DIR", help="The folder for the results.")]
