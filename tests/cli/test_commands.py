@@ -115,6 +115,22 @@ def test_mistakes_get_a_message_and_a_status(cli, arguments, message):
     assert message in err
 
 
+def test_the_config_argument_is_required_and_explained(cli):
+    status, _, err = cli("evaluate")
+    assert status == 2
+    assert "Missing argument" in err
+    assert "A YAML file" in cli("evaluate", "--help").out
+
+
+def test_ctrl_c_in_training_says_how_to_go_on(cli, monkeypatch):
+    interrupt_batch(monkeypatch, 1)
+    command = ("train", "wyner", *SMALL, *TRAINING, "detector.learn_scalars=true", "--out", "run")
+    status, out, _ = cli(*command)
+    assert (status, "repeat the command" in out) == (130, True)
+    assert cli(*command).status == 0
+    assert report()["counts"]["slots"] == 4
+
+
 def test_a_trained_model_is_compared_saved_and_evaluated(cli):
     custom = ["detector.denoiser={kind: 'tests.helpers:Gate'}", "evaluation.decision=map"]
     assert cli("train", "wyner", *SMALL, *TRAINING, *custom, "--out", "run").status == 0
@@ -132,7 +148,8 @@ def test_a_sweep_compares_detectors_and_resumes(cli, monkeypatch):
     ura.save(ura.Experiment("wyner", [*SMALL, "detector.kind=vamp"]).detector, "model.pt")
     command = [*SWEEP, "sweep.detectors={'=vamp': {kind: vamp, iterations: 20}, saved: model.pt}"]
     interrupt_batch(monkeypatch, 4)
-    assert cli(*command).status == 130
+    status, out, _ = cli(*command)
+    assert (status, "repeat the command" in out) == (130, True)
     status, out, _ = cli(*command)
     assert (status, out.count("kept from before")) == (0, 3)
     table = rows("run/sweep.csv")

@@ -58,6 +58,16 @@ def say(text: object) -> None:
 
 
 @contextmanager
+def resumable() -> Iterator[None]:
+    """After Ctrl-C, say how to go on."""
+    try:
+        yield
+    except KeyboardInterrupt:
+        say("Interrupted. To go on from what was saved, repeat the command without --overwrite.")
+        raise
+
+
+@contextmanager
 def process_group(experiment: Experiment) -> Iterator[None]:
     """Join the other processes, if torchrun started this one."""
     if not dist.is_available() or not dist.is_torchelastic_launched():

@@ -12,6 +12,7 @@ from torchura.cli.options import (
     Overwrite,
     open_experiment,
     process_group,
+    resumable,
     say,
 )
 from torchura.studies.sweep import SWEEP_FILE, Point, run_sweep
@@ -43,6 +44,6 @@ def sweep(
         figures = ", ".join(f"{name.upper()} {value:.3g}" for name, value in values.items() if value is not None)
         say(f"{point.detector} at {point.value}: {figures or 'no theory'}{' (kept from before)' * kept}")
 
-    with process_group(experiment):
+    with process_group(experiment), resumable():
         run_sweep(experiment, out, overwrite=overwrite, announce=announce)
         say(f"Wrote {out / SWEEP_FILE} and its plot.")
