@@ -19,7 +19,8 @@ def detect(cli, y, *arguments):
 
 
 def test_detections_equal_those_of_the_detector(cli):
-    assert detect(cli, Y.permute(1, 2, 0), "detection.batch_size=2", "--mat").status == 0
+    status, out, _ = detect(cli, Y.permute(1, 2, 0), "detection.batch_size=2", "--mat")
+    assert (status, "detections.mat" in out) == (0, True)
     expected, stored = EXPERIMENT.detector(Y), np.load("run/detections.npz")
     assert_close(stored["x"], expected.x, rtol=0, atol=1e-4)
     assert np.array_equal(stored["active"], expected.active(EXPERIMENT.scenario))

@@ -48,4 +48,4 @@ def detect(
         users = scenario.codewords.double() @ scenario.activity
         say(f"Estimated: noise_var {scenario.noise_var:.4g}, and {users:.4g} active users a slot.")
     say(f"Slots: {slots:,}, of which {diverged:,} diverged. Messages: {messages:,}.")
-    say(f"Wrote {out / DETECTION_FILES[0]} and {out / DETECTION_FILES[1]}.")
+    say(f"Wrote {', '.join(name for name in DETECTION_FILES if (out / name).exists())} in {out}.")
