@@ -71,3 +71,10 @@ def test_a_late_nan_leaves_no_result(cli):
     y[-1, 0, 0] = np.nan
     assert "slot 39" in detect(cli, y).err
     assert not list(Path("run").iterdir())
+
+
+def test_a_leftover_file_is_not_reported_as_written(cli):
+    Path("run").mkdir()
+    Path("run/detections.mat").touch()
+    status, out, _ = detect(cli, Y)
+    assert (status, "detections.csv" in out, "detections.mat" in out) == (0, True, False)

@@ -44,8 +44,10 @@ def detect(
     }
     experiment = open_experiment(config, overrides, model, allow, flags)
     slots, messages, diverged, scenario = detect_file(experiment, file, out, overwrite=overwrite, progress=True)
-    if (experiment.config["detection"] or {}).get("estimate_statistics"):
+    options = experiment.config["detection"] or {}
+    if options.get("estimate_statistics"):
         users = scenario.codewords.double() @ scenario.activity
         say(f"Estimated: noise_var {scenario.noise_var:.4g}, and {users:.4g} active users a slot.")
     say(f"Slots: {slots:,}, of which {diverged:,} diverged. Messages: {messages:,}.")
-    say(f"Wrote {', '.join(name for name in DETECTION_FILES if (out / name).exists())} in {out}.")
+    written = DETECTION_FILES if options.get("mat") else DETECTION_FILES[:-1]
+    say(f"Wrote {', '.join(written)} in {out}.")
