@@ -9,7 +9,7 @@ import torch
 import torchura as ura
 from tests.helpers import DATA, randn, small
 from tests.io.formats import WRITERS, write
-from torchura.io.recordings import open_recording
+from torchura.io.slots.recordings import open_recording
 
 SLOTS = randn(5, 64, 6).numpy()
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import torchura as ura
-from torchura.io.arrays import Wanted, read_wanted
+from torchura.io.arrays.reader import Wanted, read_wanted
 
 GAINS = [[1, 0.5, 0.001], [0.25, 2, 0]]
 CLEAN = "1,0.5,0.001\n0.25,2,0\n"

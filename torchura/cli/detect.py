@@ -4,7 +4,7 @@ from typing import Annotated
 import typer
 
 from torchura.cli.options import Allow, Config, Device, Model, Out, Overrides, Overwrite, open_experiment, say
-from torchura.io.detections import DETECTION_FILES
+from torchura.io.slots.detections import DETECTION_FILES
 from torchura.studies.detect import detect_file
 
 

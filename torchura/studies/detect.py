@@ -18,8 +18,8 @@ from torchura.detectors.vamp import VAMP
 from torchura.evaluation.batches import batch_size_for, evaluating, find_device
 from torchura.evaluation.progress import progress_bar
 from torchura.evaluation.thresholds import decider, default_calibration_slots, operating_point
-from torchura.io.detections import DETECTION_FILES, DetectionWriter, require_matlab_fits
-from torchura.io.recordings import open_recording
+from torchura.io.slots.detections import DETECTION_FILES, DetectionWriter, require_matlab_fits
+from torchura.io.slots.recordings import open_recording
 from torchura.studies.experiment import Experiment
 from torchura.studies.folders import claim
 from torchura.studies.sections import Detection

@@ -14,7 +14,7 @@ from torchura.evaluation.measure import Interrupted, evaluate
 from torchura.evaluation.report import Report
 from torchura.evaluation.summary import summarise
 from torchura.evaluation.thresholds import OperatingPoint, decider
-from torchura.io.build import build, load_value
+from torchura.io.configs.build import build, load_value
 from torchura.io.models import load
 from torchura.studies.config import read_config, resolve_config
 from torchura.system.codebook import Codebook

@@ -13,7 +13,7 @@ from torchura.evaluation.batches import gathered
 from torchura.evaluation.panels import Panel, draw, metric_series, save_figure
 from torchura.evaluation.report import Metric, Report
 from torchura.evaluation.table import LABELS
-from torchura.io.documents import with_value
+from torchura.io.configs.documents import with_value
 from torchura.studies.config import MODEL_IS_WHOLE, is_model_file, is_part_of_model
 from torchura.studies.experiment import Experiment
 from torchura.studies.folders import claim, is_first_process

@@ -13,8 +13,8 @@ from torch import Tensor
 from torchura._core.checks import as_tensor
 from torchura._core.errors import TorchuraError
 from torchura._core.files import PathLike
-from torchura.io.arrays import Wanted, pick, swapped
-from torchura.io.containers import Stored, reading, variables
+from torchura.io.arrays.containers import Stored, reading, variables
+from torchura.io.arrays.reader import Wanted, pick, swapped
 from torchura.system.scenario import Scenario
 
 SlotAxis: TypeAlias = Literal["first", "last"]

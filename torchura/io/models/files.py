@@ -1,4 +1,4 @@
-"""A detector in one file."""
+"""Writing and reading a model file."""
 
 from collections.abc import Iterable
 from typing import Any
@@ -11,9 +11,9 @@ from torchura._core.files import PathLike, atomic, check_header, existing, heade
 from torchura._core.tensors import from_parts, to_parts
 from torchura._core.version import __version__
 from torchura.detectors.detector import Detector
+from torchura.io.arrays.containers import load_tensors
 from torchura.io.classes import class_path
-from torchura.io.containers import load_tensors
-from torchura.io.objects import Encoder, decode_table, dotted, is_builtin
+from torchura.io.models.objects import Encoder, decode_table, dotted, is_builtin
 
 _VERSION = 1
 
@@ -37,6 +37,11 @@ def save(detector: Detector, path: PathLike) -> None:
     }
     with atomic(path) as scratch:
         torch.save(content, scratch)
+
+
+def require_savable(detector: Detector) -> None:
+    """Raise now what `save` would raise later."""
+    Encoder(detector)
 
 
 def load(path: PathLike, *, allow: Iterable[type | str] = ()) -> Detector:

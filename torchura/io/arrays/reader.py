@@ -11,8 +11,8 @@ import numpy as np
 from torchura._core.errors import TorchuraError, suggestion
 from torchura._core.files import PathLike
 from torchura._core.memory import require_memory
-from torchura.io.containers import Stored, reading, variables
-from torchura.io.tables import Shape, read_table
+from torchura.io.arrays.containers import Stored, reading, variables
+from torchura.io.arrays.tables import Shape, read_table
 
 Fits = Callable[[tuple[int, ...]], bool]
 

@@ -10,7 +10,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from torchura._core.errors import TorchuraError
-from torchura.io.cells import decimal_evidence, is_missing, is_number, parse_number
+from torchura.io.arrays.cells import decimal_evidence, is_missing, is_number, parse_number
 from torchura.io.text import read_text
 
 _MOST_BYTES = 2**28

@@ -7,9 +7,9 @@ from typing import Any
 import torch
 
 from torchura._core.errors import TorchuraError, first_line
-from torchura.io.arrays import Wanted, read_wanted
+from torchura.io.arrays.reader import Wanted, read_wanted
+from torchura.io.configs.schema import PREDICTED, builder, is_import_path, parameters
 from torchura.io.kinds import FAMILIES
-from torchura.io.schema import PREDICTED, builder, is_import_path, parameters
 from torchura.system.scenario import Scenario
 from torchura.theory.choice import algorithm_of
 from torchura.theory.prediction import predict

@@ -1,0 +1,172 @@
+"""Checking a config's section against the signature of what it builds, so that each option is declared once."""
+
+import inspect
+import typing
+from collections.abc import Callable, Collection, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import pydantic
+from torch import nn
+
+from torchura._core.checks import Array, whole
+from torchura._core.errors import TorchuraError, suggestion
+from torchura._core.files import existing, plain
+from torchura.io.arrays.reader import read_array
+from torchura.io.classes import import_class
+from torchura.io.kinds import FAMILIES
+
+# Arguments that the program supplies, and a config cannot.
+_SUPPLIED = frozenset({"scenario", "codebook", "geometry", "progress", "distributed"})
+PREDICTED = "predicted"
+
+
+class Checker:
+    """Resolves sections: keys in lower case, defaults filled in, paths absolute. It collects every problem.
+
+    Args:
+        folder: What relative paths start from.
+        problems: The list to add to.
+    """
+
+    def __init__(self, folder: Path, problems: list[str]) -> None:
+        self.folder, self.problems = folder, problems
+
+    @contextmanager
+    def at(self, where: str) -> Iterator[None]:
+        """Note an error as a problem of this key, and carry on."""
+        try:
+            yield
+        except TorchuraError as error:
+            self.problems += [f"{where}: {line}" for line in str(error).splitlines()]
+
+    def mapping(self, where: str, data: Any, known: Collection[str] | None) -> dict[str, Any]:
+        """The entries whose keys are known, in any letter case. None knows all."""
+        if data is not None and not isinstance(data, dict):
+            self.problems.append(f"{where or 'the config'}: expected keys and values, got {data!r:.60}")
+            return {}
+        entries, spellings = {}, {name.lower(): name for name in known or ()}
+        for key, value in (data or {}).items():
+            name = key if known is None else spellings.get(_canonical(key))
+            path = f"{where}.{key}" if where else key
+            if name is None:
+                self.problems.append(f"{path}: unknown key; {suggestion(_canonical(key), known or ())}")
+            elif name in entries:
+                self.problems.append(f"{path}: duplicate key")
+            else:
+                entries[name] = value
+        return entries
+
+    def section(self, where: str, family: str, data: Any) -> dict[str, Any] | None:
+        """A section with a `kind`, which may also be given as that kind alone. None if the kind is unusable."""
+        kinds = FAMILIES[family].kinds
+        entries = self.mapping(where, {"kind": data} if isinstance(data, str) else data, None)
+        kind = str(next((entries.pop(key) for key in list(entries) if _canonical(key) == "kind"), next(iter(kinds))))
+        with self.at(f"{where}.kind"):
+            kind = kind if is_import_path(family, kind) else _canonical(kind)
+            return {"kind": kind} | self.options(where, entries, builder(family, kind, self.folder))
+        return None
+
+    def options(
+        self, where: str, data: Any, *functions: Callable[..., Any], skip: Collection[str] = ()
+    ) -> dict[str, Any]:
+        """The keyword arguments of one or more functions. A later function's argument hides an earlier one's."""
+        declared = {
+            name: each for function in functions for name, each in parameters(function).items() if name not in skip
+        }
+        open_ended = [name for name, each in declared.items() if each.kind is each.VAR_KEYWORD]
+        declared = {name: each for name, each in declared.items() if name not in _SUPPLIED and name not in open_ended}
+        given = self.mapping(where, data, None if open_ended else declared)
+        resolved = {name: value for name, value in given.items() if name not in declared}
+        for name, parameter in declared.items():
+            if name in given:
+                with self.at(f"{where}.{name}"):
+                    resolved[name] = self._value(f"{where}.{name}", parameter, given[name])
+            elif parameter.default is parameter.empty:
+                self.problems.append(f"{where}.{name}: missing, and it has no default")
+            elif isinstance(parameter.default, bool | int | float | str | tuple | None):
+                resolved[name] = plain(parameter.default)
+        return resolved
+
+    def file(self, name: Any) -> str:
+        """An existing file, relative to the config."""
+        return str(existing(self.folder / Path(str(name).replace("\\", "/")).expanduser()).resolve())
+
+    def _value(self, where: str, parameter: inspect.Parameter, value: Any) -> Any:
+        name, annotation = parameter.name, parameter.annotation
+        if value is None and parameter.default is None:
+            return None
+        if name in FAMILIES:
+            if name == "denoiser" and isinstance(value, list):
+                return [self.section(f"{where}[{index}]", name, each) for index, each in enumerate(value)]
+            return self.section(where, name, value)
+        if annotation in (Array, Array | None):
+            return self._array(where, name, value)
+        return _validated(parameter, value)
+
+    def _array(self, where: str, name: str, value: Any) -> Any:
+        """Numbers stay as they are, and a file becomes the arguments of `read_array`."""
+        if name == "noise_schedule" and _canonical(value) == PREDICTED:
+            return PREDICTED
+        if isinstance(value, str | dict):
+            source = self.options(where, {"file": value} if isinstance(value, str) else value, read_array)
+            return source | {"file": self.file(source["file"])} if "file" in source else None
+        return value
+
+
+def is_import_path(family: str, kind: str) -> bool:
+    return FAMILIES[family].importable and ("." in kind or ":" in kind)
+
+
+def builder(family: str, kind: str, folder: Path) -> Callable[..., Any]:
+    kinds = FAMILIES[family].kinds
+    if is_import_path(family, kind):
+        cls = import_class(kind, [folder])
+        if not issubclass(cls, nn.Module):
+            raise TorchuraError(f"{kind} is not an nn.Module")
+        return cls
+    if kind not in kinds:
+        raise TorchuraError(f"unknown kind '{kind}'; {suggestion(kind, kinds)}")
+    return kinds[kind]
+
+
+def parameters(function: Callable[..., Any]) -> dict[str, inspect.Parameter]:
+    """The arguments that can be passed by keyword, with their annotations evaluated where that is possible."""
+    try:
+        signature = inspect.signature(function, eval_str=True)
+    except NameError:
+        signature = inspect.signature(function)
+    return {name: each for name, each in signature.parameters.items() if each.kind is not each.VAR_POSITIONAL}
+
+
+def _canonical(word: Any) -> str:
+    return str(word).strip().lower().replace("-", "_").replace(" ", "_")
+
+
+def _validated(parameter: inspect.Parameter, value: Any) -> Any:
+    annotation = parameter.annotation
+    if annotation is parameter.empty or isinstance(annotation, str):
+        return value
+    options = typing.get_args(annotation) or (annotation,)
+    if isinstance(value, bool) and bool not in options:
+        raise TorchuraError(f"expected a number or a word, got {value}")
+    if "Literal" in str(annotation):
+        value = {_canonical(key): item for key, item in value.items()} if isinstance(value, dict) else value
+        value = _canonical(value) if isinstance(value, str) else value
+    try:
+        result = pydantic.TypeAdapter(annotation, config={"arbitrary_types_allowed": True}).validate_python(value)
+    except pydantic.ValidationError as error:
+        wishes = dict.fromkeys(each["msg"] for each in error.errors() if each["type"] != "is_instance_of")
+        raise TorchuraError(
+            f"{'; or '.join(wishes).replace('Input', 'it') or 'wrong type'}; got {value!r:.60}"
+        ) from None
+    except pydantic.PydanticUserError:
+        return value  # a user's class with an annotation that cannot be checked
+    if int in options and isinstance(result, int) and parameter.name in _COUNTS:
+        whole("it", result, 0 if parameter.name == "seed" else 1)
+    return result
+
+
+# Checked here as well as where they are used, so that a config's mistakes all show at once.
+_COUNTS = frozenset({"iterations", "slots", "steps", "batch_size", "seed", "target_errors", "components"})

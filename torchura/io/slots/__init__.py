@@ -1,0 +1,1 @@
+"""Recorded slots coming in, and detections going out."""
