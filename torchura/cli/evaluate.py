@@ -1,3 +1,8 @@
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
 from torchura.cli.options import (
     Allow,
     Config,
@@ -23,12 +28,19 @@ def evaluate(
     allow: Allow = None,
     device: Device = None,
     overwrite: Overwrite = False,
+    file: Annotated[
+        Path | None, typer.Option("--input", metavar="FILE", help="Recorded slots with labels, in place of simulation.")
+    ] = None,
+    calibration: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Other recorded slots with labels, which set the thresholds.")
+    ] = None,
 ) -> None:
     """Simulate slots, decode them, and show MD, FA and MSE beside the theory.
 
     Writes report.json and plots. Ctrl-C saves the slots done so far. Under torchrun the processes share the slots.
     """
-    experiment = open_experiment(config, overrides, model, allow, {"evaluation.device": device})
+    flags = {"evaluation.device": device, "recorded.test.file": file, "recorded.calibration.file": calibration}
+    experiment = open_experiment(config, overrides, model, allow, flags)
     if out is not None:
         claim(out, [REPORT_FILE], overwrite)
     with process_group(experiment):

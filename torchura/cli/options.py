@@ -47,7 +47,8 @@ def open_experiment(
     training: bool = False,
 ) -> Experiment:
     """A flag is a short way to write an override: `flags` maps each config key to its flag's value."""
-    flags = {"model": model and str(model.resolve()), **(flags or {})}
+    flags = {"model": model, **(flags or {})}
+    flags = {key: str(value.resolve()) if isinstance(value, Path) else value for key, value in flags.items()}
     given = [f"{key}={json.dumps(value, ensure_ascii=False)}" for key, value in flags.items() if value]
     return Experiment(config, [*(overrides or []), *given], allow=allow or (), training=training)
 

@@ -13,14 +13,22 @@ from torchura.io.configs.documents import parse_override, read_document, with_va
 from torchura.io.configs.schema import Checker, parameters
 from torchura.io.kinds import FAMILIES
 from torchura.studies.presets import PRESETS, TRAINING_PRESETS
-from torchura.studies.sections import Assumed, Detection, General, Sweep, TestSlots
+from torchura.studies.sections import Assumed, Detection, General, Recorded, Sweep, TestSlots
 from torchura.training.options import TrainingOptions
 
 MODEL_IS_WHOLE = "a saved model brings its own detector and codebook"
 _VERSION = 1
 _MODEL_SUFFIXES = (".pt", ".pth")
 _BUILT = ("scenario", "codebook", "detector")
-_OPTIONAL = {"assumed": Assumed, "training": TrainingOptions, "detection": Detection, "sweep": Sweep}
+_OPTIONAL = {
+    "assumed": Assumed,
+    "training": TrainingOptions,
+    "detection": Detection,
+    "sweep": Sweep,
+    "recorded": Recorded,
+}
+# Arguments of `evaluate` that are objects, which a config describes elsewhere or not at all.
+_NOT_KEYS = ("detector", "calibration", "metrics")
 _TOP_KEYS = (*parameters(General), *_BUILT, "evaluation", *_OPTIONAL)
 
 
@@ -78,7 +86,7 @@ def resolve_config(document: Any, folder: Path, problems: list[str]) -> dict[str
     for name in _BUILT:
         needed = given.get(name) is not None if name == "scenario" else not has_model
         config[name] = check.section(name, name, given.get(name)) if needed else None
-    config["evaluation"] = check.options("evaluation", given.get("evaluation"), evaluate, TestSlots, skip=["detector"])
+    config["evaluation"] = check.options("evaluation", given.get("evaluation"), evaluate, TestSlots, skip=_NOT_KEYS)
     for name, options in _OPTIONAL.items():
         config[name] = None if given.get(name) is None else check.options(name, given[name], options)
 

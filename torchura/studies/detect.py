@@ -91,7 +91,7 @@ def _adapted(experiment: Experiment, detector: Detector, y: torch.Tensor) -> Det
         raise TorchuraError("estimate_statistics is for classical detectors: a saved model has learned its activity")
     kind = AMP if isinstance(decider(detector), AMP) else VAMP
     scenario = estimate_statistics(detector.scenario, detector.codebook, y, detector=kind)
-    return experiment._detector_for(scenario, detector.codebook)
+    return experiment.detector_for(scenario, detector.codebook)
 
 
 def _check_power(y: torch.Tensor, detector: Detector) -> None:

@@ -15,11 +15,13 @@ from torchura.evaluation.report import Report
 from torchura.evaluation.summary import summarise
 from torchura.evaluation.thresholds import OperatingPoint, decider
 from torchura.io.configs.build import build, load_value
+from torchura.io.configs.documents import with_value
 from torchura.io.models import load
+from torchura.io.slots.recordings import LabelledFile
 from torchura.studies.config import read_config, resolve_config
 from torchura.system.codebook import Codebook
 from torchura.system.scenario import Scenario, require_same_shape
-from torchura.system.slots import SlotDataset
+from torchura.system.slots import SlotDataset, Split
 from torchura.theory.choice import forecast
 from torchura.theory.validity import Ensemble
 
@@ -60,10 +62,16 @@ class Experiment:
         self._document, self._folder = document, folder
         self.config = resolve_config(document, folder, problems)
         evaluation = self.config["evaluation"]
-        evaluation["slots"] = evaluation["slots"] or (_MOST_SLOTS if evaluation["target_errors"] else _DEFAULT_SLOTS)
+        if not self._has_recorded("test"):
+            evaluation["slots"] = evaluation["slots"] or (
+                _MOST_SLOTS if evaluation["target_errors"] else _DEFAULT_SLOTS
+            )
 
-    def _variant(self, document: Any) -> Self:
-        """Another config, with the same folder and permissions."""
+    def variant(self, changes: Mapping[str, Any]) -> Self:
+        """This experiment with some dotted keys of its config set, such as {"scenario.snr_db": -15}."""
+        document = self._document
+        for key, value in changes.items():
+            document = with_value(document, key, value)
         other = object.__new__(type(self))
         other._allow = self._allow
         other._adopt(document, self._folder, [])
@@ -81,7 +89,7 @@ class Experiment:
         changes = self._assumptions
         if self.config["model"] is None:
             codebook = build("codebook", self.config["codebook"], self._folder, scenario=self.scenario)
-            return self._detector_for(self.scenario.replace(**changes), codebook.to(self._precision or torch.float32))
+            return self.detector_for(self.scenario.replace(**changes), codebook.to(self._precision or torch.float32))
         if changes.keys() - {"noise_var"}:
             raise TorchuraError("a saved model brings its own gains and activity; only assumed.noise_var can be set")
         model = self._model
@@ -95,16 +103,45 @@ class Experiment:
 
     @property
     def slots(self) -> SlotDataset:
-        """The test slots."""
-        return self._slots_for(self.detector)
+        """The simulated test slots."""
+        options = self.config["evaluation"]
+        return SlotDataset(self.scenario, self.detector.codebook, options["slots"] or _DEFAULT_SLOTS, options["seed"])
 
-    def evaluate(self, *, progress: bool = False) -> Report:
-        """Measure the detector on the test slots, as `torchura evaluate` does."""
-        return self._evaluate(self.detector, progress)
+    def recorded(self, split: Split) -> tuple[torch.Tensor, ...] | None:
+        """The slots that the `recorded` section names for a split, as (Y, X, active) or (Y, active); else None."""
+        if not self._has_recorded(split):
+            return None
+        return LabelledFile(**self.config["recorded"][split]).read(self.scenario, self.detector.codebook.energy.dtype)
+
+    def evaluate(self, *, progress: bool = False, detector: Detector | None = None, **changes: Any) -> Report:
+        """Measure the detector on the test slots, as `torchura evaluate` does.
+
+        Args:
+            progress: Show a progress bar.
+            detector: Another detector to measure in place of the config's.
+            changes: Keys of the `evaluation` section, for this call alone.
+        """
+        detector = self.detector if detector is None else detector
+        options = self.config["evaluation"] | changes
+        size, seed = options.pop("slots"), options.pop("seed")
+        slots: Any = self.recorded("test")
+        if slots is None:
+            slots = SlotDataset(self.scenario, detector.codebook, size, seed)
+        else:
+            slots = tuple(part[:size] for part in slots)
+        if (calibration := self.recorded("calibration")) is not None:
+            options["calibration"] = calibration
+        try:
+            report = evaluate(detector, slots, **options, progress=progress)
+        except Interrupted as interruption:
+            interruption.report.config = plain(self.config)
+            raise
+        report.config = plain(self.config)
+        return report
 
     def predict(self) -> Report:
         """The theory alone, as `torchura predict` gives it."""
-        detector, options = self._detector_for_theory(), self.config["evaluation"]
+        detector, options = self.detector_for_theory(), self.config["evaluation"]
         theory = forecast(decider(detector).eval(), self.scenario, decision=options["decision"])
         point = OperatingPoint(theory.prediction.threshold, "theory", theory)
         clustering = {name: options[name] for name in ("cluster_size", "dynamic_clusters")}
@@ -112,13 +149,16 @@ class Experiment:
         report.config = plain(self.config)
         return report
 
-    def _detector_for_theory(self) -> Detector:
-        """AMP's theory needs no entry of a random codebook, so it serves sizes that could never be stored."""
+    def detector_for_theory(self) -> Detector:
+        """The detector, with a stand-in for a random codebook where the theory needs none of its entries.
+
+        Predictions then serve sizes that could never be stored.
+        """
         codebook, detector = self.config["codebook"], self.config["detector"]
         random = codebook is not None and codebook["kind"] in ("gaussian", "qpsk") and not codebook.get("trainable")
         if not random or detector["kind"] not in ("amp", "separated") or detector["learn_filter"]:
             return self.detector
-        return self._detector_for(self.scenario.replace(**self._assumptions), Ensemble(self.scenario))
+        return self.detector_for(self.scenario.replace(**self._assumptions), Ensemble(self.scenario))
 
     @property
     def _assumptions(self) -> dict[str, Any]:
@@ -133,20 +173,15 @@ class Experiment:
     def _precision(self) -> torch.dtype | None:
         return {32: torch.float32, 64: torch.float64}.get(self.config["precision"])
 
-    def _detector_for(self, scenario: Scenario, codebook: Codebook) -> Detector:
+    def detector_for(self, scenario: Scenario, codebook: Codebook) -> Detector:
+        """The config's `detector` section, built for another scenario or codebook."""
         detector = build("detector", self.config["detector"], self._folder, scenario=scenario, codebook=codebook)
         return detector.double() if self._precision == torch.float64 else detector
 
-    def _slots_for(self, detector: Detector, size: int | None = None) -> SlotDataset:
-        options = self.config["evaluation"]
-        return SlotDataset(self.scenario, detector.codebook, size or options["slots"], options["seed"])
+    def _has_recorded(self, split: Split) -> bool:
+        return (self.config["recorded"] or {}).get(split) is not None
+
+    _detector_for_theory = detector_for_theory
 
     def _evaluate(self, detector: Detector, progress: bool, size: int | None = None, **changes: Any) -> Report:
-        options = {name: value for name, value in self.config["evaluation"].items() if name not in ("slots", "seed")}
-        try:
-            report = evaluate(detector, self._slots_for(detector, size), **options | changes, progress=progress)
-        except Interrupted as interruption:
-            interruption.report.config = plain(self.config)
-            raise
-        report.config = plain(self.config)
-        return report
+        return self.evaluate(detector=detector, progress=progress, **changes | ({"slots": size} if size else {}))

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Any, Literal
 
 from torchura._core.checks import Array
+from torchura.io.slots.recordings import LabelledFile
 from torchura.theory.decision import Decision
 
 
@@ -42,6 +43,23 @@ class TestSlots:
 
     slots: int | None = None
     seed: int = 1
+
+
+@dataclass(frozen=True, kw_only=True)
+class Recorded:
+    """Files of recorded slots, in place of simulated ones.
+
+    Attributes:
+        test: The slots that are evaluated.
+        calibration: The slots that set the thresholds.
+        train: The slots that are trained on.
+        validation: The slots that training is checked on.
+    """
+
+    test: LabelledFile | None = None
+    calibration: LabelledFile | None = None
+    train: LabelledFile | None = None
+    validation: LabelledFile | None = None
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -13,7 +13,6 @@ from torchura.evaluation.batches import gathered
 from torchura.evaluation.panels import Panel, draw, metric_series, save_figure
 from torchura.evaluation.report import Metric, Report
 from torchura.evaluation.table import LABELS
-from torchura.io.configs.documents import with_value
 from torchura.studies.config import MODEL_IS_WHOLE, is_model_file, is_part_of_model
 from torchura.studies.experiment import Experiment
 from torchura.studies.folders import claim, is_first_process
@@ -65,19 +64,18 @@ def run_sweep(experiment: Experiment, out: Path, *, overwrite: bool, announce: C
 
 
 def _variants(experiment: Experiment, options: Sweep) -> Iterator[tuple[str, Any, Experiment]]:
-    base = with_value(experiment._document, "sweep", None)
-    documents = {"model" if experiment.config["model"] else experiment.config["detector"]["kind"]: base}
+    detectors: dict[str, dict[str, Any]] = {
+        "model" if experiment.config["model"] else experiment.config["detector"]["kind"]: {}
+    }
     if options.detectors is not None:
-        documents = {
-            name: with_value(base, "model", each)
-            if is_model_file(each)
-            else with_value(with_value(base, "model", None), "detector", each)
+        detectors = {
+            name: {"model": each} if is_model_file(each) else {"model": None, "detector": each}
             for name, each in options.detectors.items()
         }
     for value in options.values:
-        for name, document in documents.items():
+        for name, changes in detectors.items():
             try:
-                variant = experiment._variant(with_value(document, options.key, value))
+                variant = experiment.variant({"sweep": None} | changes | {options.key: value})
                 if variant.config["model"] and is_part_of_model(options.key):
                     raise TorchuraError(MODEL_IS_WHOLE)
             except TorchuraError as error:

@@ -50,6 +50,11 @@ def variables(path: Path) -> Iterator[dict[str, Stored]]:
         yield {name if name.isprintable() else ascii(name[:20]): stored for name, stored in found.items()}
 
 
+def is_container(name: str) -> bool:
+    """Whether a name is that of a file which `variables` opens."""
+    return Path(name).suffix.lower() in _READERS
+
+
 def load_tensors(path: Path, *, mapped: bool = False) -> Any:
     """What `torch.save` wrote, if it is only tensors and plain data."""
     try:

@@ -1,7 +1,7 @@
 """The one reader of users' arrays."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Literal
@@ -11,12 +11,13 @@ import numpy as np
 from torchura._core.errors import TorchuraError, suggestion
 from torchura._core.files import PathLike
 from torchura._core.memory import require_memory
-from torchura.io.arrays.containers import Stored, reading, variables
+from torchura.io.arrays.containers import Stored, is_container, reading, variables
 from torchura.io.arrays.tables import Shape, read_table
 
 Fits = Callable[[tuple[int, ...]], bool]
 
 _TABLES = (".csv", ".tsv", ".txt")
+_MOST_LISTED = 20
 
 
 @dataclass(frozen=True)
@@ -98,11 +99,26 @@ def pick(path: Path, found: dict[str, Stored], wanted: Wanted, variable: str | N
         if not candidates:
             raise TorchuraError(f"{path} has no numeric variable '{variable}'; {suggestion(variable, found)}")
     else:
-        customary = [name for name in found if name.lower() in map(str.lower, wanted.names)]
-        pool = customary or list(found)
+        pool = called(found, wanted.names) or list(found)
         candidates = pool if len(pool) == 1 else [name for name in pool if fits(found[name].shape)]
     if len(candidates) != 1:
-        listing = ", ".join(f"{name} {list(found[name].shape)}" for name in (candidates or list(found))[:12])
+        shown = listing({name: found[name] for name in candidates or found})
         trouble = "several variables that fit" if candidates else "no variable that fits"
-        raise TorchuraError(f"{path} has {trouble}: {listing}; name one with the option variable (--variable)")
+        raise TorchuraError(f"{path} has {trouble}: {shown}; name one with the option variable (--variable)")
     return candidates[0], found[candidates[0]]
+
+
+def called(found: Iterable[str], names: Sequence[str]) -> list[str]:
+    """The variables that have one of these names, in any letter case; or else the fields of structs that do."""
+    wanted = {name.lower() for name in names}
+    outermost = [name for name in found if name.lower() in wanted]
+    return outermost or [name for name in found if name.lower().rpartition(".")[2] in wanted]
+
+
+def listing(found: dict[str, Stored]) -> str:
+    shown = [f"{name} {list(stored.shape)}" for name, stored in found.items()][:_MOST_LISTED]
+    return ", ".join(shown) + (f" and {len(found) - len(shown):,} more" if len(found) > len(shown) else "")
+
+
+def is_array_file(name: str) -> bool:
+    return is_container(name) or Path(name).suffix.lower() in _TABLES

@@ -7,6 +7,7 @@ from typing import Any
 import yaml
 
 from torchura._core.errors import TorchuraError, first_line
+from torchura.io.arrays.reader import is_array_file
 from torchura.io.text import read_text
 
 MOST_BYTES = 2**20
@@ -139,10 +140,12 @@ def parse_override(text: str, problems: list[str]) -> tuple[str, Any]:
 
 
 def with_value(document: Any, key: str, value: Any) -> dict[str, Any]:
-    """A copy of a document with one dotted key set. A section given as just its kind keeps that kind."""
+    """A copy of a document with one dotted key set. A section given as just its kind, or its file, keeps that."""
     if key.count(".") >= MOST_DEPTH:
         raise TorchuraError(f"the key {key[:40]}... is deeper than the limit of {MOST_DEPTH}")
     head, _, rest = key.partition(".")
-    content = dict(document) if isinstance(document, dict) else {"kind": document} if isinstance(document, str) else {}
+    content = dict(document) if isinstance(document, dict) else {}
+    if isinstance(document, str):
+        content = {"file" if is_array_file(document) else "kind": document}
     name = next((name for name in content if name.lower() == head.strip().lower()), head.strip())
     return content | {name: with_value(content.get(name), rest, value) if rest else value}

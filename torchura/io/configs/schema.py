@@ -13,9 +13,11 @@ from torch import nn
 from torchura._core.checks import Array, whole
 from torchura._core.errors import TorchuraError, suggestion
 from torchura._core.files import existing, plain
+from torchura.io.arrays.containers import is_container
 from torchura.io.arrays.reader import read_array
 from torchura.io.classes import import_class
 from torchura.io.kinds import FAMILIES
+from torchura.io.slots.recordings import LabelledFile
 
 # Arguments that the program supplies, and a config cannot.
 _SUPPLIED = frozenset({"scenario", "codebook", "geometry", "progress", "distributed"})
@@ -103,7 +105,15 @@ class Checker:
             return self.section(where, name, value)
         if annotation in (Array, Array | None):
             return self._array(where, name, value)
+        if annotation == LabelledFile | None:
+            return self._labelled_file(where, value)
         return _validated(parameter, value)
+
+    def _labelled_file(self, where: str, value: Any) -> dict[str, Any]:
+        source = self.options(where, {"file": value} if isinstance(value, str) else value, LabelledFile)
+        return {
+            key: self.file(item) if key == "file" or is_container(str(item)) else item for key, item in source.items()
+        }
 
     def _array(self, where: str, name: str, value: Any) -> Any:
         """Numbers stay as they are, and a file becomes the arguments of `read_array`."""

@@ -1,95 +1,164 @@
-"""Received slots from a file, a batch at a time."""
+"""Recorded slots from a file: the received signal, and for evaluation or training what was really sent."""
 
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Literal, TypeAlias
+from typing import NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from torchura._core.checks import as_tensor
 from torchura._core.errors import TorchuraError
 from torchura._core.files import PathLike
-from torchura.io.arrays.containers import Stored, reading, variables
-from torchura.io.arrays.reader import Wanted, pick, swapped
+from torchura._core.memory import require_memory
+from torchura._core.tensors import signal_dtype
+from torchura.io.arrays.containers import Stored, is_container, reading, variables
+from torchura.io.arrays.reader import Wanted, called, listing, pick
+from torchura.io.slots.layout import Layout, SlotAxis, find_layout, possible_layouts
 from torchura.system.scenario import Scenario
 
-SlotAxis: TypeAlias = Literal["first", "last"]
+
+class _Part(NamedTuple):
+    """One of a slot's arrays: the names that it usually has in a file, and the axes of one slot."""
+
+    names: tuple[str, ...]
+    axes: str
+    shape: tuple[int, int]
+
+
+def _parts(scenario: Scenario) -> dict[str, _Part]:
+    rows, antennas = scenario.total_codewords, scenario.total_antennas
+    return {
+        "y": _Part(("Y",), "[length, antennas]", (scenario.length, antennas)),
+        "x": _Part(("X", "H", "channels"), "[codewords, antennas]", (rows, antennas)),
+        "active": _Part(("active", "labels", "A", "support"), "[codewords, 1]", (rows, 1)),
+    }
 
 
 class Recording:
-    """Slots in an open file. `single` says whether the file has no slot axis."""
+    """One array of slots in an open file.
 
-    def __init__(self, path: Path, stored: Stored, axis: int | None, transpose: bool, real: bool) -> None:
-        self._path, self._axis, self._transpose, self._real = path, axis, transpose, real
-        self.single, self.size = axis is None, 1 if axis is None else stored.shape[axis]
+    Attributes:
+        single: Whether the file has no slot axis.
+        size: The number of slots.
+    """
+
+    def __init__(self, path: Path, name: str, stored: Stored, layout: Layout, row_name: str) -> None:
+        self.path, self.name, self.layout, self._row_name = path, name, layout, row_name
+        self.single, self.size = layout.axis is None, layout.slots
         with reading(path):
             self._values = stored.open()
 
     def read(self, start: int, count: int, dtype: torch.dtype) -> Tensor:
-        """Up to `count` slots from `start` on, as [count, L, F]."""
-        index = [slice(None)] * (2 if self._axis is None else 3)
-        if self._axis is not None:
-            index[self._axis] = slice(start, min(start + count, self.size))
-        with reading(self._path):
-            values = np.array(self._values[tuple(index)])
-        y = as_tensor(str(self._path), values[None] if self._axis is None else np.moveaxis(values, self._axis, 0))
-        if y.is_complex() and self._real and not y.imag.any():
-            y = y.real
-        if y.is_complex() and self._real:
-            raise TorchuraError(f"{self._path} holds complex values, but the scenario is real")
-        if not y.is_complex() and not self._real:
+        """Up to `count` slots from `start` on, as [count, rows, columns]."""
+        with reading(self.path):
+            values = self.layout.take(self._values, start, count)
+        batch = as_tensor(str(self.path), values)
+        if batch.is_complex() and not dtype.is_complex:
+            if batch.imag.any():
+                raise TorchuraError(f"{self.path} holds complex values in {self.name}, where real ones are needed")
+            batch = batch.real
+        if dtype.is_complex and not batch.is_complex():
             raise TorchuraError(
-                f"{self._path} holds real values, but the scenario is complex; either the imaginary part was lost "
-                "when it was saved, or the scenario needs real: true"
+                f"{self.path} holds real values in {self.name}, but the scenario is complex; either the imaginary "
+                "part was lost when it was saved, or the scenario needs real: true"
             )
-        y = (y.mT if self._transpose else y).to(dtype).contiguous()
-        if not y.isfinite().all():
-            slot, symbol, antenna = (~y.isfinite()).nonzero()[0].tolist()
+        batch = batch.to(dtype).contiguous()
+        if not batch.isfinite().all():
+            slot, row, antenna = (~batch.isfinite()).nonzero()[0].tolist()
             raise TorchuraError(
-                f"{self._path} holds NaN or infinity in slot {start + slot}, symbol {symbol}, antenna {antenna}"
+                f"{self.path} holds NaN or infinity in slot {start + slot}, {self._row_name} {row}, "
+                f"antenna {antenna} of {self.name}"
             )
-        return y
+        return batch
 
 
 @contextmanager
 def open_recording(
     file: PathLike, scenario: Scenario, variable: str | None, slot_axis: SlotAxis | None, transpose: bool
 ) -> Iterator[Recording]:
-    path, slot = Path(file), (scenario.length, scenario.total_antennas)
+    """The received signal of a file, to be read a batch at a time."""
+    path, part = Path(file), _parts(scenario)["y"]
     with variables(path) as found:
-        expected = swapped(slot, transpose)
-        name, stored = pick(
-            path, found, Wanted(["Y"]), variable, lambda shape: bool(_slot_axes(shape, expected, slot_axis))
-        )
-        axes, shape = _slot_axes(stored.shape, expected, slot_axis), list(stored.shape)
-        if not axes:
-            flipped = _slot_axes(stored.shape, expected[::-1], slot_axis)
-            hint = (
-                f"; its symbols and antennas look swapped, which {'dropping ' * transpose}--transpose settles"
-                * bool(flipped)
-            )
-            where = "first or last" if slot_axis is None else slot_axis
-            raise TorchuraError(
-                f"{name} in {path} has shape {shape}, but a slot is [length, antennas] = {list(slot)}, "
-                f"with any slot axis {where}{hint}"
-            )
-        if len(axes) > 1:
-            raise TorchuraError(
-                f"{name} in {path} has shape {shape}, so its slot axis is ambiguous; "
-                "say --slot-axis first or --slot-axis last"
-            )
-        yield Recording(path, stored, axes[0], transpose, scenario.real)
+
+        def fits(shape: tuple[int, ...]) -> bool:
+            return bool(possible_layouts(shape, part.shape, transpose, slot_axis))
+
+        name, stored = pick(path, found, Wanted(part.names), variable, fits)
+        layout = find_layout(f"{name} in {path}", stored.shape, part.shape, part.axes, transpose, slot_axis)
+        yield Recording(path, name, stored, layout, "symbol")
 
 
-def _slot_axes(shape: tuple[int, ...], slot: tuple[int, ...], given: SlotAxis | None) -> list[int | None]:
-    """Every place where the slot axis could be; None for an array that is one slot."""
-    if shape == slot:
-        return [None]
-    if len(shape) != 3 or not math.prod(shape):
-        return []
-    first, last = shape[1:] == slot and given != "last", shape[:2] == slot and given != "first"
-    return [axis for axis, possible in ((0, first), (2, last)) if possible]
+@dataclass(frozen=True, kw_only=True)
+class LabelledFile:
+    """Where recorded slots and their truth are. Each of `y`, `x` and `active` is a variable, or a file of its own.
+
+    Attributes:
+        file: A .npz, .pt or .mat file; or a .npy file that holds y alone.
+        y: The received signal. By default the variable Y, or the only one that fits.
+        x: The true channels, which may be absent. By default X, H or channels.
+        active: Which codewords were sent, as 0 and 1. By default active, labels, A or support; or else the rows of
+            x that are not zero.
+        slot_axis: Where the slot axis is, if the sizes leave that open.
+        transpose: Whether each slot of y and x is stored with its antennas first.
+    """
+
+    file: str
+    y: str | None = None
+    x: str | None = None
+    active: str | None = None
+    slot_axis: SlotAxis | None = None
+    transpose: bool = False
+
+    def read(self, scenario: Scenario, precision: torch.dtype = torch.float32) -> tuple[Tensor, ...]:
+        """(Y, X, active), or (Y, active) if there are no channels, each with the slot axis first."""
+        dtype = signal_dtype(precision, scenario.real)
+        file, variable = self._source(self.y)
+        with open_recording(file, scenario, variable, self.slot_axis, self.transpose) as recording:
+            y = _whole(recording, dtype)
+        x = self._truth(self.x, _parts(scenario)["x"], recording, dtype)
+        labels = self._truth(self.active, _parts(scenario)["active"], recording, torch.float32)
+        if labels is None and x is None:
+            with variables(Path(self.file)) as found:
+                raise TorchuraError(
+                    f"{self.file} does not say which codewords were sent: it holds {listing(found)}; call the labels "
+                    "'active', or name their variable or file with the option active"
+                )
+        if labels is not None and not ((labels == 0) | (labels == 1)).all():
+            raise TorchuraError(f"the labels of {self.file} must be 0 or 1 for each codeword, not indices or scores")
+        if x is None:
+            assert labels is not None
+            return y, labels[..., 0].bool()
+        return y, x, (x != 0).any(-1) if labels is None else labels[..., 0].bool()
+
+    def _source(self, given: str | None) -> tuple[Path, str | None]:
+        return (Path(given), None) if given and is_container(given) else (Path(self.file), given)
+
+    def _truth(self, given: str | None, part: _Part, signal: Recording, dtype: torch.dtype) -> Tensor | None:
+        """An array that goes with the signal. It is never guessed by its shape, as an estimate would fit too."""
+        path, variable = self._source(given)
+        with variables(path) as found:
+            if given is None and (path.suffix.lower() == ".npy" or not set(called(found, part.names)) - {signal.name}):
+                return None
+            transpose = self.transpose and part.shape[1] > 1
+
+            def fits(shape: tuple[int, ...]) -> bool:
+                return any(each.slots == signal.size for each in possible_layouts(shape, part.shape, transpose, None))
+
+            name, stored = pick(path, found, Wanted(part.names), variable, fits)
+            layouts = possible_layouts(stored.shape, part.shape, transpose, None)
+            like_the_signal: SlotAxis = "last" if signal.layout.axis else "first"
+            side = (self.slot_axis or like_the_signal) if len(layouts) > 1 else None
+            layout = find_layout(f"{name} in {path}", stored.shape, part.shape, part.axes, transpose, side)
+            if layout.slots != signal.size:
+                raise TorchuraError(f"{name} in {path} has {layout.slots:,} slots, but the signal has {signal.size:,}")
+            return _whole(Recording(path, name, stored, layout, "codeword"), dtype)
+
+
+def _whole(recording: Recording, dtype: torch.dtype) -> Tensor:
+    size = math.prod(recording.layout.stored) * dtype.itemsize
+    require_memory(3 * size, f"reading {recording.name} of {recording.path}", "split it into smaller files")
+    return recording.read(0, recording.size, dtype)
