@@ -158,11 +158,11 @@ def _curve_points(tally: Tally | None) -> np.ndarray | None:
 
 
 def _counts(tally: Tally | None) -> dict[str, int]:
-    names = ("slots", "diverged", "active", "idle", "missed", "false_alarms")
+    names = ("slots", "diverged", "rescued", "active", "idle", "missed", "false_alarms")
     if tally is None:
         return dict.fromkeys(names, 0)
     active, idle = (round(tally[name].sums[1]) for name in ("md", "fa"))
-    values = (tally.slots, tally.count("diverged"), active, idle, tally.count("md"), tally.count("fa"))
+    values = (tally.slots, tally.count("diverged"), 0, active, idle, tally.count("md"), tally.count("fa"))
     return dict(zip(names, values, strict=True))
 
 

@@ -1,62 +1,80 @@
-"""A report as a table."""
+"""A report as a table: in plain ASCII, which any code page can print, and in HTML for notebooks."""
 
-import io
+import html
 import math
+import textwrap
 
-from rich import box
-from rich.console import Console
-from rich.table import Table
-
-from torchura.evaluation.report import Metric, Report
+from torchura.evaluation.findings import Findings, Metric
 
 LABELS = {
     "md": "Missed detection",
     "fa": "False alarm",
+    "fa_per_occasion": "False alarms an occasion",
     "equal_error": "Common equal error",
     "mse": "MSE",
     "nmse": "NMSE (dB)",
     "mse_detected": "MSE of detected",
     "power_false_alarm": "False-alarm power",
+    "timing_error": "Timing error (samples rms)",
+    "position_error": "Position error (rms)",
+    "count_error": "Wrong user count",
     "rate": "Downlink rate (bit)",
 }
+_NOTE_WIDTH = 100
 
 
-def as_text(report: Report) -> str:
-    measured, baseline = report.counts["slots"] > 0, report.theory["method"] == "baseline"
-    table = Table(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False)
-    table.add_column("")
-    titles = ["Measured", "95% interval"] * measured + ["Bayes baseline" if baseline else "Predicted"]
-    for title in titles + ["Untrained"] * (report.untrained is not None):
-        table.add_column(title, justify="right")
-    for name, metric in report.metrics.items():
-        cells = [_number(name, metric.empirical), _interval(name, metric)] * measured
-        cells.append(_number(name, metric.baseline if baseline else metric.predicted))
-        if metric.predicted is not None and metric.predicted_error is not None:
-            cells[-1] += f" ± {metric.predicted_error:.0e}"
-        if report.untrained is not None:
-            cells.append(_number(name, report.untrained.metrics[name].empirical))
-        table.add_row(LABELS.get(name, name), *cells)
-
-    text = io.StringIO()
-    console = Console(file=text, width=100, markup=False, highlight=False, force_jupyter=False, color_system=None)
-    for part in (report.network["description"], "", table, "", *_notes(report)):
-        console.print(part)
-    return "\n".join(line.rstrip() for line in text.getvalue().splitlines())
+def as_text(report: Findings) -> str:
+    rows = _rows(report)
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    head, *body = (
+        "   ".join([label.ljust(widths[0]), *map(str.rjust, cells, widths[1:])]).rstrip() for label, *cells in rows
+    )
+    notes = [textwrap.fill(note, _NOTE_WIDTH, break_on_hyphens=False) for note in _notes(report)]
+    text = "\n".join([report.network["description"], "", head, "-" * len(head), *body, "", *notes])
+    return text.encode("ascii", "backslashreplace").decode()  # the name of a user's metric may hold anything
 
 
-def _notes(report: Report) -> list[str]:
+def as_html(report: Findings) -> str:
+    def tagged(tag: str, texts: list[str]) -> str:
+        return "".join(f"<{tag}>{html.escape(text)}</{tag}>" for text in texts)
+
+    head, *rows = _rows(report)
+    body = "".join(f"<tr>{tagged('th', row[:1])}{tagged('td', row[1:])}</tr>" for row in rows)
+    table = f"<table><thead><tr>{tagged('th', head)}</tr></thead><tbody>{body}</tbody></table>"
+    return tagged("p", [report.network["description"]]) + table + tagged("p", _notes(report))
+
+
+def _rows(report: Findings) -> list[list[str]]:
+    """The titles, and the cells of each metric that has anything to show."""
+    metrics, method = report.metrics.items(), report.theory["method"]
+    columns = {"": [LABELS.get(name, name) for name in report.metrics]}
+    if report.counts["slots"]:
+        columns["Measured"] = [_number(name, metric.empirical) for name, metric in metrics]
+        columns["95% interval"] = [_interval(name, metric) for name, metric in metrics]
+    if method == "baseline":
+        columns["Bayes baseline"] = [_number(name, metric.baseline) for name, metric in metrics]
+    elif method != "none":
+        columns["Predicted"] = [_with_error(name, each.predicted, each.predicted_error) for name, each in metrics]
+    if any(metric.finite_differs for _, metric in metrics):
+        columns["Finite length"] = [_with_error(name, each.finite, each.finite_error) for name, each in metrics]
+    if report.untrained is not None:
+        untrained = report.untrained.metrics
+        columns["Untrained"] = [_number(name, untrained.get(name, Metric()).empirical) for name in report.metrics]
+    return [list(columns), *(list(row) for row in zip(*columns.values(), strict=True) if set(row[1:]) != {"-"})]
+
+
+def _notes(report: Findings) -> list[str]:
     counts, rule = report.counts, report.decision["rule"]
-    notes = [report.theory["explanation"]]
     name = rule if isinstance(rule, str) else ", ".join(f"{key} {value!s:.30}" for key, value in rule.items())
-    notes.append(f"Decision: {name} (thresholds: {report.decision['source']}).")
+    notes = [report.theory["explanation"], f"Decision: {name} (thresholds: {report.decision['source']})."]
     if counts["slots"]:
+        rescued = f" and {counts['rescued']:,} needed damping" if counts["rescued"] else ""
         notes.append(
-            f"Slots: {counts['slots']:,}, of which {counts['diverged']:,} diverged. Missed: {counts['missed']:,} of "
-            f"{counts['active']:,}. False alarms: {counts['false_alarms']:,} of {counts['idle']:,}."
+            f"Slots: {counts['slots']:,}, of which {counts['diverged']:,} diverged{rescued}. Missed: "
+            f"{counts['missed']:,} of {counts['active']:,}. False alarms: {counts['false_alarms']:,} of "
+            f"{counts['idle']:,}."
         )
-    if report.partial:
-        notes.append("Partial: the run was interrupted.")
-    return notes
+    return [*notes, *report.notes, *["Partial: the run was interrupted."] * report.partial]
 
 
 def _number(name: str, value: float | None) -> str:
@@ -67,9 +85,17 @@ def _number(name: str, value: float | None) -> str:
     return f"{value:.3e}" if value else "0"
 
 
+def _with_error(name: str, value: float | None, error: float | None) -> str:
+    """A sampled prediction, with its standard error in percent, or in dB for the NMSE."""
+    if not value or error is None:
+        return _number(name, value)
+    spread = f"{10 * math.log10(1 + error / value):.2f}" if name == "nmse" else f"{100 * error / value:.1f}%"
+    return f"{_number(name, value)} +-{spread}"
+
+
 def _interval(name: str, metric: Metric) -> str:
     if metric.high is None:
         return "-"
-    if metric.empirical == 0:
+    if metric.empirical == 0 and not metric.low:
         return f"< {_number(name, metric.high)}"
     return f"{_number(name, metric.low)} to {_number(name, metric.high)}"
