@@ -7,43 +7,48 @@ The model and its theory are those of B. Çakmak, E. Gkiouzepi, M. Opper and G. 
 and Channel Estimation for Unsourced Random Access in Cell-Free User-Centric Wireless Networks", arXiv:2304.12290.
 """
 
-from torchura import theory, training
+from importlib import import_module
+from typing import TYPE_CHECKING
+
 from torchura._core.errors import TorchuraError, TorchuraWarning
 from torchura._core.version import __version__
-from torchura.denoisers import BernoulliGaussian, Denoised, GaussianMixture, NeuralDenoiser, with_jacobian
-from torchura.detectors import (
-    AMP,
-    VAMP,
-    CovarianceML,
-    Detector,
-    Estimate,
-    LinearMMSE,
-    Message,
-    SeparatedAMP,
-    estimate_statistics,
-    linear_mmse,
-)
-from torchura.evaluation import Interrupted, Metric, Report, calibrate, evaluate
-from torchura.io import load, read_array, save
-from torchura.studies import Experiment
-from torchura.system import (
-    Channel,
-    ChannelBank,
-    Codebook,
-    DenseCodebook,
-    Fading,
-    FourierCodebook,
-    GaussianCodebook,
-    PathLoss,
-    QPSKCodebook,
-    Scenario,
-    Slot,
-    SlotDataset,
-    ZadoffChuCodebook,
-    mean_gains,
-    scenarios,
-)
-from torchura.theory import Prediction, predict
+
+if TYPE_CHECKING:
+    from torchura import theory, training
+    from torchura.denoisers import BernoulliGaussian, Denoised, GaussianMixture, NeuralDenoiser, with_jacobian
+    from torchura.detectors import (
+        AMP,
+        VAMP,
+        CovarianceML,
+        Detector,
+        Estimate,
+        LinearMMSE,
+        Message,
+        SeparatedAMP,
+        estimate_statistics,
+        linear_mmse,
+    )
+    from torchura.evaluation import Interrupted, Metric, Report, calibrate, evaluate
+    from torchura.io import load, read_array, save
+    from torchura.studies import Experiment
+    from torchura.system import (
+        Channel,
+        ChannelBank,
+        Codebook,
+        DenseCodebook,
+        Fading,
+        FourierCodebook,
+        GaussianCodebook,
+        PathLoss,
+        QPSKCodebook,
+        Scenario,
+        Slot,
+        SlotDataset,
+        ZadoffChuCodebook,
+        mean_gains,
+        scenarios,
+    )
+    from torchura.theory import Prediction, predict
 
 __all__ = [
     "AMP",
@@ -93,3 +98,22 @@ __all__ = [
     "training",
     "with_jacobian",
 ]
+
+# PyTorch takes seconds to import, and `torchura --help` should not. So each name is imported on its first use, from
+# the first of these packages that exports it.
+_PACKAGES = ("system", "denoisers", "detectors", "theory", "evaluation", "io", "studies", "training")
+
+if not TYPE_CHECKING:  # a type checker would take any misspelt name for valid
+
+    def __getattr__(name: str) -> object:
+        if name in _PACKAGES:
+            return import_module(f"{__name__}.{name}")
+        for package in _PACKAGES if name in __all__ else ():
+            module = import_module(f"{__name__}.{package}")
+            if name in module.__all__:
+                globals()[name] = getattr(module, name)
+                return globals()[name]
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+    def __dir__() -> list[str]:
+        return __all__

@@ -4,8 +4,6 @@ from typing import Annotated
 import typer
 
 from torchura.cli.options import Allow, Config, Device, Model, Out, Overrides, Overwrite, open_experiment, say
-from torchura.io.slots.detections import DETECTION_FILES
-from torchura.studies.detect import detect_file
 
 
 def detect(
@@ -34,6 +32,9 @@ def detect(
 
     Writes detections.npz with x, llr and active, and detections.csv with one row for each message.
     """
+    from torchura.io.slots.detections import DETECTION_FILES
+    from torchura.studies.detect import detect_file
+
     flags = {
         "detection.variable": variable,
         "detection.slot_axis": slot_axis,

@@ -7,17 +7,15 @@ from torchura.cli.options import (
     Allow,
     Config,
     Device,
+    Formats,
     Model,
     OptionalOut,
     Overrides,
     Overwrite,
+    figure_formats,
     open_experiment,
-    process_group,
     say,
 )
-from torchura.evaluation.measure import Interrupted
-from torchura.evaluation.report import REPORT_FILE
-from torchura.studies.folders import claim, is_first_process
 
 
 def evaluate(
@@ -34,22 +32,28 @@ def evaluate(
     calibration: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Other recorded slots with labels, which set the thresholds.")
     ] = None,
+    formats: Formats = None,
 ) -> None:
-    """Simulate slots, decode them, and show MD, FA and MSE beside the theory.
+    """Decode simulated or recorded slots, and show MD, FA and MSE beside the theory.
 
-    Writes report.json and plots. Ctrl-C saves the slots done so far. Under torchrun the processes share the slots.
+    Writes report.json and plots. Ctrl-C saves the slots done so far. Under torchrun or
+    srun the processes share the slots.
     """
+    from torchura._core.processes import is_first_process, process_group
+    from torchura.evaluation.measure import Interrupted
+    from torchura.evaluation.report import REPORT_FILE
+    from torchura.studies.folders import claimed
+
     flags = {"evaluation.device": device, "recorded.test.file": file, "recorded.calibration.file": calibration}
     experiment = open_experiment(config, overrides, model, allow, flags)
-    if out is not None:
-        claim(out, [REPORT_FILE], overwrite)
-    with process_group(experiment):
+    suffixes = figure_formats(formats)
+    with process_group(experiment.config["evaluation"]["device"]), claimed(out, [REPORT_FILE], overwrite):
         try:
             report = experiment.evaluate(progress=True)
         except Interrupted as interruption:
             report = interruption.report
         if out is not None and is_first_process():
-            report.save(out, overwrite=overwrite)
+            report.save(out, overwrite=overwrite, formats=suffixes)
         say(report if out is None else f"{report}\nWrote {out / REPORT_FILE} and its plots.")
     if report.partial:
         raise KeyboardInterrupt

@@ -1,18 +1,18 @@
-"""The arguments that the commands share."""
+"""The arguments that the commands share.
+
+The modules of this package import PyTorch, and what needs it, only inside functions. That keeps `--help` quick.
+"""
 
 import json
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
-import torch
-import torch.distributed as dist
 import typer
 
-from torchura.evaluation.batches import find_device
-from torchura.studies.experiment import Experiment
-from torchura.studies.folders import is_first_process
+if TYPE_CHECKING:
+    from torchura.studies.experiment import Experiment
 
 Config = Annotated[
     str, typer.Argument(metavar="CONFIG", help="A YAML file, a saved model, or a preset: wyner, hexagonal or spread.")
@@ -35,6 +35,20 @@ Allow = Annotated[
     list[str] | None, typer.Option(metavar="MODULE:CLASS", help="A class of your own that a saved model may import.")
 ]
 Device = Annotated[str | None, typer.Option(metavar="NAME", help="cpu or cuda.")]
+Formats = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--format", metavar="pdf|svg", help="Write each figure in this format too, beside PNG. May be repeated."
+    ),
+]
+
+
+def figure_formats(asked: list[str] | None) -> tuple[str, ...]:
+    from torchura._core.checks import choice
+    from torchura.evaluation.report import FIGURE_FORMATS
+
+    names = ["png", *(name.strip(" .").lower() for each in asked or [] for name in each.split(","))]
+    return tuple(choice("--format", name, FIGURE_FORMATS) for name in dict.fromkeys(names))
 
 
 def open_experiment(
@@ -45,8 +59,10 @@ def open_experiment(
     flags: dict[str, Any] | None = None,
     *,
     training: bool = False,
-) -> Experiment:
+) -> "Experiment":
     """A flag is a short way to write an override: `flags` maps each config key to its flag's value."""
+    from torchura.studies.experiment import Experiment
+
     flags = {"model": model, **(flags or {})}
     flags = {key: str(value.resolve()) if isinstance(value, Path) else value for key, value in flags.items()}
     given = [f"{key}={json.dumps(value, ensure_ascii=False)}" for key, value in flags.items() if value]
@@ -54,6 +70,8 @@ def open_experiment(
 
 
 def say(text: object) -> None:
+    from torchura._core.processes import is_first_process
+
     if is_first_process():
         typer.echo(text)
 
@@ -66,19 +84,3 @@ def resumable() -> Iterator[None]:
     except KeyboardInterrupt:
         say("Interrupted. To go on from what was saved, repeat the command without --overwrite.")
         raise
-
-
-@contextmanager
-def process_group(experiment: Experiment) -> Iterator[None]:
-    """Join the other processes, if torchrun started this one."""
-    if not dist.is_available() or not dist.is_torchelastic_launched():
-        yield
-        return
-    device = find_device(experiment.config["evaluation"]["device"] or "cpu")
-    if device.type == "cuda":
-        torch.cuda.set_device(device)
-    dist.init_process_group("gloo")  # only small tallies travel, so the CPU backend serves GPUs too
-    try:
-        yield
-    finally:
-        dist.destroy_process_group()

@@ -11,11 +11,9 @@ from torchura.cli.options import (
     Overrides,
     Overwrite,
     open_experiment,
-    process_group,
     resumable,
     say,
 )
-from torchura.studies.sweep import SWEEP_FILE, Point, run_sweep
 
 
 def sweep(
@@ -35,6 +33,9 @@ def sweep(
 
     torchura sweep wyner sweep.key=scenario.snr_db 'sweep.values=[-18,-15,-12]' --out runs/snr
     """
+    from torchura._core.processes import process_group
+    from torchura.studies.sweep import SWEEP_FILE, Point, run_sweep
+
     flags = {"evaluation.device": device, "sweep.theory_only": theory_only}
     experiment = open_experiment(config, overrides, model, allow, flags)
 
@@ -44,6 +45,6 @@ def sweep(
         figures = ", ".join(f"{name.upper()} {value:.3g}" for name, value in values.items() if value is not None)
         say(f"{point.detector} at {point.value}: {figures or 'no theory'}{' (kept from before)' * kept}")
 
-    with process_group(experiment), resumable():
+    with process_group(experiment.config["evaluation"]["device"]), resumable():
         run_sweep(experiment, out, overwrite=overwrite, announce=announce)
         say(f"Wrote {out / SWEEP_FILE} and its plot.")

@@ -1,43 +1,75 @@
-"""Plots described as data, and the one place that draws them. It uses no pyplot, and so no global state."""
+"""Plots described as data, and the one place that draws them. It uses no pyplot, and so no global state.
 
-from collections.abc import Sequence
+A colour and a marker say whose a curve is. The kind of line says what it is: measured, or one of the predictions.
+"""
+
+import io
+import math
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any, Literal
 
+import matplotlib
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
 from torchura._core.files import PathLike, atomic
-from torchura.evaluation.report import Metric
+from torchura.evaluation.findings import Metric
 
-Style = Literal["theory", "baseline", "measured", "cross", "bound", "trace", "point", "steps", "dashed_steps"]
+Style = Literal["measured", "theory", "finite", "baseline", "bound", "trace", "point", "steps", "dotted_steps"]
+Values = Sequence[float | None]
 
+BASELINE = "Bayes AMP, predicted"
+
+# Safe for colour-blind readers, and neighbours differ in lightness, so that they also part in greyscale.
+COLOURS = ("#004488", "#e69f00", "#bb2244", "#56b4e9", "#000000", "#009e73", "#cc79a7")
+_MARKERS = ("o", "s", "^", "D", "P", "X", "<", "h")  # one more than the colours, so that pairs repeat only after 56
+_NEUTRAL = "0.4"
 _STYLES: dict[Style, dict[str, Any]] = {
-    "theory": {"linewidth": 1.5},
-    "baseline": {"linewidth": 1.5, "linestyle": "--"},
-    "measured": {"linestyle": "", "marker": "o", "markersize": 4, "markerfacecolor": "white", "zorder": 3},
-    "cross": {"linestyle": "", "marker": "x", "markersize": 8},
-    "bound": {"linestyle": "", "marker": "v", "markersize": 5},
+    "measured": {"linewidth": 1.2, "markersize": 4.5, "zorder": 3},
+    "theory": {"linewidth": 1.3, "linestyle": "--"},
+    "finite": {"linewidth": 1.3, "linestyle": "-."},
+    "baseline": {"linewidth": 1.3, "linestyle": ":", "color": _NEUTRAL},
+    "bound": {"linestyle": "", "marker": "v", "markersize": 6, "markerfacecolor": "white"},
     "trace": {"linewidth": 0.7, "alpha": 0.5, "zorder": 1},
-    "point": {"linestyle": "", "marker": "*", "markersize": 12, "zorder": 4},
-    "steps": {"linewidth": 1.5, "drawstyle": "steps-post"},
-    "dashed_steps": {"linewidth": 1.5, "linestyle": ":", "drawstyle": "steps-post", "color": "black"},
+    "point": {"linestyle": "", "marker": "*", "markersize": 13, "markerfacecolor": "white", "zorder": 4},
+    "steps": {"linewidth": 1.3, "linestyle": "--", "drawstyle": "steps-post"},
+    "dotted_steps": {"linewidth": 1.3, "linestyle": ":", "drawstyle": "steps-post"},
 }
+_PANEL_INCHES = (4.6, 3.5)
+_MOST_MARKERS = 25  # on one predicted curve
+_MOST_LEGEND_ROWS = 5
+_DEEPEST_INTERVAL = 30  # on a log axis an interval ends at this factor below its point, as it may reach zero
 
 
 @dataclass
 class Series:
-    """Points with a label, and perhaps an interval around each y. None stands for a missing value."""
+    """Points of one kind, perhaps with an interval around each y or x. None stands for a missing value.
 
+    Attributes:
+        name: Whose they are, such as a detector's name.
+        label: What they are, such as "measured".
+        colour: The number of the colour and the marker that go with the name.
+    """
+
+    name: str
     label: str
     x: Sequence[Any]
-    y: Sequence[float | None]
+    y: Values
     style: Style = "theory"
     colour: int = 0
-    low: Sequence[float | None] | None = None
-    high: Sequence[float | None] | None = None
+    low: Values | None = None
+    high: Values | None = None
+    x_low: Values | None = None
+    x_high: Values | None = None
+
+    @property
+    def title(self) -> str:
+        return ", ".join(filter(None, (self.name, self.label)))
 
 
 @dataclass
@@ -50,68 +82,148 @@ class Panel:
     log_y: bool = True
 
 
+class NotebookFigure(Figure):
+    """A figure that a notebook shows without pyplot."""
+
+    def _repr_png_(self) -> bytes:
+        image = io.BytesIO()
+        self.savefig(image, format="png")
+        return image.getvalue()
+
+
+def column(metrics: Sequence[Metric], key: str) -> list[float | None]:
+    return [getattr(metric, key) for metric in metrics]
+
+
+def measured_series(name: str, x: Sequence[Any], metrics: Sequence[Metric], colour: int = 0) -> Series:
+    empirical, low, high = (column(metrics, key) for key in ("empirical", "low", "high"))
+    return Series(name, "measured", x, empirical, "measured", colour, low, high)
+
+
 def metric_series(name: str, x: Sequence[Any], metrics: Sequence[Metric], colour: int = 0) -> list[Series]:
-    """Measurement with its intervals, upper bounds where no error was seen, and theory."""
-
-    def column(key: str) -> list[float | None]:
-        return [getattr(metric, key) for metric in metrics]
-
-    prefix = f"{name}, " if name else ""
+    """A detector's own curves: measurement with its intervals, upper bounds where no error was seen, and theory."""
     bounds = [metric.high if metric.empirical == 0 else None for metric in metrics]
-    return [
-        Series(f"{prefix}state evolution", x, column("predicted"), "theory", colour),
-        Series(f"{prefix}Bayes baseline", x, column("baseline"), "baseline", colour),
-        Series(f"{prefix}measured", x, column("empirical"), "measured", colour, column("low"), column("high")),
-        Series(f"{prefix}upper bound", x, bounds, "bound", colour),
+    series = [
+        measured_series(name, x, metrics, colour),
+        Series(name, "upper bound (none seen)", x, bounds, "bound", colour),
+        Series(name, "state evolution", x, column(metrics, "predicted"), "theory", colour),
     ]
+    if any(metric.finite_differs for metric in metrics):
+        series.append(Series(name, "finite-length prediction", x, column(metrics, "finite"), "finite", colour))
+    return series
 
 
-def draw(*panels: Panel | None) -> Figure:
-    """The panels side by side. None leaves empty axes for the caller to draw on."""
-    figure = Figure(figsize=(5.4 * len(panels), 4), layout="constrained")
-    for axes, panel in zip(figure.subplots(1, len(panels), squeeze=False)[0], panels, strict=True):
-        if panel is not None:
-            _draw_panel(axes, panel)
+def baseline_series(x: Sequence[Any], metrics: Sequence[Metric]) -> Series:
+    """What stands in where a detector has no theory. It is another detector's curve, so it bears no name."""
+    return Series("", BASELINE, x, column(metrics, "baseline"), "baseline")
+
+
+def draw(*panels: Panel | None, columns: int | None = None, one_legend: bool = False) -> Figure:
+    """The panels in rows of `columns`, or side by side. None leaves empty axes for the caller to draw on."""
+    columns = columns or len(panels)
+    rows = math.ceil(len(panels) / columns)
+    figure = NotebookFigure(figsize=(_PANEL_INCHES[0] * columns, _PANEL_INCHES[1] * rows), layout="constrained")
+    everything = []
+    for index, panel in enumerate(panels, start=1):
+        axes = figure.add_subplot(rows, columns, index)
+        drawn = [] if panel is None else _draw_panel(axes, panel)
+        everything += drawn
+        if drawn and not one_legend:
+            entries = _legend(drawn)
+            axes.legend(entries.values(), entries.keys(), fontsize=8, handlelength=2.6, framealpha=0.85)
+    if everything and one_legend:
+        entries = _legend(everything)
+        figure.legend(
+            entries.values(), entries.keys(), loc="outside lower center", ncols=2 * columns, frameon=False, fontsize=9
+        )
     return figure
 
 
+def save_figures(figures: Mapping[str, Figure], folder: PathLike, formats: Sequence[str]) -> None:
+    for name, figure in figures.items():
+        for suffix in formats:
+            save_figure(figure, Path(folder) / f"{name}.{suffix}")
+
+
 def save_figure(figure: Figure, path: PathLike) -> None:
-    with atomic(path) as scratch:
-        figure.savefig(scratch, dpi=110)
+    # Publishers refuse the Type 3 fonts that matplotlib embeds by default.
+    with atomic(path) as scratch, matplotlib.rc_context({"pdf.fonttype": 42}):
+        figure.savefig(scratch, dpi=130)
 
 
-def _draw_panel(axes: Axes, panel: Panel) -> None:
-    labelled: dict[str, Any] = {}
-    for series in panel.series:
-        x, y = np.array(series.x), np.array(series.y, dtype=float)
-        x = x.astype(float) if x.dtype == object else x
-        shown = (y > 0 if panel.log_y else np.isfinite(y)) & (x > 0 if panel.log_x else True)
-        if not shown.any():
-            continue
-        style: dict[str, Any] = {"color": f"C{series.colour}"} | _STYLES[series.style]
-        if series.style in ("theory", "baseline") and (shown.sum() == 1 or x.dtype.kind == "U"):
-            style |= {"marker": "_", "markersize": 14, "linestyle": ""}
-        (line,) = axes.plot(x[shown], y[shown], **style)
-        labelled.setdefault(_literal(series.label), line)
-        if series.low is not None and series.high is not None:
-            low, high = (np.array(ends, dtype=float)[shown] for ends in (series.low, series.high))
-            # On a log axis, an interval that reaches zero would stretch the whole plot.
-            axes.vlines(x[shown], np.maximum(low, y[shown] / 30), high, color=style["color"], linewidth=1)
-        if x.dtype.kind == "i" and not panel.log_x:
-            axes.xaxis.set_major_locator(MaxNLocator(integer=True))
-    axes.set(xlabel=_literal(panel.x_label), ylabel=panel.y_label)
-    axes.set_title(panel.title, fontsize=10)
-    axes.grid(alpha=0.3)
-    if not labelled:
-        axes.text(0.5, 0.5, "nothing to show", ha="center", transform=axes.transAxes)
-        return
-    if panel.log_x:
-        axes.set_xscale("log")
-    if panel.log_y:
-        axes.set_yscale("log")
-    axes.legend(labelled.values(), labelled.keys(), fontsize=8)
-
-
-def _literal(text: str) -> str:
+def literal(text: str) -> str:
     """Keep a user's label from being read as mathematics, or hidden for a leading underscore."""
     return text.replace("$", r"\$").lstrip("_")
+
+
+def _draw_panel(axes: Axes, panel: Panel) -> list[tuple[Series, Line2D]]:
+    visible = [(series, shown) for series in panel.series if (shown := _visible(series, panel)).any()]
+    measured = {series.name for series, _ in visible if series.style in ("measured", "trace")}
+    several = len({series.name for series, _ in visible if series.name}) > 1
+    drawn = []
+    for series, shown in visible:
+        # Without measurements beside it, a prediction needs the marker to be told apart in greyscale.
+        drawn.append((series, _draw_series(axes, panel, series, shown, several and series.name not in measured)))
+    axes.set(xlabel=panel.x_label, ylabel=panel.y_label)
+    axes.set_title(panel.title, fontsize=10)
+    axes.grid(alpha=0.3)
+    if not drawn:
+        axes.text(0.5, 0.5, "nothing to show", ha="center", transform=axes.transAxes)
+        return []
+    if panel.log_x:
+        axes.set_xscale("log")
+    elif all(np.array(series.x).dtype.kind == "i" for series, _ in drawn):
+        axes.xaxis.set_major_locator(MaxNLocator("auto", steps=[1, 2, 5, 10], integer=True, min_n_ticks=1))
+    if panel.log_y:
+        axes.set_yscale("log")
+    return drawn
+
+
+def _positions(series: Series) -> np.ndarray:
+    x = np.array(series.x)
+    return x.astype(float) if x.dtype == object else x
+
+
+def _visible(series: Series, panel: Panel) -> np.ndarray:
+    y = np.array(series.y, dtype=float)
+    return (y > 0 if panel.log_y else np.isfinite(y)) & (_positions(series) > 0 if panel.log_x else True)
+
+
+def _draw_series(axes: Axes, panel: Panel, series: Series, shown: np.ndarray, marked: bool) -> Line2D:
+    x, y = _positions(series)[shown], np.array(series.y, dtype=float)[shown]
+    style = _identity(series.colour) | _STYLES[series.style]
+    if series.style in ("theory", "finite", "baseline") and len(x) == 1:
+        style |= {"marker": {"theory": "_", "finite": "x", "baseline": "+"}[series.style], "markersize": 11}
+    elif series.style in ("theory", "finite") and marked:
+        style |= {"markerfacecolor": "white", "markersize": 4.5, "markevery": math.ceil(len(x) / _MOST_MARKERS)}
+    elif series.style != "measured" and "marker" not in _STYLES[series.style]:
+        style["marker"] = ""
+    (line,) = axes.plot(x, y, label=literal(series.title), **style)
+    for lines, across, centre, ends, log in (
+        (axes.vlines, x, y, (series.low, series.high), panel.log_y),
+        (axes.hlines, y, x, (series.x_low, series.x_high), panel.log_x),
+    ):
+        if ends[0] is not None:
+            low, high = (np.array(end, dtype=float)[shown] for end in ends)
+            low = np.maximum(low, centre / _DEEPEST_INTERVAL) if log else low
+            lines(across, low, high, color=style["color"], linewidth=0.9)
+    return line
+
+
+def _identity(colour: int) -> dict[str, Any]:
+    return {"color": COLOURS[colour % len(COLOURS)], "marker": _MARKERS[colour % len(_MARKERS)]}
+
+
+def _legend(drawn: list[tuple[Series, Line2D]]) -> dict[str, Line2D]:
+    """An entry for each curve; or, if those are many, one for each name and one for each kind of line."""
+    entries = {literal(series.title): line for series, line in drawn}
+    names = {literal(series.name): series.colour for series, _ in drawn if series.name}
+    if len(entries) <= _MOST_LEGEND_ROWS or len(names) < 2:
+        return entries
+    entries = {name: Line2D([], [], linestyle="", **_identity(colour)) for name, colour in names.items()}
+    for series, line in drawn:
+        neutral = Line2D([], [], **_STYLES[series.style] | {"color": _NEUTRAL})
+        if len(np.atleast_1d(line.get_xdata())) == 1 and series.style != "measured":
+            neutral.set_marker(line.get_marker())
+        entries.setdefault(series.label, neutral if series.name else line)
+    return entries

@@ -1,83 +1,136 @@
 """The figures of a report."""
 
+import math
 from typing import Any
 
 import numpy as np
-from matplotlib.collections import PolyCollection
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection, PolyCollection
 from matplotlib.figure import Figure
 
-from torchura.evaluation.panels import Panel, Series, draw, metric_series
-from torchura.evaluation.report import Report
+from torchura.evaluation.findings import Findings, Metric
+from torchura.evaluation.panels import (
+    COLOURS,
+    Panel,
+    Series,
+    Style,
+    baseline_series,
+    column,
+    draw,
+    measured_series,
+    metric_series,
+)
 
-_MOST_LABELS = 40
+AXIS_LABELS = {
+    "md": "Missed-detection rate",
+    "fa": "False-alarm rate",
+    "equal_error": "Equal error rate (MD = FA)",
+    "mse": r"MSE, $\|X - \hat{X}\|^2 / L$",
+    "nmse": "NMSE (dB)",
+    "rate": "Downlink rate (bit per symbol)",
+}
+_USERS, _ESTIMATES = COLOURS[0], COLOURS[2]
+_MAP_INCHES = (6.0, 4.6)
+_MOST_LABELS, _MOST_USERS = 40, 150  # beyond these a map cannot be read
+_TRADEOFF_POINTS = 16  # with more, the markers and intervals of a measured curve run together
 
 
-def report_figures(report: Report) -> dict[str, Figure]:
+def report_figures(report: Findings) -> dict[str, Figure]:
     network = network_figure(report)
     figures = {"mse": draw(mse_panel(report)), "tradeoff": draw(tradeoff_panel(report)), "network": network}
     if "rate_by_location" in report.curves:
         figures["rates"] = draw(rate_panel(report))
+    if report.positions:
+        figures["positions"] = positions_figure(report.network, report.positions)
     return figures
 
 
-def mse_panel(report: Report) -> Panel:
-    panel = Panel("iteration", "MSE, ‖X − X̂‖² / L")
+def mse_panel(report: Findings) -> Panel:
+    panel = Panel("Iteration", AXIS_LABELS["mse"])
     for colour, (name, each) in enumerate(_compared(report)):
-        curve = each.curves["mse_by_iteration"] or [each.metrics["mse"]]
-        if each.counts["slots"] and curve[-1].empirical is None:
-            # A detector without iterations has its one figure at the end of the theory's curve.
-            panel.series += metric_series(name, [len(curve)], [each.metrics["mse"]], colour)[2:]
-        panel.series += metric_series(name, range(1, len(curve) + 1), curve, colour)
+        curve, last = each.curves["mse_by_iteration"] or [each.metrics["mse"]], each.metrics["mse"]
+        steps = range(1, len(curve) + 1)
+        panel.series += metric_series(name, steps, curve, colour)
+        # What exists for the final answer alone stands at the end of the curve.
+        if curve[-1].empirical is None:
+            panel.series.append(measured_series(name, [len(curve)], [last], colour))
+        if column(curve, "finite")[-1] is None:
+            panel.series += [one for one in metric_series(name, [len(curve)], [last], colour) if one.style == "finite"]
+        if not colour:
+            panel.series.append(baseline_series(steps, curve))
     return panel
 
 
-def tradeoff_panel(report: Report) -> Panel:
-    panel = Panel("false-alarm rate", "missed-detection rate", log_x=True)
+def tradeoff_panel(report: Findings) -> Panel:
+    panel = Panel(AXIS_LABELS["fa"], AXIS_LABELS["md"], log_x=True)
     for colour, (name, each) in enumerate(_compared(report)):
         md, fa = each.curves["md_by_threshold"], each.curves["fa_by_threshold"]
-        *theories, measured, _ = metric_series(name, [point.empirical for point in fa], md, colour)
+        stride = math.ceil(len(md) / _TRADEOFF_POINTS) or 1
+        panel.series.append(_measured_pairs(name, fa[::stride], md[::stride], colour))
+        theories = {"predicted": Series(name, "state evolution", [], [], "theory", colour)}
+        if any(point.finite_differs for point in md):
+            theories["finite"] = Series(name, "finite-length prediction", [], [], "finite", colour)
+        if not colour:
+            theories["baseline"] = baseline_series([], [])
         # Beyond the operating point's own scale, a predicted curve runs off to hundreds of decades.
         centre = each.metrics["equal_error"]
         least = 1e-4 * (centre.predicted or centre.baseline or 0) ** 1.5
-        for series, key in zip(theories, ("predicted", "baseline"), strict=True):
-            series.x = [getattr(point, key) for point in fa]
-            series.y = [y if min(x or 0, y or 0) > least else None for x, y in zip(series.x, series.y, strict=True)]
-        panel.series += [*theories, measured]
+        for key, series in theories.items():
+            series.x = column(fa, key)
+            series.y = [
+                y if min(x or 0, y or 0) > least else None for x, y in zip(series.x, column(md, key), strict=True)
+            ]
+            panel.series.append(series)
     md_point, fa_point = report.metrics["md"], report.metrics["fa"]
     if md_point.empirical and fa_point.empirical:
-        panel.series.append(Series("operating point", [fa_point.empirical], [md_point.empirical], "point", 3))
+        point = _measured_pairs("", [fa_point], [md_point], 0)
+        point.label, point.style = "operating point", "point"
     else:
-        panel.series.append(Series("predicted operating point", [fa_point.predicted], [md_point.predicted], "point", 3))
-        panel.title = "too few errors to measure a curve" if report.counts["slots"] else ""
+        point = Series("", "predicted operating point", [fa_point.predicted], [md_point.predicted], "point")
+        panel.title = "Too few errors to measure a curve" if report.counts["slots"] else ""
+    panel.series.append(point)
     return panel
 
 
-def rate_panel(report: Report, name: str = "", colour: int = 0) -> Panel:
+def _measured_pairs(name: str, x: list[Metric], y: list[Metric], colour: int) -> Series:
+    series = measured_series(name, column(x, "empirical"), y, colour)
+    series.x_low, series.x_high = column(x, "low"), column(x, "high")
+    return series
+
+
+def rate_panel(report: Findings, name: str = "", colour: int = 0) -> Panel:
+    """The distribution of the downlink rate over the users."""
     users = np.multiply(report.network["activity"], report.network["codewords"])
-    rates, prefix = report.curves["rate_by_location"], f"{name}, " if name else ""
-    panel = Panel("downlink rate (bit per symbol)", "share of users", log_y=False)
-    curves: list[tuple[str, Any, Any]] = [
-        ("state evolution", [rate.predicted for rate in rates], "steps"),
-        ("genie", report.theory.get("rate_genie", []), "dashed_steps"),
-        ("measured", [rate.empirical for rate in rates], "measured"),
+    rates = report.curves["rate_by_location"]
+    panel = Panel(AXIS_LABELS["rate"], "Share of users", log_y=False)
+    curves: list[tuple[str, Any, Style]] = [
+        ("measured", column(rates, "empirical"), "measured"),
+        ("state evolution", column(rates, "predicted"), "steps"),
+        ("genie", report.theory.get("rate_genie", []), "dotted_steps"),
     ]
-    for label, values, style in curves:
-        values = np.array(values, dtype=float)
-        if np.isfinite(values).any():
-            order = values.argsort()
-            x, y = values[order].tolist(), (users[order].cumsum() / users.sum()).tolist()
-            start = style != "measured"
-            panel.series.append(Series(prefix + label, x[:1] * start + x, [0.0] * start + y, style, colour))
+    for label, listed, style in curves:
+        values = np.array(listed, dtype=float)
+        if not np.isfinite(values).any():
+            continue
+        order = values.argsort()
+        x, y = values[order].tolist(), (users[order].cumsum() / users.sum()).tolist()
+        if style == "measured":
+            low, high = (column([rates[index] for index in order], end) for end in ("low", "high"))
+            panel.series.append(Series(name, label, x, y, style, colour, x_low=low, x_high=high))
+        else:
+            panel.series.append(Series(name, label, [x[0], *x], [0.0, *y], style, colour))
     return panel
 
 
-def network_figure(report: Report) -> Figure:
+def network_figure(report: Findings) -> Figure:
     """The map, or the gains where there are no positions; and each location's errors beside it."""
     locations = range(len(report.network["gains"]))
-    errors = Panel("location", "error rate")
-    for colour, kind in enumerate(("md", "fa")):
-        errors.series += metric_series(kind.upper(), locations, report.curves[f"{kind}_by_location"], colour)
-    return network_map(report.network, errors)
+    panels = []
+    for kind in ("md", "fa"):
+        curve = report.curves[f"{kind}_by_location"]
+        series = [*metric_series("", locations, curve), baseline_series(locations, curve)] if curve else []
+        panels.append(Panel("Location", AXIS_LABELS[kind], series))
+    return network_map(report.network, *panels)
 
 
 def network_map(network: dict[str, Any], *beside: Panel) -> Figure:
@@ -86,24 +139,47 @@ def network_map(network: dict[str, Any], *beside: Panel) -> Figure:
     if network["locations"] is None:
         gains = np.ma.masked_equal(np.array(network["gains"], dtype=float), 0)
         image = axes.imshow(10 * np.ma.log10(gains), aspect="auto", interpolation="nearest")
-        figure.colorbar(image, ax=axes, label="gain (dB)")
-        axes.set(xlabel="radio unit", ylabel="location")
+        figure.colorbar(image, ax=axes, label="Gain (dB)")
+        axes.set(xlabel="Radio unit", ylabel="Location")
         axes.locator_params(integer=True, min_n_ticks=1)
         return figure
-    locations, units = (np.pad(network[name], ((0, 0), (0, 1)))[:, :2] for name in ("locations", "radio_units"))
-    if network["tiles"] is not None:
-        axes.add_collection(
-            PolyCollection(list(np.array(network["tiles"])[..., :2]), facecolor="0.95", edgecolor="0.7")
-        )
-    axes.plot(*locations.T, "x", color="C0", label="locations", markersize=6 if len(locations) <= _MOST_LABELS else 2)
-    axes.plot(*units.T, "o", color="C3", label="radio units")
-    for index, place in enumerate(locations if len(locations) <= _MOST_LABELS else []):
+    locations = _in_plane(network["locations"])
+    few = len(locations) <= _MOST_LABELS
+    axes.plot(*locations.T, "x", color=_USERS, label="locations", markersize=6 if few else 2)
+    for index, place in enumerate(locations if few else []):
         axes.annotate(str(index), place, (0, 5), textcoords="offset points", ha="center", fontsize=7)
-    axes.set(xlabel="x", ylabel="y")
-    axes.set_aspect("equal", adjustable="datalim")
-    axes.legend(fontsize=8, ncols=2, loc="upper center")
+    _finish_map(axes, network)
     return figure
 
 
-def _compared(report: Report) -> list[tuple[str, Report]]:
+def positions_figure(network: dict[str, Any], positions: dict[str, Any]) -> Figure:
+    """Where some detected users were, each joined to where the detector put it."""
+    figure = draw(None)
+    figure.set_size_inches(_MAP_INCHES)
+    axes = figure.axes[0]
+    true, estimated = (_in_plane(positions[name])[:_MOST_USERS] for name in ("true", "estimated"))
+    axes.add_collection(LineCollection(list(np.stack([true, estimated], axis=1)), color="0.45", linewidth=0.7))
+    axes.plot(*true.T, "o", color=_USERS, label="true position", markersize=4, markerfacecolor="white")
+    axes.plot(*estimated.T, "x", color=_ESTIMATES, label="estimated position", markersize=4)
+    _finish_map(axes, network)
+    return figure
+
+
+def _finish_map(axes: Axes, network: dict[str, Any]) -> None:
+    if network["tiles"] is not None:
+        tiles = [_in_plane(tile) for tile in network["tiles"]]
+        axes.add_collection(PolyCollection(tiles, facecolor="0.96", edgecolor="0.75", zorder=0))
+    if network["radio_units"] is not None:
+        axes.plot(*_in_plane(network["radio_units"]).T, "^", color="black", label="radio units")
+    axes.set(xlabel="x (m)", ylabel="y (m)")
+    axes.set_aspect("equal", adjustable="datalim")
+    axes.legend(fontsize=8, ncols=3, loc="lower center", bbox_to_anchor=(0.5, 1), frameon=False)
+
+
+def _in_plane(points: Any) -> np.ndarray:
+    """Points with one, two or three coordinates as [K, 2]."""
+    return np.pad(np.array(points, dtype=float, ndmin=2), ((0, 0), (0, 2)))[:, :2]
+
+
+def _compared(report: Findings) -> list[tuple[str, Findings]]:
     return [("", report)] if report.untrained is None else [("trained", report), ("untrained", report.untrained)]

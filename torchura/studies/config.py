@@ -6,7 +6,7 @@ from typing import Any
 
 from torchura._core.errors import TorchuraError, suggestion
 from torchura._core.files import PathLike, check_version
-from torchura.evaluation.batches import find_device
+from torchura._core.processes import find_device
 from torchura.evaluation.measure import evaluate
 from torchura.io.configs.build import build
 from torchura.io.configs.documents import parse_override, read_document, with_value

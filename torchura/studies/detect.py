@@ -8,6 +8,7 @@ from typing import NamedTuple
 import torch
 
 from torchura._core.errors import TorchuraError, warn
+from torchura._core.processes import find_device
 from torchura._core.tensors import antenna_energy, signal_dtype
 from torchura.detectors.amp import AMP
 from torchura.detectors.covariance import CovarianceML
@@ -15,13 +16,13 @@ from torchura.detectors.detector import Detector
 from torchura.detectors.linear import LinearMMSE
 from torchura.detectors.statistics import estimate_statistics
 from torchura.detectors.vamp import VAMP
-from torchura.evaluation.batches import batch_size_for, evaluating, find_device
+from torchura.evaluation.batches import batch_size_for, evaluating
 from torchura.evaluation.progress import progress_bar
 from torchura.evaluation.thresholds import decider, default_calibration_slots, operating_point
 from torchura.io.slots.detections import DETECTION_FILES, DetectionWriter, require_matlab_fits
 from torchura.io.slots.recordings import open_recording
 from torchura.studies.experiment import Experiment
-from torchura.studies.folders import claim
+from torchura.studies.folders import claimed
 from torchura.studies.sections import Detection
 from torchura.system.scenario import Scenario
 from torchura.theory.decision import Decision, parse_decision
@@ -40,8 +41,10 @@ class Detected(NamedTuple):
 
 def detect_file(experiment: Experiment, file: Path, out: Path, *, overwrite: bool, progress: bool) -> Detected:
     options = Detection(**experiment.config["detection"] or {})
-    claim(out, DETECTION_FILES[:1], overwrite)
-    with open_recording(file, experiment.scenario, options.variable, options.slot_axis, options.transpose) as recording:
+    with (
+        claimed(out, DETECTION_FILES[:1], overwrite),
+        open_recording(file, experiment.scenario, options.variable, options.slot_axis, options.transpose) as recording,
+    ):
         device = find_device(options.device)
         detector, truth = experiment.detector.to(device), experiment.scenario
         dtype = signal_dtype(detector.codebook.energy.dtype, truth.real)

@@ -1,21 +1,36 @@
 """The folder that a command writes to."""
 
 import tempfile
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 from torchura._core.errors import TorchuraError
-from torchura.evaluation.batches import process_layout
+from torchura._core.locks import folder_lock
+from torchura._core.processes import gathered, is_first_process
 from torchura.evaluation.report import is_finished
 
 
-def is_first_process() -> bool:
-    """Whether this process does the writing and the printing."""
-    return process_layout()[0] == 0
+@contextmanager
+def claimed(out: Path | None, results: Sequence[str], overwrite: bool) -> Iterator[None]:
+    """Hold `out` for one run, if it can be written, is not in use, and none of `results` would be lost unasked.
+
+    The first process answers for all that have joined, so that none goes on alone.
+    """
+    with ExitStack() as held:
+        refusal = None
+        if out is not None and is_first_process():
+            try:
+                held.enter_context(folder_lock(out))
+                claim(out, results, overwrite)
+            except TorchuraError as error:
+                refusal = str(error)
+        if refusal := gathered(refusal)[0]:
+            raise TorchuraError(refusal)
+        yield
 
 
 def claim(out: Path, results: Sequence[str], overwrite: bool) -> None:
-    """Before any work: make sure that `out` can be written, and that none of `results` would be lost unasked."""
     try:
         out.mkdir(parents=True, exist_ok=True)
         tempfile.TemporaryFile(dir=out).close()
