@@ -51,12 +51,11 @@ class Series:
     """Points of one kind, perhaps with an interval around each y or x. None stands for a missing value.
 
     Attributes:
-        name: Whose they are, such as a detector's name.
         label: What they are, such as "measured".
+        name: Whose they are, such as a detector's name.
         colour: The number of the colour and the marker that go with the name.
     """
 
-    name: str
     label: str
     x: Sequence[Any]
     y: Values
@@ -66,6 +65,7 @@ class Series:
     high: Values | None = None
     x_low: Values | None = None
     x_high: Values | None = None
+    name: str = ""
 
     @property
     def title(self) -> str:
@@ -97,7 +97,7 @@ def column(metrics: Sequence[Metric], key: str) -> list[float | None]:
 
 def measured_series(name: str, x: Sequence[Any], metrics: Sequence[Metric], colour: int = 0) -> Series:
     empirical, low, high = (column(metrics, key) for key in ("empirical", "low", "high"))
-    return Series(name, "measured", x, empirical, "measured", colour, low, high)
+    return Series("measured", x, empirical, "measured", colour, low, high, name=name)
 
 
 def metric_series(name: str, x: Sequence[Any], metrics: Sequence[Metric], colour: int = 0) -> list[Series]:
@@ -105,17 +105,17 @@ def metric_series(name: str, x: Sequence[Any], metrics: Sequence[Metric], colour
     bounds = [metric.high if metric.empirical == 0 else None for metric in metrics]
     series = [
         measured_series(name, x, metrics, colour),
-        Series(name, "upper bound (none seen)", x, bounds, "bound", colour),
-        Series(name, "state evolution", x, column(metrics, "predicted"), "theory", colour),
+        Series("upper bound (none seen)", x, bounds, "bound", colour, name=name),
+        Series("state evolution", x, column(metrics, "predicted"), "theory", colour, name=name),
     ]
     if any(metric.finite_differs for metric in metrics):
-        series.append(Series(name, "finite-length prediction", x, column(metrics, "finite"), "finite", colour))
+        series.append(Series("finite-length prediction", x, column(metrics, "finite"), "finite", colour, name=name))
     return series
 
 
 def baseline_series(x: Sequence[Any], metrics: Sequence[Metric]) -> Series:
     """What stands in where a detector has no theory. It is another detector's curve, so it bears no name."""
-    return Series("", BASELINE, x, column(metrics, "baseline"), "baseline")
+    return Series(BASELINE, x, column(metrics, "baseline"), "baseline")
 
 
 def draw(*panels: Panel | None, columns: int | None = None, one_legend: bool = False) -> Figure:

@@ -67,9 +67,9 @@ def tradeoff_panel(report: Findings) -> Panel:
         md, fa = each.curves["md_by_threshold"], each.curves["fa_by_threshold"]
         stride = math.ceil(len(md) / _TRADEOFF_POINTS) or 1
         panel.series.append(_measured_pairs(name, fa[::stride], md[::stride], colour))
-        theories = {"predicted": Series(name, "state evolution", [], [], "theory", colour)}
+        theories = {"predicted": Series("state evolution", [], [], "theory", colour, name=name)}
         if any(point.finite_differs for point in md):
-            theories["finite"] = Series(name, "finite-length prediction", [], [], "finite", colour)
+            theories["finite"] = Series("finite-length prediction", [], [], "finite", colour, name=name)
         if not colour:
             theories["baseline"] = baseline_series([], [])
         # Beyond the operating point's own scale, a predicted curve runs off to hundreds of decades.
@@ -86,7 +86,7 @@ def tradeoff_panel(report: Findings) -> Panel:
         point = _measured_pairs("", [fa_point], [md_point], 0)
         point.label, point.style = "operating point", "point"
     else:
-        point = Series("", "predicted operating point", [fa_point.predicted], [md_point.predicted], "point")
+        point = Series("predicted operating point", [fa_point.predicted], [md_point.predicted], "point")
         panel.title = "Too few errors to measure a curve" if report.counts["slots"] else ""
     panel.series.append(point)
     return panel
@@ -116,9 +116,9 @@ def rate_panel(report: Findings, name: str = "", colour: int = 0) -> Panel:
         x, y = values[order].tolist(), (users[order].cumsum() / users.sum()).tolist()
         if style == "measured":
             low, high = (column([rates[index] for index in order], end) for end in ("low", "high"))
-            panel.series.append(Series(name, label, x, y, style, colour, x_low=low, x_high=high))
+            panel.series.append(Series(label, x, y, style, colour, x_low=low, x_high=high, name=name))
         else:
-            panel.series.append(Series(name, label, [x[0], *x], [0.0, *y], style, colour))
+            panel.series.append(Series(label, [x[0], *x], [0.0, *y], style, colour, name=name))
     return panel
 
 

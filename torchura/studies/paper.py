@@ -33,8 +33,8 @@ def _mse_by_iteration(scenario: Scenario, iterations: int, title: str) -> list[P
         codebook = GaussianCodebook(scenario, seed)
         y, x, _ = SlotDataset(scenario, codebook, 1, seed)[0]
         errors = AMP(scenario, codebook, iterations)(y, truth=x).squared_error / scenario.length
-        panel.series.append(Series("", f"{_TRAJECTORIES} independent slots", steps, errors.tolist(), "trace"))
-    panel.series.append(Series("", "state evolution", steps, predict(scenario, iterations).mse.tolist(), colour=2))
+        panel.series.append(Series(f"{_TRAJECTORIES} independent slots", steps, errors.tolist(), "trace"))
+    panel.series.append(Series("state evolution", steps, predict(scenario, iterations).mse.tolist(), colour=2))
     return [panel]
 
 
@@ -46,7 +46,7 @@ def _separated() -> list[Panel]:
         for colour, (name, kind) in enumerate((("centralised", AMP), ("separated", SeparatedAMP))):
             theory = partial(predict, iterations=_WYNER_ITERATIONS, algorithm="amp" if kind is AMP else "separated")
             rates = [float(theory(wyner(snr_db, crosstalk=value)).md) for value in fine]
-            panel.series.append(Series(name, "state evolution", fine, rates, colour=colour))
+            panel.series.append(Series("state evolution", fine, rates, colour=colour, name=name))
             if snr_db == _WYNER_LOW_DB:
                 reports = [
                     evaluate(kind(scenario, codebook, _WYNER_ITERATIONS), SlotDataset(scenario, codebook, 128))
@@ -78,9 +78,9 @@ def _channel_error() -> list[Panel]:
         measured_genie.append(_mean_over_users(errors))
     series = [
         measured_series("AMP", coarse, measured),
-        Series("AMP", "state evolution", fine, plain([predict(hexagonal(db)).mse_detected for db in fine])),
+        Series("state evolution", fine, plain([predict(hexagonal(db)).mse_detected for db in fine]), name="AMP"),
         measured_series("genie", coarse, measured_genie, 1),
-        Series("genie", "asymptotic", fine, [float(genie_mmse(hexagonal(db))) for db in fine], "theory", 1),
+        Series("asymptotic", fine, [float(genie_mmse(hexagonal(db))) for db in fine], "theory", 1, name="genie"),
     ]
     for each in series:
         each.y = [value and value / antennas for value in each.y]
