@@ -1,5 +1,6 @@
 """Positions, distances and path loss."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -77,16 +78,37 @@ class Geometry:
         """From points [..., D] to every radio unit, [..., B]."""
         law = path_loss or self.path_loss
         assert law is not None
+        return law(self.displacements(points).norm(dim=-1))
+
+    def displacements(self, points: Tensor) -> Tensor:
+        """From every radio unit to points [..., D] by the shortest way, [..., B, D]."""
         offset = points[..., None, :] - self.radio_units
         if self.torus is not None:
             wrapped, rest = offset.tensor_split([len(self.torus)], dim=-1)
             offset = torch.cat([wrapped - self.torus * (wrapped / self.torus).round(), rest], dim=-1)
-        return law(offset.norm(dim=-1))
+        return offset
+
+    def directions(self) -> Tensor:
+        """[U, B], the angle in radians from the first axis at which each radio unit sees each location."""
+        offset = self.displacements(self.locations)
+        return torch.atan2(offset[..., 1] if offset.shape[-1] > 1 else torch.zeros_like(offset[..., 0]), offset[..., 0])
 
     def scatter(self, location: Tensor, rng: np.random.Generator) -> Tensor:
         """One uniform point in the tile of each of K locations, [K, D]."""
+        return self.place(location, torch.from_numpy(rng.random((3, len(location)))))
+
+    def cover(self, count: int) -> Tensor:
+        """`count` points in each tile, [U, count, D], which fill it more evenly than random ones would."""
+        index = torch.arange(count, dtype=torch.float64) + 0.5
+        # A lattice with irrational steps has no gaps or clusters.
+        uniform = torch.stack([index * math.sqrt(2) % 1, index / count, index * (1 + math.sqrt(5)) / 2 % 1])
+        location = torch.arange(len(self.locations)).repeat_interleave(count)
+        return self.place(location, uniform.repeat(1, len(self.locations))).unflatten(0, (-1, count))
+
+    def place(self, location: Tensor, uniform: Tensor) -> Tensor:
+        """The points [K, D] in the tiles of K locations for which numbers [3, K] in [0, 1) stand."""
         triangles, areas = self._triangles()
-        pick, radial, lateral = torch.from_numpy(rng.random((3, len(location), 1)))
+        pick, radial, lateral = uniform[..., None]
         shares = (areas.cumsum(1) / areas.sum(1, keepdim=True))[location, :-1]
         return _inside(triangles[location, (pick > shares).sum(1)], radial.sqrt(), lateral)
 

@@ -11,8 +11,11 @@ from torch import Tensor
 from torchura._core.checks import Array, array, number, per_location, require, whole
 from torchura._core.errors import TorchuraError, suggestion
 from torchura._core.memory import require_memory
-from torchura.system.channels import Channel, Fading
+from torchura.system.channel import Channel
+from torchura.system.delays import Delays
+from torchura.system.fading import Fading
 from torchura.system.geometry import Geometry, PathLoss
+from torchura.system.tap_basis import tap_basis, tap_shares
 
 
 @dataclass(frozen=True, init=False, eq=False, repr=False)
@@ -21,6 +24,7 @@ class Scenario:
 
     The N rows of X are grouped into U locations. Column b·M + m is antenna m of radio unit b, so F = B·M.
     A row of location u is zero, or with probability `activity[u]` the channel of a user.
+    With `delays`, a row of X holds D taps of that channel: column d·F + f is tap d of antenna f.
 
     Values are kept as float64 tensors on the CPU. Those that require gradients keep them, for the theory.
 
@@ -35,6 +39,7 @@ class Scenario:
         channel: The true channel, which slots follow. By default Rayleigh fading on `gains`. Untrained
             detectors assume that default whatever is given here.
         geometry: The positions behind the gains; see `from_positions`.
+        delays: Multipath and timing offsets. The L symbols are then subcarriers.
 
     Example:
         >>> scenario = Scenario([[1, 0.5], [0.5, 1]], [0.1, 0.2], 2048, 1024, antennas=2, noise_var=1e-4)
@@ -51,6 +56,7 @@ class Scenario:
     real: bool
     channel: Channel
     geometry: Geometry | None
+    delays: Delays | None
 
     def __init__(
         self,
@@ -64,6 +70,7 @@ class Scenario:
         *,
         channel: Channel | None = None,
         geometry: Geometry | None = None,
+        delays: Delays | None = None,
     ) -> None:
         gains = array("gains", gains)
         if gains.ndim != 2 or not gains.numel():
@@ -78,6 +85,8 @@ class Scenario:
             raise TorchuraError("gains and noise_var are all zero, so nothing is received")
         if channel is not None and not isinstance(channel, Channel):
             raise TorchuraError(f"channel must be a Fading, a ChannelBank or a Channel, got {channel!r}")
+        if delays is not None and not isinstance(delays, Delays):
+            raise TorchuraError(f"delays must be a Delays, got {delays!r}")
         if geometry is not None and (len(geometry.locations), len(geometry.radio_units)) != gains.shape:
             raise TorchuraError(f"gains of shape {list(gains.shape)} do not fit the scenario's positions")
 
@@ -92,8 +101,13 @@ class Scenario:
             real=bool(real),
             channel=channel or Fading(),
             geometry=geometry,
+            delays=delays,
         )
         self.channel.check(self)
+        gains, channel = self.channel.separate_gains(self)
+        vars(self).update(gains=gains, channel=channel)
+        if delays is not None:
+            delays.check(self)
 
     @classmethod
     def from_positions(
@@ -112,6 +126,7 @@ class Scenario:
         tiles: Array | None = None,
         real: bool = False,
         channel: Channel | None = None,
+        delays: Delays | None = None,
     ) -> "Scenario":
         """A scenario whose gains follow from distances. Arguments not listed are those of `Scenario`.
 
@@ -130,7 +145,9 @@ class Scenario:
         geometry = Geometry(locations, radio_units, torus=torus, tiles=tiles, path_loss=law)
         gains = array("the gains from path_loss", geometry.gains(geometry.locations, path_loss))
         noise = gains.max() * noise_at("snr_rx_db", snr_rx_db, length) if noise_var is None else noise_var
-        return cls(gains, activity, codewords, length, antennas, noise, real, channel=channel, geometry=geometry)
+        return cls(
+            gains, activity, codewords, length, antennas, noise, real, channel=channel, geometry=geometry, delays=delays
+        )
 
     def replace(self, **changes: Any) -> "Scenario":
         """A copy with some arguments changed. `noise_var` stays as it is when `length` changes."""
@@ -165,6 +182,31 @@ class Scenario:
         return int(self.codewords.sum())
 
     @property
+    def taps(self) -> int:
+        """D, the coefficients that describe a frequency response. Without delays it is 1."""
+        return 1 if self.delays is None else self.tap_basis.shape[1]
+
+    @property
+    def columns(self) -> int:
+        """D·F, the columns of X."""
+        return self.taps * self.total_antennas
+
+    @property
+    def tap_basis(self) -> Tensor:
+        """Φ, [L, D] with ΦᴴΦ = L·I: the frequency response of each tap."""
+        return torch.ones(self.length, 1, dtype=torch.float64) if self.delays is None else tap_basis(self.delays, self)
+
+    @property
+    def tap_gains(self) -> Tensor:
+        """[U, D, B], the gains shared among the taps."""
+        return self.gains[:, None] if self.delays is None else self.gains[:, None] * tap_shares(self.delays, self)
+
+    @property
+    def on_grid(self) -> bool:
+        """Whether the taps are the paths themselves: whole delays, and no timing, propagation or frequency offset."""
+        return self.delays is None or (self.delays.are_whole(self) and not self.delays.frequency_offset)
+
+    @property
     def row_location(self) -> Tensor:
         """[N], the location of each row of X."""
         require_memory(8 * self.total_codewords, f"indexing {self.total_codewords:,} codewords", "use fewer")
@@ -189,7 +231,8 @@ class Scenario:
     def __repr__(self) -> str:
         return (
             f"Scenario(U={self.locations}, N={self.total_codewords}, L={self.length}, B={self.radio_units}, "
-            f"M={self.antennas}, transmit SNR {self.snr_db:.1f} dB, {'real, ' * self.real}{self.channel!r})"
+            f"M={self.antennas}, transmit SNR {self.snr_db:.1f} dB, {'real, ' * self.real}{self.channel!r}"
+            f"{'' if self.delays is None else f', {self.delays!r}'})"
         )
 
 

@@ -6,7 +6,10 @@ from typing import Literal
 import torch
 
 from torchura._core.checks import Array, choice, number
-from torchura.system.channels import Channel, Fading, mean_gains
+from torchura.system.channel import Channel
+from torchura.system.delays import Delays
+from torchura.system.fading import Fading
+from torchura.system.moments import mean_gains
 from torchura.system.scenario import Scenario, noise_at
 
 __all__ = ["hexagonal", "spread", "wyner"]
@@ -25,12 +28,13 @@ def wyner(
     antennas: int = 2,
     real: bool = False,
     channel: Channel | None = None,
+    delays: Delays | None = None,
 ) -> Scenario:
     """The paper's two locations and two radio units, with gains [[1, crosstalk], [crosstalk, 1]]."""
     crosstalk = number("crosstalk", crosstalk, 0)
     gains = [[1, crosstalk], [crosstalk, 1]]
     noise_var = noise_at("snr_db", snr_db, length)
-    return Scenario(gains, activity, codewords, length, antennas, noise_var, real, channel=channel)
+    return Scenario(gains, activity, codewords, length, antennas, noise_var, real, channel=channel, delays=delays)
 
 
 def hexagonal(
@@ -42,6 +46,7 @@ def hexagonal(
     antennas: int = 2,
     real: bool = False,
     channel: Channel | None = None,
+    delays: Delays | None = None,
 ) -> Scenario:
     """The paper's 16 triangular locations and 12 radio units on a torus, with gains [16, 12].
 
@@ -61,6 +66,7 @@ def hexagonal(
         tiles=tiles,
         real=real,
         channel=channel,
+        delays=delays,
     )
 
 
@@ -74,6 +80,7 @@ def spread(
     length: int = 128,
     antennas: int = 2,
     real: bool = False,
+    delays: Delays | None = None,
 ) -> Scenario:
     """The hexagonal geometry with a short code and shadowed users anywhere in their tiles.
 
@@ -82,7 +89,14 @@ def spread(
     """
     channel = Fading(spread=True, shadowing_db=shadowing_db)
     centred = hexagonal(
-        snr_rx_db, activity=activity, codewords=codewords, length=length, antennas=antennas, real=real, channel=channel
+        snr_rx_db,
+        activity=activity,
+        codewords=codewords,
+        length=length,
+        antennas=antennas,
+        real=real,
+        channel=channel,
+        delays=delays,
     )
     if choice("assume", assume, ("mean", "centroid")) == "centroid":
         return centred

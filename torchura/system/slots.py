@@ -1,35 +1,34 @@
 """Simulated RACH slots."""
 
-import math
 import operator
+from collections.abc import Iterable
 from typing import Literal, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
-from torch.utils.data import Dataset
+from torch.utils.data import Dataset, get_worker_info
 
-from torchura._core.checks import choice, require_finite, whole
+from torchura._core.checks import choice, whole
 from torchura._core.errors import TorchuraError
 from torchura._core.memory import require_memory
-from torchura._core.random import generator, normal
+from torchura._core.random import generator
 from torchura._core.tensors import signal_dtype
-from torchura.system.codebook import Codebook, apply_matrix, require_fit
+from torchura.system.codebook import Codebook, require_fit
+from torchura.system.draws import Draw, Slot, draw_sent, draw_slots, receive
 from torchura.system.scenario import Scenario
+from torchura.system.streams import Streams
+from torchura.system.taps import tapped
+from torchura.system.workers import in_worker, share_with_workers
 
 Split = Literal["test", "train", "validation", "calibration"]
 
 
-class Slot(NamedTuple):
-    """The received signal `y` [L, F], the channels `x` [N, F], and which rows are `active` [N]."""
-
-    y: Tensor
-    x: Tensor
-    active: Tensor
-
-
 class Transmission(NamedTuple):
-    """A slot before it meets a codebook: y = codebook(x) + noise, with `noise` [L, F]."""
+    """A slot before it meets a codebook: y = codebook(x) + noise, with `noise` [L, F].
+
+    With delays the codebook acts through the taps, and `noise` also holds what they leave out of the true paths.
+    """
 
     noise: Tensor
     x: Tensor
@@ -38,6 +37,8 @@ class Transmission(NamedTuple):
 
 class SlotDataset(Dataset[Slot]):
     """Random slots, each a pure function of (seed, split, index), at the codebook's precision and device.
+
+    In a worker of a `DataLoader` they are on the CPU, wherever the codebook is.
 
     Args:
         scenario: The network, whose `channel` the users follow.
@@ -54,45 +55,50 @@ class SlotDataset(Dataset[Slot]):
         self.scenario, self.codebook = scenario.detach(), codebook
         self.size, self.seed = whole("size", size), whole("seed", seed, 0)
         self.split = choice("split", split, ("test", "train", "validation", "calibration"))
-        entries = (codebook.size + codebook.length) * scenario.total_antennas
+        entries = codebook.size * scenario.columns + codebook.length * scenario.total_antennas
         require_memory(8 * entries, "one slot", "use fewer codewords or antennas")
-        self._location = scenario.row_location
-        self._activity = self.scenario.activity[self._location].numpy()
+        share_with_workers(codebook)
 
     def __len__(self) -> int:
         return self.size
 
-    @torch.no_grad()
     def __getitem__(self, index: int) -> Slot:
-        noise, x, active = (part.to(self.codebook.device) for part in self.transmission(index))
-        sent = active.nonzero()[:, 0]
-        if self.codebook.length * len(sent) > 2**24 and len(sent) > self.codebook._few():
-            return Slot(self.codebook(x) + noise, x, active)  # gathering so many columns would cost more
-        return Slot(apply_matrix(self.codebook.columns(sent), x[sent]) + noise, x, active)
+        return Slot(*(part[0] for part in self.batch([index])))
 
+    @torch.no_grad()
+    def batch(self, indices: Iterable[int]) -> Slot:
+        """These slots stacked along a first axis. For short codes it is several times faster than one at a time."""
+        return receive(self.scenario, self._readable_codebook(), self.draw(indices))
+
+    def draw(self, indices: Iterable[int]) -> Draw:
+        """What is random in these slots, on the CPU: the noise, the active rows, their channels and their users."""
+        generators = [generator(self.seed, self.split, self._position(index)) for index in indices]
+        if not generators:
+            raise TorchuraError("a batch needs at least one slot")
+        return draw_slots(self.scenario, generators, signal_dtype(self.codebook.energy.dtype, self.scenario.real))
+
+    @torch.no_grad()
     def transmission(self, index: int) -> Transmission:
         """Slot `index` as (noise [L, F], x [N, F], active [N]) on the CPU, for training a codebook."""
+        draw = self.draw([index])
+        if self.scenario.delays is None:
+            x, active = draw.dense(self.codebook.size, torch.device("cpu"))
+            return Transmission(draw.noise[0], x[0], active[0])
+        codebook = self._readable_codebook()
+        y, x, active = (part[0] for part in receive(self.scenario, codebook, draw))
+        rest = y - tapped(self.scenario, codebook)(x.view(-1, y.shape[1]))
+        return Transmission(rest.cpu(), x.cpu(), active.cpu())
+
+    def _position(self, index: int) -> int:
         index = operator.index(index)
         if not -self.size <= index < self.size:
             raise IndexError(f"slot {index} is out of range for {self.size} slots")
-        scenario = self.scenario
-        rng = generator(self.seed, self.split, index % self.size)
-        dtype = signal_dtype(self.codebook.energy.dtype, scenario.real)
+        return index % self.size
 
-        noise = math.sqrt(scenario.noise_var) * normal(rng, (scenario.length, scenario.total_antennas), scenario.real)
-        active = torch.from_numpy(rng.random(len(self._activity)) < self._activity)
-        x = torch.zeros(len(active), scenario.total_antennas, dtype=dtype)
-        x[active] = draw_channels(scenario, self._location[active], rng).to(dtype)
-        return Transmission(noise.to(dtype), x, active)
+    def _readable_codebook(self) -> Codebook:
+        return self.codebook if get_worker_info() is None else in_worker(self.codebook)
 
 
 def draw_channels(scenario: Scenario, location: Tensor, rng: np.random.Generator) -> Tensor:
-    """The true channels [K, F] of active codewords at `location` [K], checked: the model may be a user's."""
-    channels = scenario.channel.draw(scenario, location, rng)
-    name, shape = f"{type(scenario.channel).__name__}.draw", [len(location), scenario.total_antennas]
-    if list(channels.shape) != shape:
-        raise TorchuraError(f"{name} must return shape {shape}, got {list(channels.shape)}")
-    if scenario.real and channels.is_complex():
-        raise TorchuraError(f"{name} returned complex values, but the scenario is real")
-    require_finite(name, channels)
-    return channels.to(signal_dtype(torch.float64, scenario.real))
+    """The true channels [K, D·F] of active codewords at `location` [K], in double precision."""
+    return draw_sent(scenario, location, Streams([rng], [len(location)])).channels

@@ -1,0 +1,96 @@
+"""Taps as more columns of a row: the operator that detectors see, and the way back to subcarriers."""
+
+import torch
+from torch import Tensor
+
+from torchura._core.checks import Array, as_tensor
+from torchura._core.errors import TorchuraError
+from torchura._core.memory import require_memory
+from torchura._core.tensors import at_precision, from_parts, real_dtype, signal_dtype, to_parts
+from torchura.system.codebook import Codebook
+from torchura.system.fourier import FourierCodebook
+from torchura.system.scenario import Scenario
+
+_BLOCK_ENTRIES = 2**21  # of the codebook at a time, while its Gram matrix is summed
+
+
+def frequency_response(scenario: Scenario, channel: Array) -> Tensor:
+    """From taps [..., D·F], such as `Message.channel` or `Estimate.x`, to the channel on each subcarrier [..., L, F].
+
+    Example:
+        >>> from torchura.system import Delays
+        >>> scenario = Scenario([[1]], 0.1, 8, 4, 1, 0.1, delays=Delays(paths=[0, 2]))
+        >>> frequency_response(scenario, torch.tensor([1.0, 0.5])).real.T
+        tensor([[1.5000, 0.5000, 1.5000, 0.5000]])
+    """
+    taps = as_tensor("channel", channel)
+    if taps.shape[-1:] != (scenario.columns,):
+        raise TorchuraError(f"channel must have shape [..., {scenario.columns}], got {list(taps.shape)}")
+    taps = taps.to(torch.promote_types(taps.dtype, signal_dtype(torch.float32, scenario.real)))
+    size = taps.numel() // scenario.taps * scenario.length * taps.element_size()
+    require_memory(size, "these frequency responses", "pass only the detected rows", taps.device)
+    return scenario.tap_basis.to(taps.device, taps.dtype) @ taps.unflatten(-1, (scenario.taps, -1))
+
+
+def tapped(scenario: Scenario, codebook: Codebook) -> Codebook:
+    """The operator from X, viewed as [N·D, F], to Y. Without delays it is the codebook itself."""
+    return codebook if scenario.delays is None else TappedCodebook(codebook, scenario.tap_basis)
+
+
+class TappedCodebook(Codebook):
+    """Σ_d diag(Φ_d) S X_d as one codebook [L, N·D], whose column n·D + d is codeword n through tap d.
+
+    Args:
+        codebook: S, which is shared and not copied.
+        basis: Φ, [L, D].
+    """
+
+    basis: Tensor
+
+    def __init__(self, codebook: Codebook, basis: Tensor) -> None:
+        self.taps = basis.shape[1]
+        super().__init__(codebook.length, codebook.size * self.taps, real=False)
+        self.codebook = codebook
+        energy = codebook.energy.repeat_interleave(self.taps, dim=0) if codebook.energy.ndim else codebook.energy
+        self.register_buffer("energy", energy.clone(), persistent=False)
+        self.register_buffer("basis", to_parts(basis).to(codebook.device, copy=True).contiguous(), persistent=False)
+
+    def multiply(self, x: Tensor) -> Tensor:
+        # All taps go through S as one wide product.
+        by_tap = self.codebook.multiply(x.reshape(self.codebook.size, -1)).unflatten(1, (self.taps, -1))
+        return (self._basis(real_dtype(x))[:, None, :] @ by_tap)[:, 0]
+
+    def multiply_adjoint(self, z: Tensor) -> Tensor:
+        by_tap = self._basis(real_dtype(z)).conj()[:, :, None] * z[:, None, :]
+        return self.codebook.multiply_adjoint(by_tap.flatten(1)).reshape(self.size, -1)
+
+    def columns(self, index: Tensor) -> Tensor:
+        codewords = self.codebook.columns(index // self.taps)
+        return codewords * self._basis(real_dtype(codewords)).index_select(1, index % self.taps)
+
+    def spectrum(self) -> tuple[Tensor, Tensor | None]:
+        """The Gram matrix is S Sᴴ times Φ Φᴴ, entry by entry, so it costs no more than that of S."""
+        basis = self._basis(torch.float64)
+        if isinstance(self.codebook, FourierCodebook):  # orthogonal rows stay orthogonal
+            values = self.codebook.spectrum()[0] * basis.abs().square().sum(1)
+            if torch.allclose(values, values.mean()):
+                return values, None
+            values, order = values.sort()
+            return values, torch.eye(self.length, dtype=basis.dtype, device=self.device)[:, order]
+        require_memory(64 * self.length**2, "the spectrum of this codebook", "use a FourierCodebook", self.device)
+        size = self.codebook.size
+        scale = self.codebook.energy.double().flatten().expand(size).rsqrt()
+        blocks = (
+            at_precision(self.codebook.columns(index), torch.float64) * scale[index]
+            for index in torch.arange(size, device=self.device).split(max(1, _BLOCK_ENTRIES // self.length))
+        )
+        values, vectors = torch.linalg.eigh(sum(block @ block.mH for block in blocks) * (basis @ basis.mH))
+        return values[-self.size :].clamp_min(0), vectors[:, -self.size :]
+
+    @property
+    def gather_limit(self) -> int:
+        """A gathered column serves one tap, where the wide product serves all from one pass over S."""
+        return self.codebook.gather_limit * self.taps // 2
+
+    def _basis(self, precision: torch.dtype) -> Tensor:
+        return at_precision(from_parts(self.basis), precision)
