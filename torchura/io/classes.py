@@ -1,16 +1,26 @@
-"""Users' own classes, by import path."""
+"""Classes by their import path, and the arguments that they take."""
 
 import importlib
+import inspect
 import sys
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import is_dataclass
 from functools import reduce
 from pathlib import Path
+from typing import Any
+
+from torch import nn
 
 from torchura._core.errors import TorchuraError, first_line
 
 
-def class_path(cls: type) -> str:
-    return f"{cls.__module__}:{cls.__qualname__}"
+def import_path(named: Callable[..., Any]) -> str:
+    return f"{named.__module__}:{named.__qualname__}"
+
+
+def dotted(path: str) -> str:
+    return path.replace(":", ".")
 
 
 def split_path(path: str) -> tuple[str, str]:
@@ -19,18 +29,59 @@ def split_path(path: str) -> tuple[str, str]:
     return module, name
 
 
-def import_class(path: str, folders: Sequence[Path] = ()) -> type:
-    """Look among the installed packages, then in `folders` and the working directory."""
-    module, name = split_path(path)
-    added = [str(folder) for folder in (*folders, Path.cwd()) if str(folder) not in sys.path]
-    sys.path.extend(added)
+@contextmanager
+def searching(folder: Path) -> Iterator[None]:
+    """Within the block, imports also look in `folder`, after the installed packages."""
+    added = str(folder) not in sys.path
+    if added:
+        sys.path.append(str(folder))
     try:
-        importlib.invalidate_caches()
-        found: object = reduce(getattr, name.split("."), importlib.import_module(module))
-    except (ImportError, AttributeError, ValueError, TypeError, SyntaxError) as error:
-        raise TorchuraError(f"cannot import {path}: {first_line(error)}") from None
+        yield
     finally:
-        sys.path[:] = [entry for entry in sys.path if entry not in added]
-    if not isinstance(found, type):
-        raise TorchuraError(f"{path} is not a class")
-    return found
+        if added:
+            sys.path.remove(str(folder))
+
+
+def import_name(path: str) -> Any:
+    """Look among the installed packages, and last in the working directory."""
+    module, name = split_path(path)
+    try:
+        with searching(Path.cwd()):
+            importlib.invalidate_caches()
+            return reduce(getattr, name.split("."), importlib.import_module(module))
+    except (ImportError, AttributeError, ValueError, TypeError, SyntaxError) as error:
+        elsewhere = module == "__main__" or "<locals>" in name
+        hint = "; it was defined in a script or a function, so pass the class itself in allow" * elsewhere
+        raise TorchuraError(f"cannot import {path}: {first_line(error)}{hint}") from None
+
+
+def is_named_tuple(cls: type) -> bool:
+    return issubclass(cls, tuple) and hasattr(cls, "_fields")
+
+
+def is_plain_class(cls: type) -> bool:
+    """Whether its attributes say all about an instance. A subclass of a type written in C holds more."""
+    return (
+        issubclass(cls, nn.Module) or is_dataclass(cls) or (cls.__new__ is object.__new__ and cls.__dictoffset__ != 0)
+    )
+
+
+def parameters(function: Callable[..., Any]) -> dict[str, inspect.Parameter]:
+    """The arguments that can be passed by keyword, with their annotations evaluated where that is possible."""
+    try:
+        signature = inspect.signature(function, eval_str=True)
+    except NameError:
+        signature = inspect.signature(function)
+    return {name: each for name, each in signature.parameters.items() if each.kind is not each.VAR_POSITIONAL}
+
+
+def inherited_parameters(function: Callable[..., Any]) -> dict[str, inspect.Parameter]:
+    """For a class that takes **kwargs: the further arguments of the base class to which it presumably hands them."""
+    own = parameters(function)
+    if not isinstance(function, type) or not any(each.kind is each.VAR_KEYWORD for each in own.values()):
+        return {}
+    definers = [cls for cls in function.__mro__ if "__init__" in vars(cls) and cls not in (nn.Module, object)]
+    if len(definers) < 2:
+        return {}
+    theirs = inherited_parameters(definers[1]) | parameters(definers[1])
+    return {name: each for name, each in theirs.items() if name not in own and each.kind is not each.VAR_KEYWORD}

@@ -3,10 +3,14 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+from torch import nn
+
 from torchura.denoisers import BernoulliGaussian, GaussianMixture, NeuralDenoiser
 from torchura.detectors import AMP, VAMP, CovarianceML, LinearMMSE, SeparatedAMP
 from torchura.system import (
+    Channel,
     ChannelBank,
+    Codebook,
     DenseCodebook,
     Fading,
     FourierCodebook,
@@ -20,10 +24,15 @@ from torchura.system import (
 
 
 class Family(NamedTuple):
-    """Things that can stand in for each other, by kind. The first is the default."""
+    """Things that can stand in for each other.
+
+    Attributes:
+        kinds: What builds each, by name. The first is the default.
+        base: If a config may also name a user's class as "module:Class", what that must be a subclass of.
+    """
 
     kinds: dict[str, Callable[..., Any]]
-    importable: bool = False
+    base: type | None = None
 
 
 # A keyword argument that bears one of these names takes a section of that family.
@@ -37,7 +46,7 @@ FAMILIES = {
             "spread": scenarios.spread,
         }
     ),
-    "channel": Family({"fading": Fading, "bank": ChannelBank}),
+    "channel": Family({"fading": Fading, "bank": ChannelBank}, Channel),
     "path_loss": Family({"power_law": PathLoss}),
     "codebook": Family(
         {
@@ -46,12 +55,14 @@ FAMILIES = {
             "fourier": FourierCodebook,
             "zadoff_chu": ZadoffChuCodebook,
             "dense": DenseCodebook,
-        }
+        },
+        Codebook,
     ),
     "denoiser": Family(
-        {"bernoulli_gaussian": BernoulliGaussian, "mixture": GaussianMixture, "neural": NeuralDenoiser}, importable=True
+        {"bernoulli_gaussian": BernoulliGaussian, "mixture": GaussianMixture, "neural": NeuralDenoiser}, nn.Module
     ),
     "detector": Family(
-        {"amp": AMP, "vamp": VAMP, "separated": SeparatedAMP, "covariance": CovarianceML, "lmmse": LinearMMSE}
+        {"amp": AMP, "vamp": VAMP, "separated": SeparatedAMP, "covariance": CovarianceML, "lmmse": LinearMMSE},
+        nn.Module,
     ),
 }

@@ -1,3 +1,3 @@
-from torchura.io.models.objects import Encoder
+from torchura.io.models.encoding import Encoder
 
 __all__ = ["Encoder"]

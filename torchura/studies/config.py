@@ -8,9 +8,10 @@ from torchura._core.errors import TorchuraError, suggestion
 from torchura._core.files import PathLike, check_version
 from torchura._core.processes import find_device
 from torchura.evaluation.measure import evaluate
+from torchura.io.classes import parameters
 from torchura.io.configs.build import build
 from torchura.io.configs.documents import parse_override, read_document, with_value
-from torchura.io.configs.schema import Checker, parameters
+from torchura.io.configs.schema import Checker
 from torchura.io.kinds import FAMILIES
 from torchura.studies.presets import PRESETS, TRAINING_PRESETS
 from torchura.studies.sections import Assumed, Detection, General, Recorded, Sweep, TestSlots

@@ -1,14 +1,19 @@
 """The one way from a resolved section to the object that it describes."""
 
+import inspect
 import math
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 
+from torchura._core.checks import as_tensor
 from torchura._core.errors import TorchuraError, first_line
+from torchura.detectors.detector import Detector
 from torchura.io.arrays.reader import Wanted, read_wanted
-from torchura.io.configs.schema import PREDICTED, builder, is_import_path, parameters
+from torchura.io.classes import inherited_parameters, parameters
+from torchura.io.configs.schema import PREDICTED, builder, is_import_path, takes_array
 from torchura.io.kinds import FAMILIES
 from torchura.system.scenario import Scenario
 from torchura.theory.choice import algorithm_of
@@ -19,20 +24,22 @@ from torchura.theory.validity import at_unit_energy
 def build(family: str, section: dict[str, Any], folder: Path, **supplied: Any) -> Any:
     """`supplied` holds what was built before, the scenario and the codebook. Each builder takes what it needs."""
     kind = section["kind"]
-    function = builder(family, kind, folder)
-    arguments = {name: value for name, value in supplied.items() if name in parameters(function)}
+    function, foreign = builder(family, kind, folder), is_import_path(family, kind)
+    declared = parameters(function) | inherited_parameters(function)
+    arguments = {name: value for name, value in supplied.items() if name in declared}
     for name, value in section.items():
-        if name in FAMILIES and value is not None:
-            built = [build(name, each, folder, **supplied) for each in (value if isinstance(value, list) else [value])]
-            arguments[name] = built if isinstance(value, list) else built[0]
+        if name in FAMILIES and _is_section(value):
+            arguments[name] = build(name, value, folder, **supplied)
+        elif name in FAMILIES and isinstance(value, list) and all(map(_is_section, value)):
+            arguments[name] = [build(name, each, folder, **supplied) for each in value]
         elif name != "kind":
             arguments[name] = load_value(name, value, supplied.get("scenario"))
+            if foreign and name in declared:
+                arguments[name] = _as_declared(declared[name], arguments[name])
     if section.get("noise_schedule") == PREDICTED:
-        scenario = at_unit_energy(supplied["scenario"], supplied["codebook"])
         measuring = function(**arguments | {"noise_schedule": None})
-        prediction = predict(scenario, measuring.iterations, algorithm=algorithm_of(measuring))
-        arguments["noise_schedule"] = prediction.effective_noise
-    if not is_import_path(family, kind):
+        arguments["noise_schedule"] = _predicted_noise(measuring)
+    if not foreign:
         return function(**arguments)
     # A user's module draws its weights from the global generator. A config must still always mean the same.
     with torch.random.fork_rng(devices=[]):
@@ -41,6 +48,24 @@ def build(family: str, section: dict[str, Any], folder: Path, **supplied: Any) -
             return function(**arguments)
         except TypeError as error:
             raise TorchuraError(f"cannot build {kind}: {first_line(error)}") from None
+
+
+def _is_section(value: Any) -> bool:
+    return isinstance(value, dict) and "kind" in value
+
+
+def _as_declared(parameter: inspect.Parameter, value: Any) -> Any:
+    """An array reaches a user's class as a tensor, unless its annotation asks for NumPy."""
+    if value is None or not (takes_array(parameter) or isinstance(value, np.ndarray)):
+        return value
+    if parameter.annotation in (np.ndarray, np.ndarray | None):
+        return np.asarray(value)
+    return as_tensor(parameter.name, value)
+
+
+def _predicted_noise(detector: Detector) -> torch.Tensor:
+    scenario = at_unit_energy(detector.scenario, detector.codebook)
+    return predict(scenario, detector.iterations, algorithm=algorithm_of(detector)).effective_noise
 
 
 def load_value(name: str, value: Any, scenario: Scenario | None) -> Any:

@@ -131,6 +131,16 @@ def _scalar(text: str) -> Any:
     return float(text) if _REAL.fullmatch(text) else _CONSTANTS.get(text.lower(), text)
 
 
+def unquoted(value: Any) -> Any:
+    """With each text that spells a number, such as "0.1", as that number."""
+    if isinstance(value, dict):
+        return {key: unquoted(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return [unquoted(item) for item in value]
+    number = _scalar(value.strip()) if isinstance(value, str) else None
+    return number if type(number) in (int, float) else value
+
+
 def parse_override(text: str, problems: list[str]) -> tuple[str, Any]:
     """From "dotted.key=value", with the value in YAML."""
     key, equals, value = text.partition("=")
@@ -139,10 +149,15 @@ def parse_override(text: str, problems: list[str]) -> tuple[str, Any]:
     return key.strip(), parse_document(value, f"the override of {key}", problems)
 
 
-def with_value(document: Any, key: str, value: Any) -> dict[str, Any]:
-    """A copy of a document with one dotted key set. A section given as just its kind, or its file, keeps that."""
+def with_value(document: Any, key: str, value: Any) -> Any:
+    """A copy of a document with one dotted key set.
+
+    A section given as just its kind, or its file, keeps that. In a list of sections, the key is set in each.
+    """
     if key.count(".") >= MOST_DEPTH:
         raise TorchuraError(f"the key {key[:40]}... is deeper than the limit of {MOST_DEPTH}")
+    if isinstance(document, list) and document and all(isinstance(each, dict | str) for each in document):
+        return [with_value(each, key, value) for each in document]
     head, _, rest = key.partition(".")
     content = dict(document) if isinstance(document, dict) else {}
     if isinstance(document, str):

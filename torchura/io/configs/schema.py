@@ -1,26 +1,39 @@
 """Checking a config's section against the signature of what it builds, so that each option is declared once."""
 
 import inspect
+import math
 import typing
 from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pydantic
-from torch import nn
+from torch import Tensor, nn
 
 from torchura._core.checks import Array, whole
 from torchura._core.errors import TorchuraError, suggestion
 from torchura._core.files import existing, plain
 from torchura.io.arrays.containers import is_container
-from torchura.io.arrays.reader import read_array
-from torchura.io.classes import import_class
+from torchura.io.arrays.reader import is_array_file, read_array
+from torchura.io.classes import import_name, inherited_parameters, parameters, searching
+from torchura.io.configs.documents import unquoted
 from torchura.io.kinds import FAMILIES
 from torchura.io.slots.recordings import LabelledFile
 
 # Arguments that the program supplies, and a config cannot.
 _SUPPLIED = frozenset({"scenario", "codebook", "geometry", "progress", "distributed"})
+# Arguments of a user's class that take a section, as they do in ours.
+_NESTED = ("detector", "denoiser", "channel")
+# The most of each count that can be meant. They are checked here so that a config's mistakes all show at once.
+_COUNTS = {
+    **dict.fromkeys(("iterations", "components", "hidden", "processes", "machines"), 10**5),
+    **dict.fromkeys(("batch_size", "calibration_slots", "validation_slots"), 10**7),
+    **dict.fromkeys(("steps", "theory_samples"), 10**9),
+    **dict.fromkeys(("slots", "target_errors"), 10**12),
+    "seed": math.inf,
+}
 PREDICTED = "predicted"
 
 
@@ -66,28 +79,36 @@ class Checker:
         entries = self.mapping(where, {"kind": data} if isinstance(data, str) else data, None)
         kind = str(next((entries.pop(key) for key in list(entries) if _canonical(key) == "kind"), next(iter(kinds))))
         with self.at(f"{where}.kind"):
-            kind = kind if is_import_path(family, kind) else _canonical(kind)
-            return {"kind": kind} | self.options(where, entries, builder(family, kind, self.folder))
+            foreign = is_import_path(family, kind)
+            kind = kind if foreign else _canonical(kind)
+            return {"kind": kind} | self.options(where, entries, builder(family, kind, self.folder), foreign=foreign)
         return None
 
     def options(
-        self, where: str, data: Any, *functions: Callable[..., Any], skip: Collection[str] = ()
+        self, where: str, data: Any, *functions: Callable[..., Any], skip: Collection[str] = (), foreign: bool = False
     ) -> dict[str, Any]:
-        """The keyword arguments of one or more functions. A later function's argument hides an earlier one's."""
-        declared = {
-            name: each for function in functions for name, each in parameters(function).items() if name not in skip
-        }
-        open_ended = [name for name, each in declared.items() if each.kind is each.VAR_KEYWORD]
-        declared = {name: each for name, each in declared.items() if name not in _SUPPLIED and name not in open_ended}
+        """The keyword arguments of one or more functions. A later function's argument hides an earlier one's.
+
+        `foreign` marks a user's class, whose arguments may share a name with ours and mean something else.
+        """
+        own = {name: each for function in functions for name, each in parameters(function).items()}
+        inherited = {name: each for function in functions for name, each in inherited_parameters(function).items()}
+        open_ended = [name for name, each in own.items() if each.kind is each.VAR_KEYWORD]
+        hidden = {*_SUPPLIED, *skip, *open_ended}
+        declared = {name: each for name, each in (own | inherited).items() if name not in hidden}
         given = self.mapping(where, data, None if open_ended else declared)
         resolved = {name: value for name, value in given.items() if name not in declared}
         for name, parameter in declared.items():
             if name in given:
                 with self.at(f"{where}.{name}"):
-                    resolved[name] = self._value(f"{where}.{name}", parameter, given[name])
+                    resolved[name] = self._value(f"{where}.{name}", parameter, given[name], foreign)
+            elif name in inherited:
+                continue  # the subclass may pass a value of its own
             elif parameter.default is parameter.empty:
                 self.problems.append(f"{where}.{name}: missing, and it has no default")
-            elif isinstance(parameter.default, bool | int | float | str | tuple | None):
+            elif isinstance(parameter.default, bool | int | float | str | None) or (
+                isinstance(parameter.default, tuple) and not foreign
+            ):
                 resolved[name] = plain(parameter.default)
         return resolved
 
@@ -95,19 +116,23 @@ class Checker:
         """An existing file, relative to the config."""
         return str(existing(self.folder / Path(str(name).replace("\\", "/")).expanduser()).resolve())
 
-    def _value(self, where: str, parameter: inspect.Parameter, value: Any) -> Any:
+    def _value(self, where: str, parameter: inspect.Parameter, value: Any, foreign: bool) -> Any:
         name, annotation = parameter.name, parameter.annotation
         if value is None and parameter.default is None:
             return None
-        if name in FAMILIES:
+        if name in FAMILIES and (not foreign or (name in _NESTED and isinstance(value, str | dict | list))):
             if name == "denoiser" and isinstance(value, list):
                 return [self.section(f"{where}[{index}]", name, each) for index, each in enumerate(value)]
             return self.section(where, name, value)
-        if annotation in (Array, Array | None):
-            return self._array(where, name, value)
+        names_file = isinstance(value, dict) and "file" in value and annotation is parameter.empty
+        if takes_array(parameter) or names_file:
+            return self._array(where, name, unquoted(value) if not isinstance(value, dict) else value)
         if annotation == LabelledFile | None:
             return self._labelled_file(where, value)
-        return _validated(parameter, value)
+        checked = _validated(parameter, value)
+        if not foreign and name in _COUNTS and type(checked) is int:
+            _require_count(name, checked)
+        return checked
 
     def _labelled_file(self, where: str, value: Any) -> dict[str, Any]:
         source = self.options(where, {"file": value} if isinstance(value, str) else value, LabelledFile)
@@ -126,28 +151,24 @@ class Checker:
 
 
 def is_import_path(family: str, kind: str) -> bool:
-    return FAMILIES[family].importable and ("." in kind or ":" in kind)
+    return FAMILIES[family].base is not None and ("." in kind or ":" in kind) and not is_array_file(kind)
 
 
 def builder(family: str, kind: str, folder: Path) -> Callable[..., Any]:
-    kinds = FAMILIES[family].kinds
-    if is_import_path(family, kind):
-        cls = import_class(kind, [folder])
-        if not issubclass(cls, nn.Module):
-            raise TorchuraError(f"{kind} is not an nn.Module")
+    kinds, base = FAMILIES[family]
+    if base is not None and is_import_path(family, kind):
+        with searching(folder):
+            cls = import_name(kind)
+        if not (isinstance(cls, type) and issubclass(cls, base)):
+            raise TorchuraError(f"{kind} is not {'an nn.Module' if base is nn.Module else f'a {base.__name__}'}")
         return cls
     if kind not in kinds:
         raise TorchuraError(f"unknown kind '{kind}'; {suggestion(kind, kinds)}")
     return kinds[kind]
 
 
-def parameters(function: Callable[..., Any]) -> dict[str, inspect.Parameter]:
-    """The arguments that can be passed by keyword, with their annotations evaluated where that is possible."""
-    try:
-        signature = inspect.signature(function, eval_str=True)
-    except NameError:
-        signature = inspect.signature(function)
-    return {name: each for name, each in signature.parameters.items() if each.kind is not each.VAR_POSITIONAL}
+def takes_array(parameter: inspect.Parameter) -> bool:
+    return any(parameter.annotation in (each, each | None) for each in (Array, Tensor, np.ndarray))
 
 
 def _canonical(word: Any) -> str:
@@ -161,11 +182,15 @@ def _validated(parameter: inspect.Parameter, value: Any) -> Any:
     options = typing.get_args(annotation) or (annotation,)
     if isinstance(value, bool) and bool not in options:
         raise TorchuraError(f"expected a number or a word, got {value}")
+    if "Any" not in str(annotation) and str not in options:
+        value = unquoted(value)
     if "Literal" in str(annotation):
         value = {_canonical(key): item for key, item in value.items()} if isinstance(value, dict) else value
         value = _canonical(value) if isinstance(value, str) else value
+    if type(value) is int and annotation in (str, str | None):
+        return str(value)  # such as the variable 0 of a list of tensors
     try:
-        result = pydantic.TypeAdapter(annotation, config={"arbitrary_types_allowed": True}).validate_python(value)
+        return pydantic.TypeAdapter(annotation, config={"arbitrary_types_allowed": True}).validate_python(value)
     except pydantic.ValidationError as error:
         wishes = dict.fromkeys(each["msg"] for each in error.errors() if each["type"] != "is_instance_of")
         raise TorchuraError(
@@ -173,10 +198,9 @@ def _validated(parameter: inspect.Parameter, value: Any) -> Any:
         ) from None
     except pydantic.PydanticUserError:
         return value  # a user's class with an annotation that cannot be checked
-    if int in options and isinstance(result, int) and parameter.name in _COUNTS:
-        whole("it", result, 0 if parameter.name == "seed" else 1)
-    return result
 
 
-# Checked here as well as where they are used, so that a config's mistakes all show at once.
-_COUNTS = frozenset({"iterations", "slots", "steps", "batch_size", "seed", "target_errors", "components"})
+def _require_count(name: str, count: int) -> None:
+    whole("it", count, 0 if name == "seed" else 1)
+    if count > _COUNTS[name]:
+        raise TorchuraError(f"{count:,} is beyond the limit of {_COUNTS[name]:,}")

@@ -1,9 +1,11 @@
 """Writing and reading a model file."""
 
-from collections.abc import Iterable
-from typing import Any
+import warnings
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any, TypeAlias
 
 import torch
+from torch import Tensor, nn
 
 from torchura._core.checks import require_finite
 from torchura._core.errors import TorchuraError, first_line
@@ -12,72 +14,111 @@ from torchura._core.tensors import from_parts, to_parts
 from torchura._core.version import __version__
 from torchura.detectors.detector import Detector
 from torchura.io.arrays.containers import load_tensors
-from torchura.io.classes import class_path
-from torchura.io.models.objects import Encoder, decode_table, dotted, is_builtin
+from torchura.io.classes import dotted, import_path
+from torchura.io.models.decoding import decode_table
+from torchura.io.models.encoding import Encoder
 
-_VERSION = 1
+Allowed: TypeAlias = Iterable[Callable[..., Any] | str]
+
+# Version 2 adds kinds, arguments and forms to version 1, and changes none, so one reader serves both.
+_VERSION = 2
+_DAMAGE = (AttributeError, LookupError, RuntimeError, TypeError, ValueError)
 
 
 def save(detector: Detector, path: PathLike) -> None:
     """Write a detector with its scenario, codebook and weights. A file at `path` is replaced whole or not at all.
 
-    A denoiser of your own is stored as its class's name and its attributes; hooks are not stored.
+    What `load` could not read is refused here. A detector, denoiser, codebook or channel of your own is stored as
+    its class's name and its attributes. Hooks are not stored.
     """
-    if not isinstance(detector, Detector) or not is_builtin(detector):
-        raise TorchuraError(
-            f"save takes one of the library's detectors, got {type(detector).__name__}; use its state_dict"
-        )
-    for name, parameter in detector.named_parameters():
-        require_finite(name, parameter)
-    content = header("model", _VERSION) | {
-        "written_by": __version__,
-        "objects": Encoder(detector).table,
-        "state": {name: to_parts(value) for name, value in detector.state_dict().items() if torch.is_tensor(value)},
-        "frozen": [name for name, parameter in detector.named_parameters() if not parameter.requires_grad],
-    }
+    content = _content(detector)
     with atomic(path) as scratch:
         torch.save(content, scratch)
 
 
 def require_savable(detector: Detector) -> None:
     """Raise now what `save` would raise later."""
-    Encoder(detector)
+    _content(detector)
 
 
-def load(path: PathLike, *, allow: Iterable[type | str] = ()) -> Detector:
+def load(path: PathLike, *, allow: Allowed = ()) -> Detector:
     """Read a detector that `save` wrote, on the CPU and in evaluation mode. The file is never unpickled.
 
     Args:
         path: The file.
-        allow: The classes of your own that the file may use, or their paths as "module:Class". Only those are
-            imported. The library's classes and those of `torch.nn` need no permission.
+        allow: The classes and functions of your own that the file may use, or their paths as "module:Class". Only
+            those are imported. The library's classes and the layers of `torch.nn` need no permission.
     """
     content = load_tensors(existing(path))
     check_header(content, "model", _VERSION, path)
-    entries = [allow] if isinstance(allow, type | str) else allow
+    entries = [allow] if isinstance(allow, str) or callable(allow) else allow
     allowed = dict(
-        (dotted(each), None) if isinstance(each, str) else (dotted(class_path(each)), each) for each in entries
+        (dotted(each), None) if isinstance(each, str) else (dotted(import_path(each)), each) for each in entries
     )
     try:
         return _assemble(content, allowed)
     except TorchuraError as error:
         raise TorchuraError(f"cannot load {path}: {error}") from None
-    except (AttributeError, LookupError, RuntimeError, TypeError, ValueError) as error:
+    except _DAMAGE as error:
         raise TorchuraError(f"{path} is a damaged model: {type(error).__name__} {first_line(error)}") from None
 
 
-def _assemble(content: dict[str, Any], allowed: dict[str, type | None]) -> Detector:
+def _content(detector: Detector) -> dict[str, Any]:
+    if not isinstance(detector, Detector):
+        raise TorchuraError(
+            f"save takes a Detector, got {type(detector).__name__}; subclass ura.Detector, or use its state_dict"
+        )
+    for name, parameter in detector.named_parameters():
+        require_finite(name, parameter)
+    encoder = Encoder(detector)
+    content = header("model", _VERSION) | {
+        "written_by": __version__,
+        "objects": encoder.table,
+        "state": {name: to_parts(value.detach()) for name, value in _weights(detector).items()},
+        "frozen": [name for name, parameter in detector.named_parameters() if not parameter.requires_grad],
+    }
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # the constructors have said these things once
+            _assemble(content, {dotted(path): named for path, named in encoder.imports.items()})
+    except _DAMAGE as error:
+        raise TorchuraError(
+            f"cannot save this detector, as it could not be loaded again: {first_line(error)}"
+        ) from None
+    return content
+
+
+def _assemble(content: dict[str, Any], allowed: Mapping[str, Any]) -> Detector:
     detector = decode_table(content["objects"], allowed)[-1]
     if not isinstance(detector, Detector):
         raise TorchuraError("it holds no detector")
-    state = {name: from_parts(parts) for name, parts in content["state"].items()}
-    live = detector.state_dict(keep_vars=True)
-    if live.keys() - state.keys() or any(live[name].shape != value.shape for name, value in state.items()):
-        raise TorchuraError("its weights do not fit its detector")
-    # Setting the data keeps both the stored precision and any weights that layers share.
-    for name, value in state.items():
-        live[name].data = value
+    _set_weights(detector, {name: from_parts(parts) for name, parts in content["state"].items()})
     for name, parameter in detector.named_parameters():
+        if name not in content["state"]:
+            raise TorchuraError(f"it lacks the weight {name}")
         require_finite(name, parameter)
         parameter.requires_grad_(name not in content["frozen"])
     return detector.eval()
+
+
+def _weights(module: nn.Module) -> dict[str, Tensor]:
+    state = module.state_dict(keep_vars=True)
+    return {name: value for name, value in state.items() if torch.is_tensor(value) and value.layout == torch.strided}
+
+
+def _set_weights(detector: Detector, state: dict[str, Tensor]) -> None:
+    """A buffer may exist on one side only: a spectrum is kept only if the codebook was fixed at the time."""
+    live, modules = _weights(detector), dict(detector.named_modules(remove_duplicate=False))
+    for name, value in state.items():
+        path, _, attribute = name.rpartition(".")
+        unset = hasattr(modules.get(path), attribute) and getattr(modules[path], attribute) is None
+        if name in live and live[name].shape == value.shape:
+            # Setting the data keeps the stored precision, and any weights that layers share.
+            live[name].data = value.to(live[name].device)
+        elif unset:
+            setattr(modules[path], attribute, value)
+        else:
+            raise TorchuraError(
+                f"the weight {name} does not fit what the stored arguments build; to add or reshape the weights of "
+                "a built-in class, subclass it"
+            )
