@@ -11,6 +11,7 @@ from torchura.system.fading import Fading
 from torchura.system.fourier import FourierCodebook
 from torchura.system.geometry import PathLoss
 from torchura.system.moments import mean_gains
+from torchura.system.prach import PRACHCodebook
 from torchura.system.scenario import Scenario
 from torchura.system.slots import Slot, SlotDataset
 from torchura.system.taps import frequency_response
@@ -25,6 +26,7 @@ __all__ = [
     "Fading",
     "FourierCodebook",
     "GaussianCodebook",
+    "PRACHCodebook",
     "PathLoss",
     "QPSKCodebook",
     "Scenario",

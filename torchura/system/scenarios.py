@@ -12,7 +12,7 @@ from torchura.system.fading import Fading
 from torchura.system.moments import mean_gains
 from torchura.system.scenario import Scenario, noise_at
 
-__all__ = ["hexagonal", "spread", "wyner"]
+__all__ = ["hexagonal", "prach", "spread", "wyner"]
 
 _SIDE = 100.0
 _HEIGHT = _SIDE * math.sqrt(3) / 2
@@ -101,6 +101,28 @@ def spread(
     if choice("assume", assume, ("mean", "centroid")) == "centroid":
         return centred
     return centred.replace(gains=mean_gains(centred))
+
+
+def prach(
+    snr_db: float = 0.0,
+    *,
+    activity: Array = 0.15,
+    codewords: int = 64,
+    length: int = 139,
+    antennas: int = 4,
+    channel: Channel | None = None,
+    delays: Delays | None = None,
+) -> Scenario:
+    """A crowded 5G random-access occasion at one radio unit, for a `PRACHCodebook`.
+
+    `snr_db` is the SNR on one subcarrier at one antenna. By default users have 6 dB of shadowing, the paths of
+    TDLC300, and timing offsets of up to 10 samples. The subcarriers are 30 kHz apart, or 1.25 kHz at length 839.
+    """
+    noise_var = noise_at("snr_db", snr_db, length)
+    spacing = 1.25e3 if length == 839 else 30e3
+    delays = delays or Delays.tdlc300(spacing, latest=10 / (length * spacing))
+    channel = channel or Fading(shadowing_db=6)
+    return Scenario([[1]], activity, codewords, length, antennas, noise_var, channel=channel, delays=delays)
 
 
 def _triangle(row: int, column: int) -> list[tuple[float, float]]:
