@@ -30,11 +30,12 @@ if TYPE_CHECKING:
     )
     from torchura.evaluation import Interrupted, Metric, Report, calibrate, evaluate
     from torchura.io import load, read_array, save
-    from torchura.studies import Experiment
+    from torchura.studies import Experiment, sweep
     from torchura.system import (
         Channel,
         ChannelBank,
         Codebook,
+        Delays,
         DenseCodebook,
         Fading,
         FourierCodebook,
@@ -44,7 +45,10 @@ if TYPE_CHECKING:
         Scenario,
         Slot,
         SlotDataset,
+        Users,
         ZadoffChuCodebook,
+        frequency_response,
+        local_scattering,
         mean_gains,
         scenarios,
     )
@@ -58,6 +62,7 @@ __all__ = [
     "ChannelBank",
     "Codebook",
     "CovarianceML",
+    "Delays",
     "Denoised",
     "DenseCodebook",
     "Detector",
@@ -82,18 +87,22 @@ __all__ = [
     "SlotDataset",
     "TorchuraError",
     "TorchuraWarning",
+    "Users",
     "ZadoffChuCodebook",
     "__version__",
     "calibrate",
     "estimate_statistics",
     "evaluate",
+    "frequency_response",
     "linear_mmse",
     "load",
+    "local_scattering",
     "mean_gains",
     "predict",
     "read_array",
     "save",
     "scenarios",
+    "sweep",
     "theory",
     "training",
     "with_jacobian",

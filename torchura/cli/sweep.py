@@ -1,4 +1,4 @@
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -6,10 +6,12 @@ from torchura.cli.options import (
     Allow,
     Config,
     Device,
+    Formats,
     Model,
     Out,
     Overrides,
     Overwrite,
+    figure_formats,
     open_experiment,
     resumable,
     say,
@@ -26,25 +28,30 @@ def sweep(
     allow: Allow = None,
     device: Device = None,
     overwrite: Overwrite = False,
+    formats: Formats = None,
 ) -> None:
-    """Vary one config key, for one or several detectors on the same slots.
+    """Vary a config key, or a grid of keys, for one or several detectors on the same slots.
 
-    Writes sweep.csv and sweep.png. Repeat the command to resume an interrupted sweep. For example:
+    Writes sweep.csv and plots. Repeat the command to resume an interrupted sweep. For example:
 
     torchura sweep wyner sweep.key=scenario.snr_db 'sweep.values=[-18,-15,-12]' --out runs/snr
     """
     from torchura._core.processes import process_group
-    from torchura.studies.sweep import SWEEP_FILE, Point, run_sweep
+    from torchura.evaluation.report import Report
+    from torchura.studies.rows import SWEEP_FILE
+    from torchura.studies.sweeps import run_sweep
 
     flags = {"evaluation.device": device, "sweep.theory_only": theory_only}
     experiment = open_experiment(config, overrides, model, allow, flags)
+    suffixes = figure_formats(formats)
 
-    def announce(point: Point, kept: bool) -> None:
-        column = "empirical" if point.report.counts["slots"] else "predicted"
-        values = {name: getattr(point.report.metrics[name], column) for name in ("md", "fa", "mse")}
+    def announce(detector: str, setting: dict[str, Any], report: Report, kept: bool) -> None:
+        column = "empirical" if report.counts["slots"] else "predicted"
+        values = {name: getattr(report.metrics[name], column) for name in ("md", "fa", "mse")}
         figures = ", ".join(f"{name.upper()} {value:.3g}" for name, value in values.items() if value is not None)
-        say(f"{point.detector} at {point.value}: {figures or 'no theory'}{' (kept from before)' * kept}")
+        where = ", ".join(map(str, setting.values()))
+        say(f"{detector} at {where}: {figures or 'no theory'}{' (kept from before)' * kept}")
 
     with process_group(experiment.config["evaluation"]["device"]), resumable():
-        run_sweep(experiment, out, overwrite=overwrite, announce=announce)
-        say(f"Wrote {out / SWEEP_FILE} and its plot.")
+        run_sweep(experiment, out, overwrite=overwrite, formats=suffixes, announce=announce)
+        say(f"Wrote {out / SWEEP_FILE} and its plots.")

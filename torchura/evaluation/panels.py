@@ -43,7 +43,7 @@ _STYLES: dict[Style, dict[str, Any]] = {
 _PANEL_INCHES = (4.6, 3.5)
 _MOST_MARKERS = 25  # on one predicted curve
 _MOST_LEGEND_ROWS = 5
-_DEEPEST_INTERVAL = 30  # on a log axis an interval ends at this factor below its point, as it may reach zero
+DEEPEST_INTERVAL = 30  # on a log axis an interval ends at this factor below its point, as it may reach zero
 
 
 @dataclass
@@ -205,7 +205,7 @@ def _draw_series(axes: Axes, panel: Panel, series: Series, shown: np.ndarray, ma
     ):
         if ends[0] is not None:
             low, high = (np.array(end, dtype=float)[shown] for end in ends)
-            low = np.maximum(low, centre / _DEEPEST_INTERVAL) if log else low
+            low = np.maximum(low, centre / DEEPEST_INTERVAL) if log else low
             lines(across, low, high, color=style["color"], linewidth=0.9)
     return line
 

@@ -28,6 +28,10 @@ AXIS_LABELS = {
     "mse": r"MSE, $\|X - \hat{X}\|^2 / L$",
     "nmse": "NMSE (dB)",
     "rate": "Downlink rate (bit per symbol)",
+    "fa_per_occasion": "False alarms per occasion",
+    "timing_error": "Timing error (samples rms)",
+    "position_error": "Position error (m rms)",
+    "count_error": "Share of wrong user counts",
 }
 _USERS, _ESTIMATES = COLOURS[0], COLOURS[2]
 _MAP_INCHES = (6.0, 4.6)

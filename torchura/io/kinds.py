@@ -11,6 +11,7 @@ from torchura.system import (
     Channel,
     ChannelBank,
     Codebook,
+    Delays,
     DenseCodebook,
     Fading,
     FourierCodebook,
@@ -47,6 +48,7 @@ FAMILIES = {
         }
     ),
     "channel": Family({"fading": Fading, "bank": ChannelBank}, Channel),
+    "delays": Family({"custom": Delays, "tdlc300": Delays.tdlc300, "exponential": Delays.exponential}),
     "path_loss": Family({"power_law": PathLoss}),
     "codebook": Family(
         {

@@ -1,8 +1,11 @@
 """From a file, a preset or a saved model, with overrides, to a resolved config."""
 
-from collections.abc import Mapping, Sequence
+import os
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
+
+from torch import nn
 
 from torchura._core.errors import TorchuraError, suggestion
 from torchura._core.files import PathLike, check_version
@@ -10,17 +13,22 @@ from torchura._core.processes import find_device
 from torchura.evaluation.measure import evaluate
 from torchura.io.classes import parameters
 from torchura.io.configs.build import build
-from torchura.io.configs.documents import parse_override, read_document, with_value
+from torchura.io.configs.documents import parse_override, read_document, unquoted, with_value
 from torchura.io.configs.schema import Checker
 from torchura.io.kinds import FAMILIES
 from torchura.studies.presets import PRESETS, TRAINING_PRESETS
+from torchura.studies.reuse import changed_scenario
 from torchura.studies.sections import Assumed, Detection, General, Recorded, Sweep, TestSlots
+from torchura.system import Codebook, Scenario
 from torchura.training.options import TrainingOptions
 
-MODEL_IS_WHOLE = "a saved model brings its own detector and codebook"
+Source: TypeAlias = PathLike | Mapping[str, Any] | Scenario | nn.Module
+
+EXISTING = "existing"
+"""The kind of a scenario or codebook that is taken from its `source`: a saved model, or in Python an object."""
+
 _VERSION = 1
 _MODEL_SUFFIXES = (".pt", ".pth")
-_BUILT = ("scenario", "codebook", "detector")
 _OPTIONAL = {
     "assumed": Assumed,
     "training": TrainingOptions,
@@ -30,29 +38,28 @@ _OPTIONAL = {
 }
 # Arguments of `evaluate` that are objects, which a config describes elsewhere or not at all.
 _NOT_KEYS = ("detector", "calibration", "metrics")
-_TOP_KEYS = (*parameters(General), *_BUILT, "evaluation", *_OPTIONAL)
+_TOP_KEYS = (*parameters(General), "scenario", "codebook", "detector", "evaluation", *_OPTIONAL)
 
 
-def is_model_file(name: object) -> bool:
-    return isinstance(name, str) and name.lower().endswith(_MODEL_SUFFIXES)
+def is_model(value: object) -> bool:
+    """Whether this is a saved model's path, or a detector that stands for one."""
+    if isinstance(value, str | os.PathLike):
+        return os.fspath(value).lower().endswith(_MODEL_SUFFIXES)
+    return isinstance(value, nn.Module) and not isinstance(value, Codebook)
 
 
-def is_part_of_model(key: str) -> bool:
-    return key.lower().partition(".")[0] in ("detector", "codebook")
-
-
-def read_config(
-    source: PathLike | Mapping[str, Any], overrides: Sequence[str], problems: list[str], *, training: bool
-) -> tuple[Any, Path]:
+def read_config(source: Source, overrides: Sequence[str], problems: list[str], *, training: bool) -> tuple[Any, Path]:
     """The config as written and overridden, and the folder that its paths start from."""
-    folder, name = Path.cwd(), str(source)
+    folder = Path.cwd()
     document: Any
     if isinstance(source, Mapping):
         document = dict(source)
-    elif name.lower() in PRESETS and not Path(name).is_file():
-        document = PRESETS[name.lower()] | (TRAINING_PRESETS[name.lower()] if training else {})
-    elif is_model_file(name):
-        document = {"model": name}
+    elif isinstance(source, Scenario):
+        document = {"scenario": source}
+    elif is_model(source):
+        document = {"model": source}
+    elif (name := str(source)).lower() in PRESETS and not Path(name).is_file():
+        document = PRESETS[name.lower()] | (TRAINING_PRESETS.get(name.lower(), {}) if training else {})
     elif Path(name).exists():
         document, folder = read_document(Path(name), problems), Path(name).resolve().parent
         if not isinstance(document, dict):
@@ -62,36 +69,75 @@ def read_config(
     else:
         raise TorchuraError(f"'{name}' is neither a file nor a preset; {suggestion(name, PRESETS)}")
     changes = [parse_override(override, problems) for override in overrides]
-    for key, value in changes:
-        # A file named on the command line is where the shell says it is.
-        if isinstance(value, str) and Path(value).suffix and Path(value).is_file():
-            value = str(Path(value).resolve())
-        document = with_value(document, key, value)
-    if any(name.lower() == "model" and value for name, value in document.items()):
-        problems += [f"{key}: {MODEL_IS_WHOLE}" for key, _ in changes if is_part_of_model(key)]
+    document = changed(document, [(key, _as_the_shell_means(value)) for key, value in changes])
+    problems += idle_keys(document, [key for key, _ in changes])
     return document, folder
+
+
+def changed(document: dict[str, Any], changes: Iterable[tuple[str, Any]]) -> dict[str, Any]:
+    """A copy of a config with some dotted keys set."""
+    document = _spelt_out(document)
+    for key, value in changes:
+        document = _spelt_out(with_value(document, key, value))
+    return document
+
+
+def idle_keys(document: dict[str, Any], keys: Iterable[str]) -> list[str]:
+    """A problem for each of these keys that the config's saved model would leave without effect."""
+    if not any(name.lower() == "model" and value is not None for name, value in document.items()):
+        return []
+    return [
+        f"{key}: a saved model brings its own detector and codebook; to change them, start from a config without it"
+        for key in keys
+        if key.lower().partition(".")[0] in ("detector", "codebook")
+    ]
+
+
+def _as_the_shell_means(value: Any) -> Any:
+    """A file named on the command line is looked for in the working directory first."""
+    is_file = isinstance(value, str) and Path(value).suffix and os.path.isfile(value)  # noqa: PTH113
+    return str(Path(value).resolve()) if is_file else value
+
+
+def _spelt_out(document: dict[str, Any]) -> dict[str, Any]:
+    """With `scenario: model.pt`, and the like, as a section in which further keys can be set."""
+    return {
+        name: {"kind": EXISTING, "source": value}
+        if name.lower() in ("scenario", "codebook") and (is_model(value) or isinstance(value, Scenario | Codebook))
+        else value
+        for name, value in document.items()
+    }
 
 
 def resolve_config(document: Any, folder: Path, problems: list[str]) -> dict[str, Any]:
     """Every key checked and every default filled in. All problems are raised together."""
     check = Checker(folder, problems)
     given = check.mapping("", document, _TOP_KEYS)
-    check_version(given.get("version", _VERSION), "config", _VERSION, "the config")
-    config = check.options("config", {name: given[name] for name in parameters(General) if name in given}, General)
+    check_version(unquoted(given.get("version", _VERSION)), "config", _VERSION, "the config")
+    general = {name: given[name] for name in parameters(General) if name in given and name != "model"}
+    config = check.options("config", general, General)
 
-    if has_model := config.get("model") is not None:
-        with check.at("model"):
-            config["model"] = check.file(config["model"])
-    elif given.get("scenario") is None:
-        problems.append("scenario: missing; a config needs one, such as scenario: {kind: wyner}")
-    for name in _BUILT:
-        needed = given.get(name) is not None if name == "scenario" else not has_model
-        config[name] = check.section(name, name, given.get(name)) if needed else None
+    model = config["model"] = _source(check, "model", given.get("model"))
+    scenario = given.get("scenario")
+    if isinstance(scenario, list) and scenario:
+        config["scenario"] = [
+            _scenario(check, f"scenario[{index}]", each, model) for index, each in enumerate(scenario)
+        ]
+    elif scenario is not None:
+        config["scenario"] = _scenario(check, "scenario", scenario, model)
+    else:
+        config["scenario"] = None
+        if given.get("model") is None:
+            problems.append("scenario: missing; a config needs one, such as scenario: {kind: wyner}")
+    # Beside a model, a codebook is needed only if the model's own does not fit the scenario.
+    codebook = given.get("codebook")
+    config["codebook"] = _codebook(check, codebook) if codebook is not None or model is None else None
+    config["detector"] = check.section("detector", "detector", given.get("detector")) if model is None else None
     config["evaluation"] = check.options("evaluation", given.get("evaluation"), evaluate, TestSlots, skip=_NOT_KEYS)
     for name, options in _OPTIONAL.items():
         config[name] = None if given.get(name) is None else check.options(name, given[name], options)
 
-    _check_values(config, check)
+    _check_options(config, check)
     if problems:
         lines = list(dict.fromkeys(problems))
         raise TorchuraError(
@@ -100,16 +146,58 @@ def resolve_config(document: Any, folder: Path, problems: list[str]) -> dict[str
     return config
 
 
-def _check_values(config: dict[str, Any], check: Checker) -> None:
-    """Try what is cheap to build, so that a wrong value is reported together with a wrong key."""
-    scenario = config["scenario"]
-    if scenario is not None and not any(
-        problem.startswith(("scenario.channel", "scenario.path_loss")) for problem in check.problems
-    ):
-        required = parameters(FAMILIES["scenario"].kinds[scenario["kind"]]).values()
-        if all(scenario.get(each.name) is not None for each in required if each.default is each.empty):
-            with check.at("scenario"):
-                build("scenario", scenario, check.folder)
+def _source(check: Checker, where: str, value: Any) -> Any:
+    if value is None or isinstance(value, nn.Module | Scenario):
+        return value
+    with check.at(where):
+        return check.file(value)
+    return value
+
+
+def _scenario(check: Checker, where: str, data: Any, model: Any) -> dict[str, Any] | None:
+    entries = {key.lower(): value for key, value in data.items()} if isinstance(data, dict) else {"kind": data}
+    whole = "kind" in entries or entries.keys() >= _required(Scenario)
+    if entries.get("kind") != EXISTING and (whole or model is None):
+        section = check.section(where, "scenario", data)
+        _try_building(check, where, section)
+        return section
+    source = _source(check, where, entries.pop("source", model))
+    if source is None:
+        check.problems.append(f"{where}.source: missing; name a saved model")
+    keys = [name for name in parameters(changed_scenario) if name != "scenario"]
+    for key in entries.keys() - {"kind", *keys}:
+        check.problems.append(
+            f"{where}.{key}: of a saved model's scenario, or one given as an object, only {', '.join(keys)} can be "
+            f"changed; otherwise write the whole scenario, as in scenario.kind=wyner scenario.{key}=..."
+        )
+    known = {key: value for key, value in entries.items() if key in keys}
+    return {"kind": EXISTING, "source": source} | check.options(where, known, changed_scenario)
+
+
+def _codebook(check: Checker, data: Any) -> dict[str, Any] | None:
+    if not isinstance(data, dict) or data.get("kind") != EXISTING:
+        return check.section("codebook", "codebook", data)
+    source = check.mapping("codebook", data, ["kind", "source"]).get("source")
+    if source is None:
+        check.problems.append("codebook.source: missing; name a saved model")
+    return {"kind": EXISTING, "source": _source(check, "codebook", source)}
+
+
+def _required(builder: Any) -> set[str]:
+    return {name for name, each in parameters(builder).items() if each.default is each.empty}
+
+
+def _try_building(check: Checker, where: str, section: dict[str, Any] | None) -> None:
+    """A scenario is cheap to build, so a wrong value can be reported together with a wrong key."""
+    nested = tuple(f"{where}.{family}" for family in FAMILIES)
+    if section is None or any(problem.startswith(nested) for problem in check.problems):
+        return
+    if all(section.get(name) is not None for name in _required(FAMILIES["scenario"].kinds[section["kind"]])):
+        with check.at(where):
+            build("scenario", section, check.folder)
+
+
+def _check_options(config: dict[str, Any], check: Checker) -> None:
     if config["training"] is not None:
         with check.at("training"):
             TrainingOptions(**config["training"])

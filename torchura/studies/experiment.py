@@ -1,24 +1,27 @@
 """What a config describes, built."""
 
-from collections.abc import Iterable, Mapping, Sequence
+import copy
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from pathlib import Path
 from typing import Any, Self
 
 import torch
 
-from torchura._core.errors import TorchuraError
-from torchura._core.files import PathLike, plain
+from torchura._core.errors import TorchuraError, warn
+from torchura._core.files import plain
 from torchura.detectors.detector import Detector
 from torchura.evaluation.measure import Interrupted, evaluate
 from torchura.evaluation.report import Report
 from torchura.evaluation.summary import summarise
 from torchura.evaluation.thresholds import OperatingPoint, decider
-from torchura.io.configs.build import build, load_value
-from torchura.io.configs.documents import with_value
+from torchura.io.classes import searching
+from torchura.io.configs.build import build, build_arguments, load_value
 from torchura.io.models import load
+from torchura.io.models.files import Allowed
 from torchura.io.slots.recordings import LabelledFile
-from torchura.studies.config import read_config, resolve_config
+from torchura.studies.config import EXISTING, Source, changed, idle_keys, read_config, resolve_config
+from torchura.studies.reuse import changed_scenario, differences
 from torchura.system.codebook import Codebook
 from torchura.system.scenario import Scenario, require_same_shape
 from torchura.system.slots import SlotDataset, Split
@@ -32,7 +35,8 @@ class Experiment:
     """The scenario, detector and slots of a config, each built when it is first used.
 
     Args:
-        source: A YAML file, a preset's name, a saved model, or a config as a dictionary.
+        source: A YAML file, a preset's name, a saved model, or a config as a dictionary. In place of a saved
+            model it may be a detector, which is left unchanged; and it may be a `Scenario`.
         overrides: Strings such as "scenario.snr_db=-15".
         allow: As for `load`, if the config names a saved model.
         training: Whether a preset's name stands for its trainable form.
@@ -48,18 +52,19 @@ class Experiment:
 
     def __init__(
         self,
-        source: PathLike | Mapping[str, Any],
+        source: Source,
         overrides: Sequence[str] = (),
         *,
-        allow: Iterable[type | str] = (),
+        allow: Allowed = (),
         training: bool = False,
     ) -> None:
         problems: list[str] = []
-        self._allow = list(allow)
+        self._allow = [allow] if isinstance(allow, str) or callable(allow) else list(allow)
         self._adopt(*read_config(source, overrides, problems, training=training), problems)
 
     def _adopt(self, document: Any, folder: Path, problems: list[str]) -> None:
         self._document, self._folder = document, folder
+        self._models: dict[str, Detector] = {}
         self.config = resolve_config(document, folder, problems)
         evaluation = self.config["evaluation"]
         if not self._has_recorded("test"):
@@ -69,36 +74,30 @@ class Experiment:
 
     def variant(self, changes: Mapping[str, Any]) -> Self:
         """This experiment with some dotted keys of its config set, such as {"scenario.snr_db": -15}."""
-        document = self._document
-        for key, value in changes.items():
-            document = with_value(document, key, value)
+        document = changed(self._document, changes.items())
         other = object.__new__(type(self))
         other._allow = self._allow
-        other._adopt(document, self._folder, [])
+        other._adopt(document, self._folder, idle_keys(document, changes))
         return other
+
+    @cached_property
+    def scenarios(self) -> list[Scenario]:
+        """Every network of the config. Training uses them all, and everything else the first."""
+        sections = self.config["scenario"] or {"kind": EXISTING, "source": self.config["model"]}
+        return [self._scenario(section) for section in (sections if isinstance(sections, list) else [sections])]
 
     @cached_property
     def scenario(self) -> Scenario:
         """The true network, which the slots follow."""
-        section = self.config["scenario"]
-        return self._model.scenario if section is None else build("scenario", section, self._folder)
+        return self.scenarios[0]
 
     @cached_property
     def detector(self) -> Detector:
         """The detector, with its codebook."""
-        changes = self._assumptions
+        assumed = self.scenario.replace(**self._assumptions)
         if self.config["model"] is None:
-            codebook = build("codebook", self.config["codebook"], self._folder, scenario=self.scenario)
-            return self.detector_for(self.scenario.replace(**changes), codebook.to(self._precision or torch.float32))
-        if changes.keys() - {"noise_var"}:
-            raise TorchuraError("a saved model brings its own gains and activity; only assumed.noise_var can be set")
-        model = self._model
-        require_same_shape(self.scenario, model.scenario, "the config's scenario and the model's")
-        # The noise level is no learned quantity, and a receiver is told it wherever it runs.
-        assumed = model.scenario.replace(noise_var=changes.get("noise_var", self.scenario.noise_var))
-        for module in model.modules():
-            if isinstance(module, Detector):
-                module._assume(assumed)
+            return self.detector_for(assumed, self._codebook())
+        model = self._placed(self._model(self.config["model"]), assumed)
         return model if self._precision is None else model.to(self._precision)
 
     @property
@@ -165,9 +164,54 @@ class Experiment:
         given = (self.config["assumed"] or {}).items()
         return {name: load_value(name, value, None) for name, value in given if value is not None}
 
-    @cached_property
-    def _model(self) -> Detector:
-        return load(self.config["model"], allow=self._allow)
+    def _scenario(self, section: dict[str, Any]) -> Scenario:
+        if section["kind"] != EXISTING:
+            return build("scenario", section, self._folder)
+        source = section["source"]
+        scenario = source if isinstance(source, Scenario) else self._opened(source).scenario
+        changes = {name: value for name, value in section.items() if name not in ("kind", "source")}
+        return changed_scenario(scenario, **build_arguments(changes, self._folder))
+
+    def _codebook(self) -> Codebook:
+        section = self.config["codebook"] or {"kind": "gaussian"}
+        if section["kind"] != EXISTING:
+            return build("codebook", section, self._folder, scenario=self.scenario).to(self._precision or torch.float32)
+        source = section["source"]
+        codebook = source if isinstance(source, Codebook) else self._opened(source).codebook
+        return codebook if self._precision is None else copy.deepcopy(codebook).to(self._precision)
+
+    def _opened(self, source: Any) -> Detector:
+        """A saved model, read once; or the detector that stands for one."""
+        if not isinstance(source, str):
+            if not isinstance(source, Detector):
+                raise TorchuraError(f"{type(source).__name__} is no Detector, so the config needs a scenario")
+            return source
+        if source not in self._models:
+            with searching(self._folder):
+                self._models[source] = load(source, allow=self._allow)
+        return self._models[source]
+
+    def _model(self, source: Any) -> Detector:
+        """The config's model, as a detector that may be changed."""
+        if isinstance(source, str):
+            return self._opened(source)
+        if not isinstance(source, Detector):
+            return source
+        shared = {id(source.codebook): source.codebook} if self._precision is None else {}
+        return copy.deepcopy(source, shared)
+
+    def _placed(self, model: Detector, assumed: Scenario) -> Detector:
+        changes = self._assumptions
+        if changes.keys() - {"noise_var"}:
+            raise TorchuraError("a saved model brings its own gains and activity; only assumed.noise_var can be set")
+        require_same_shape(self.scenario, model.scenario, "the config's scenario and the model's")
+        if found := differences(model.scenario, assumed):
+            warn(f"the model was made for another network, which differs in {'; '.join(found)}")
+        # The noise level is no learned quantity, and a receiver is told it wherever it runs.
+        for module in model.modules():
+            if isinstance(module, Detector):
+                module._assume(model.scenario.replace(noise_var=assumed.noise_var))
+        return model
 
     @property
     def _precision(self) -> torch.dtype | None:

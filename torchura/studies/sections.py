@@ -16,11 +16,14 @@ class General:
         version: Of the config format.
         precision: 32 or 64 bits for each real number. By default 32, or that of the saved model.
         model: A saved model, in place of the codebook and the detector.
+        transfer: Whether the model is carried over to the scenario, or keeps the network that it was made for. By
+            default it is carried over if its weights fit any network, or if the sizes differ.
     """
 
     version: int = 1
     precision: Literal[32, 64] | None = None
     model: str | None = None
+    transfer: bool | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -94,11 +97,13 @@ class Sweep:
     Attributes:
         key: Any dotted key of the config.
         values: The values that it takes.
+        grid: The values of several keys, by key. Every combination is run.
         detectors: By name, each a whole `detector` section or the path of a saved model. By default the config's own.
         theory_only: Predict, and decode no slot.
     """
 
-    key: str
-    values: list[Any]
+    key: str | None = None
+    values: list[Any] | None = None
     detectors: dict[str, Any] | None = None
     theory_only: bool = False
+    grid: dict[str, Any] | None = None

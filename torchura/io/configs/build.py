@@ -13,7 +13,7 @@ from torchura._core.errors import TorchuraError, first_line
 from torchura.detectors.detector import Detector
 from torchura.io.arrays.reader import Wanted, read_wanted
 from torchura.io.classes import inherited_parameters, parameters
-from torchura.io.configs.schema import PREDICTED, builder, is_import_path, takes_array
+from torchura.io.configs.schema import PREDICTED, builder, is_foreign, takes_array
 from torchura.io.kinds import FAMILIES
 from torchura.system.scenario import Scenario
 from torchura.theory.choice import algorithm_of
@@ -24,18 +24,12 @@ from torchura.theory.validity import at_unit_energy
 def build(family: str, section: dict[str, Any], folder: Path, **supplied: Any) -> Any:
     """`supplied` holds what was built before, the scenario and the codebook. Each builder takes what it needs."""
     kind = section["kind"]
-    function, foreign = builder(family, kind, folder), is_import_path(family, kind)
+    function, foreign = builder(family, kind, folder), is_foreign(family, kind)
     declared = parameters(function) | inherited_parameters(function)
     arguments = {name: value for name, value in supplied.items() if name in declared}
-    for name, value in section.items():
-        if name in FAMILIES and _is_section(value):
-            arguments[name] = build(name, value, folder, **supplied)
-        elif name in FAMILIES and isinstance(value, list) and all(map(_is_section, value)):
-            arguments[name] = [build(name, each, folder, **supplied) for each in value]
-        elif name != "kind":
-            arguments[name] = load_value(name, value, supplied.get("scenario"))
-            if foreign and name in declared:
-                arguments[name] = _as_declared(declared[name], arguments[name])
+    given = build_arguments({name: value for name, value in section.items() if name != "kind"}, folder, **supplied)
+    for name, value in given.items():
+        arguments[name] = _as_declared(declared[name], value) if foreign and name in declared else value
     if section.get("noise_schedule") == PREDICTED:
         measuring = function(**arguments | {"noise_schedule": None})
         arguments["noise_schedule"] = _predicted_noise(measuring)
@@ -48,6 +42,19 @@ def build(family: str, section: dict[str, Any], folder: Path, **supplied: Any) -
             return function(**arguments)
         except TypeError as error:
             raise TorchuraError(f"cannot build {kind}: {first_line(error)}") from None
+
+
+def build_arguments(options: dict[str, Any], folder: Path, **supplied: Any) -> dict[str, Any]:
+    """Resolved options, with their sections built and their files read."""
+    arguments = {}
+    for name, value in options.items():
+        if name in FAMILIES and _is_section(value):
+            arguments[name] = build(name, value, folder, **supplied)
+        elif name in FAMILIES and isinstance(value, list) and all(map(_is_section, value)):
+            arguments[name] = [build(name, each, folder, **supplied) for each in value]
+        else:
+            arguments[name] = load_value(name, value, supplied.get("scenario"))
+    return arguments
 
 
 def _is_section(value: Any) -> bool:
@@ -79,7 +86,7 @@ def _wanted(name: str, scenario: Scenario | None) -> Wanted:
     if name == "matrix" and scenario is not None:
         size = (scenario.length, scenario.total_codewords)
         return Wanted(["S", name, "codebook"], fits=lambda shape: shape == size)
-    if name in ("activity", "codewords", "location", "torus"):
+    if name in ("activity", "codewords", "location", "torus", "paths", "powers"):
         names = [name, "lambda"] if name == "activity" else [name]
         return Wanted(names, "vector", lambda shape: math.prod(shape) == max(shape, default=1))
     if name in ("locations", "radio_units"):

@@ -160,7 +160,7 @@ def with_value(document: Any, key: str, value: Any) -> Any:
         return [with_value(each, key, value) for each in document]
     head, _, rest = key.partition(".")
     content = dict(document) if isinstance(document, dict) else {}
-    if isinstance(document, str):
-        content = {"file" if is_array_file(document) else "kind": document}
+    if isinstance(document, str) or callable(document):
+        content = {"file" if is_array_file(str(document)) else "kind": document}
     name = next((name for name in content if name.lower() == head.strip().lower()), head.strip())
     return content | {name: with_value(content.get(name), rest, value) if rest else value}

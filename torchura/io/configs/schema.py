@@ -74,12 +74,15 @@ class Checker:
         return entries
 
     def section(self, where: str, family: str, data: Any) -> dict[str, Any] | None:
-        """A section with a `kind`, which may also be given as that kind alone. None if the kind is unusable."""
+        """A section with a `kind`, which may also be given as that kind alone. None if the kind is unusable.
+
+        In Python, the kind may be the class or function itself.
+        """
         kinds = FAMILIES[family].kinds
-        entries = self.mapping(where, {"kind": data} if isinstance(data, str) else data, None)
-        kind = str(next((entries.pop(key) for key in list(entries) if _canonical(key) == "kind"), next(iter(kinds))))
+        entries = self.mapping(where, {"kind": data} if isinstance(data, str) or callable(data) else data, None)
+        kind = next((entries.pop(key) for key in list(entries) if _canonical(key) == "kind"), next(iter(kinds)))
         with self.at(f"{where}.kind"):
-            foreign = is_import_path(family, kind)
+            foreign = is_foreign(family, kind)
             kind = kind if foreign else _canonical(kind)
             return {"kind": kind} | self.options(where, entries, builder(family, kind, self.folder), foreign=foreign)
         return None
@@ -150,13 +153,17 @@ class Checker:
         return value
 
 
-def is_import_path(family: str, kind: str) -> bool:
-    return FAMILIES[family].base is not None and ("." in kind or ":" in kind) and not is_array_file(kind)
+def is_foreign(family: str, kind: Any) -> bool:
+    """Whether a kind names something of the user's."""
+    is_path = isinstance(kind, str) and ("." in kind or ":" in kind) and not is_array_file(kind)
+    return FAMILIES[family].base is not None and (is_path or callable(kind))
 
 
-def builder(family: str, kind: str, folder: Path) -> Callable[..., Any]:
+def builder(family: str, kind: Any, folder: Path) -> Callable[..., Any]:
     kinds, base = FAMILIES[family]
-    if base is not None and is_import_path(family, kind):
+    if callable(kind):
+        return kind
+    if base is not None and is_foreign(family, kind):
         with searching(folder):
             cls = import_name(kind)
         if not (isinstance(cls, type) and issubclass(cls, base)):

@@ -33,7 +33,11 @@ def _parts(scenario: Scenario) -> dict[str, _Part]:
     rows, antennas = scenario.total_codewords, scenario.total_antennas
     return {
         "y": _Part(("Y",), "[length, antennas]", (scenario.length, antennas)),
-        "x": _Part(("X", "H", "channels"), "[codewords, antennas]", (rows, antennas)),
+        "x": _Part(
+            ("X", "H", "channels"),
+            "[codewords, taps × antennas]" if scenario.taps > 1 else "[codewords, antennas]",
+            (rows, scenario.columns),
+        ),
         "active": _Part(("active", "labels", "A", "support"), "[codewords, 1]", (rows, 1)),
     }
 

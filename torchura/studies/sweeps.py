@@ -1,0 +1,266 @@
+"""Config keys over several values, for several detectors on the same slots."""
+
+import hashlib
+import inspect
+import itertools
+import json
+import math
+import sys
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import suppress
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import torch
+
+from torchura._core.errors import TorchuraError, warn
+from torchura._core.files import plain, write_json
+from torchura._core.processes import gathered, is_first_process
+from torchura.evaluation.report import Report
+from torchura.io.classes import split_path
+from torchura.io.configs.documents import unquoted
+from torchura.io.models.files import Allowed
+from torchura.studies.config import EXISTING, Source, is_model
+from torchura.studies.experiment import Experiment
+from torchura.studies.folders import claimed
+from torchura.studies.points import Point
+from torchura.studies.reuse import same_codebook
+from torchura.studies.rows import SWEEP_FILE, Rows
+from torchura.studies.sections import Sweep
+from torchura.system import Codebook, Scenario
+
+_MOST_POINTS = 100_000
+
+
+class _Planned(NamedTuple):
+    detector: str
+    setting: dict[str, Any]
+    experiment: Experiment
+
+
+def sweep(
+    source: Source | Experiment,
+    key: str | Mapping[str, Iterable[Any]] | None = None,
+    values: Iterable[Any] | None = None,
+    *,
+    detectors: Mapping[str, Any] | Sequence[Any] | None = None,
+    overrides: Sequence[str] = (),
+    theory_only: bool = False,
+    allow: Allowed = (),
+    progress: bool = False,
+) -> Rows:
+    """Evaluate detectors on the same slots at each value of a config key, or on a grid of several keys.
+
+    Args:
+        source: An `Experiment`, or what one is made from: a config, a preset, a saved model, a scenario or a detector.
+        key: A dotted key such as "scenario.snr_db"; or for a grid, the values of several keys. The first key is
+            the x axis of the figures. By default that of the config's `sweep` section.
+        values: The values of a single key.
+        detectors: By name, each a kind such as "amp", a `detector` section, a saved model, a detector object, or a
+            class or function that builds one from (scenario, codebook). An object is used like a saved model: it is
+            told each point's noise level, and is itself left unchanged. By default the config's own detector.
+        overrides: Strings such as "evaluation.slots=256".
+        theory_only: Predict, and decode no slot.
+        allow: As for `load`.
+        progress: Show a progress bar for each point.
+
+    Returns:
+        A dictionary for each point and detector, in a list that `pandas.DataFrame` accepts and that can plot itself.
+
+    Example:
+        >>> small = ["scenario.length=64", "scenario.codewords=32", "evaluation.slots=4"]
+        >>> rows = sweep("wyner", "scenario.snr_db", [-10, 0], detectors=["amp", "vamp"], overrides=small)
+        >>> [(row["detector"], row["scenario.snr_db"]) for row in rows]
+        [('amp', -10), ('vamp', -10), ('amp', 0), ('vamp', 0)]
+    """
+    if isinstance(source, Experiment) and (overrides or allow):
+        raise TorchuraError("an Experiment has its overrides and permissions already; give them to its constructor")
+    experiment = source if isinstance(source, Experiment) else Experiment(source, overrides, allow=allow)
+    options = Sweep(**experiment.config["sweep"] or {})
+    if key is None and values is None:
+        grid = _grid(options.key, options.values, options.grid)
+    else:
+        grid = _grid(None, values, key) if isinstance(key, Mapping) else _grid(key, values, None)
+    planned = _plan(experiment, grid, options.detectors if detectors is None else detectors)
+    predicting = theory_only or options.theory_only
+    return Rows(_points(planned, lambda each: _run(each.experiment, predicting, progress)))
+
+
+def run_sweep(
+    experiment: Experiment,
+    out: Path,
+    *,
+    overwrite: bool,
+    formats: Sequence[str],
+    announce: Callable[[str, dict[str, Any], Report, bool], None],
+) -> None:
+    """A config's sweep. Each point is kept in `out`/points as it finishes, under a name that follows from its config.
+
+    `announce` gets each point's detector, setting and report, and whether that was already there.
+    """
+    options = Sweep(**experiment.config["sweep"] or {})
+    planned = _plan(experiment, _grid(options.key, options.values, options.grid), options.detectors)
+
+    def kept_at(point: _Planned) -> Path:
+        return out / "points" / f"{_fingerprint(point.experiment, options.theory_only)}.json"
+
+    def resumed(point: _Planned) -> Report:
+        path = kept_at(point)
+        # The first process answers for all: the others may not see its disk.
+        report = gathered(Report.load(path) if is_first_process() and path.exists() else None)[0]
+        kept = report is not None
+        if report is None:
+            report = _run(point.experiment, options.theory_only, progress=True)
+            if is_first_process():
+                write_json(path, report.to_dict())
+        announce(point.detector, point.setting, report, kept)
+        return report
+
+    with claimed(out, [SWEEP_FILE], overwrite):
+        if overwrite and is_first_process():
+            for path in (out / SWEEP_FILE, *map(kept_at, planned)):
+                path.unlink(missing_ok=True)
+        rows = Rows(_points(planned, resumed))
+        if is_first_process():
+            rows.save(out, formats=formats)
+
+
+def _grid(key: str | None, values: Iterable[Any] | None, grid: Mapping[str, Any] | None) -> dict[str, list[Any]]:
+    if (key is None) != (values is None) or (key is None and not grid):
+        raise TorchuraError(
+            "sweep: missing a key or its values; give both, as in sweep.key=scenario.snr_db 'sweep.values=[-15,-10]'"
+        )
+    axes = dict(_flattened({**({} if key is None else {key: values}), **(grid or {})}))
+    if (size := math.prod(map(len, axes.values()))) > _MOST_POINTS:
+        raise TorchuraError(f"the sweep has {size:,} points, beyond the limit of {_MOST_POINTS:,}")
+    return axes
+
+
+def _flattened(grid: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, list[Any]]]:
+    """An override such as sweep.grid.scenario.antennas=[1,2] arrives nested."""
+    for key, values in grid.items():
+        if isinstance(values, Mapping):
+            yield from _flattened(values, f"{prefix}{key}.")
+        elif isinstance(values, str) or not isinstance(values, Iterable):
+            raise TorchuraError(f"the values of {prefix}{key} must be a list, got {values!r:.60}")
+        elif listed := list(itertools.islice(values, _MOST_POINTS + 1)):
+            yield f"{prefix}{key}", [unquoted(each.tolist() if hasattr(each, "tolist") else each) for each in listed]
+        else:
+            raise TorchuraError(f"sweep.values is empty for {prefix}{key}")
+
+
+def _plan(experiment: Experiment, grid: dict[str, list[Any]], detectors: Any) -> list[_Planned]:
+    """Every point's config is checked before the first is run."""
+    contenders = dict(_contenders(experiment.variant({"sweep": None}), detectors))
+    planned = []
+    for values in itertools.product(*grid.values()):
+        setting = dict(zip(grid, values, strict=True))
+        for name, contender in contenders.items():
+            try:
+                planned.append(_Planned(name, setting, contender.variant(setting)))
+            except TorchuraError as error:
+                where = ", ".join(f"{key}={value}" for key, value in setting.items())
+                raise TorchuraError(f"sweep, {name} at {where}: {error}") from None
+    return planned
+
+
+def _contenders(base: Experiment, detectors: Any) -> Iterator[tuple[str, Experiment]]:
+    config = base.config
+    if detectors is None:
+        yield _name(config["detector"] if config["model"] is None else config["model"], "model"), base
+        return
+    if not isinstance(detectors, Mapping):
+        listed = list(detectors) if isinstance(detectors, list | tuple) else [detectors]
+        detectors = {_name(each, str(each)): each for each in listed}
+        if len(detectors) < len(listed):
+            raise TorchuraError("two detectors of the sweep have the same name; give them as a dictionary, by name")
+    if not detectors:
+        raise TorchuraError("sweep.detectors is empty")
+    if (model := config["model"]) is not None:  # the others take its place, in its network and on its codebook
+        own = {"kind": EXISTING, "source": model}
+        base = base.variant(
+            {"model": None, "scenario": config["scenario"] or own, "codebook": config["codebook"] or own}
+        )
+    for name, each in detectors.items():
+        try:
+            yield str(name), base.variant({"model": each} if is_model(each) else {"detector": _as_section(each)})
+        except TorchuraError as error:
+            raise TorchuraError(f"sweep, {name}: {error}") from None
+
+
+def _name(detector: Any, file_name: str) -> str:
+    if isinstance(detector, Mapping):
+        detector = detector.get("kind", "amp")
+    if isinstance(detector, torch.nn.Module):
+        return type(detector).__name__
+    if callable(detector):
+        return getattr(detector, "__name__", "detector")
+    return file_name if is_model(detector) else str(detector)
+
+
+def _as_section(detector: Any) -> Any:
+    if not callable(detector) or isinstance(detector, type):
+        return detector
+
+    def built(scenario: Scenario, codebook: Codebook) -> Any:  # a config passes these by name
+        return detector(scenario, codebook)
+
+    return built
+
+
+def _points(planned: list[_Planned], run: Callable[[_Planned], Report]) -> Iterator[Point]:
+    """Empties `planned`, so that each point's codebook is freed once the point is done."""
+    count, warned = len({each.detector for each in planned}), False
+    while planned:
+        together = [planned.pop(0) for _ in range(count)]
+        numbers = _codebook_numbers([each.experiment for each in together])
+        if any(numbers) and not warned:
+            warned = True
+            others = ", ".join(each.detector for each, number in zip(together, numbers, strict=True) if number)
+            warn(
+                f"the detectors of this sweep do not share a codebook: that of {others} is not that of "
+                f"{together[0].detector}. They see the same users and noise, but part of any gap is due to the "
+                "codebooks. To give the config's detectors a model's codebook, write codebook: MODEL.pt"
+            )
+        for number in numbers:
+            point = together.pop(0)
+            yield Point(point.detector, point.setting, number, run(point))
+
+
+def _codebook_numbers(experiments: list[Experiment]) -> list[int]:
+    """The same number for the same codebook. Only a model can bring another than the config's."""
+    if len(experiments) == 1 or all(each.config["model"] is None for each in experiments):
+        return [0] * len(experiments)
+    distinct: list[Codebook] = []
+    numbers = []
+    for codebook in (each.detector.codebook for each in experiments):
+        numbers.append(next((n for n, seen in enumerate(distinct) if same_codebook(seen, codebook)), len(distinct)))
+        distinct += [codebook] * (numbers[-1] == len(distinct))
+    return numbers
+
+
+def _run(experiment: Experiment, theory_only: bool, progress: bool) -> Report:
+    return experiment.predict() if theory_only else experiment.evaluate(progress=progress)
+
+
+def _fingerprint(experiment: Experiment, theory_only: bool) -> str:
+    """Of all that decides a point's result, with the content of the files and of the users' modules that it names."""
+
+    def settled(value: Any, key: str = "") -> Any:
+        if isinstance(value, dict):
+            ignored = ("device", "training", "detection")
+            return {
+                name: settled(item, name) for name, item in value.items() if item is not None and name not in ignored
+            }
+        if isinstance(value, list):
+            return [settled(item) for item in value]
+        if key == "kind" and (module := sys.modules.get(split_path(value)[0])) is not None:
+            with suppress(OSError, TypeError):  # a module may have no source
+                return [value, inspect.getsource(module)]
+        if isinstance(value, str) and Path(value).is_absolute() and Path(value).is_file():
+            with Path(value).open("rb") as file:
+                return hashlib.file_digest(file, "sha256").hexdigest()
+        return value
+
+    content = json.dumps([plain(settled(experiment.config)), theory_only], sort_keys=True)
+    return hashlib.sha256(content.encode()).hexdigest()[:16]
