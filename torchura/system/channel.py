@@ -90,6 +90,10 @@ class Channel(ABC):
         """Whether active rows are exactly Gaussian with the scenario's gains, so that the exact theory holds."""
         return False
 
+    def is_spread(self, scenario: Network) -> bool:
+        """Whether users stand anywhere in their tiles, and not at their location."""
+        return False
+
     def user_counts(self, scenario: Network) -> Tensor:
         """[U, most], the probabilities that an active codeword has 1, 2, ... users."""
         return torch.ones(scenario.locations, 1, dtype=torch.float64)

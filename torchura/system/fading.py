@@ -162,6 +162,9 @@ class Fading(Channel):
     def is_gaussian(self, scenario: Network) -> bool:
         return not (self._is_subclass() or self.spread or self.shadowing_db or self.rician_k or self.collisions)
 
+    def is_spread(self, scenario: Network) -> bool:
+        return self.spread and not self._is_subclass()
+
     def user_counts(self, scenario: Network) -> Tensor:
         if not self.collisions or self._is_subclass():
             return super().user_counts(scenario)

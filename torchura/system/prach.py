@@ -63,8 +63,10 @@ class PRACHCodebook(DenseCodebook):
         root_index, shift = whole("root_index", root_index, 0), whole("shift", shift, 0)
         if root_index > length - 2:
             raise TorchuraError(f"root_index must be at most {length - 2} for length {length}, got {root_index}")
+        if shift > length:
+            raise TorchuraError(f"shift must be at most the length, {length}, got {shift}")
         if shift not in _SHIFTS[length]:
-            raise TorchuraError(f"shift must be one of TS 38.211's {_SHIFTS[length]} for length {length}, got {shift}")
+            warn(f"shift {shift} is not a value of N_CS in TS 38.211, which for length {length} has {_SHIFTS[length]}")
         per_root = length // shift if shift else 1
         if size > per_root * (length - 1):
             raise TorchuraError(

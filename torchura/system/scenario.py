@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
+from functools import cached_property
 from typing import Any
 
 import torch
@@ -16,6 +17,8 @@ from torchura.system.delays import Delays
 from torchura.system.fading import Fading
 from torchura.system.geometry import Geometry, PathLoss
 from torchura.system.tap_basis import tap_basis, tap_shares
+
+_SAME_BASIS = 1e-6  # its entries are near 1, and X is held in single precision
 
 
 @dataclass(frozen=True, init=False, eq=False, repr=False)
@@ -199,7 +202,13 @@ class Scenario:
     @property
     def tap_gains(self) -> Tensor:
         """[U, D, B], the gains shared among the taps."""
-        return self.gains[:, None] if self.delays is None else self.gains[:, None] * tap_shares(self.delays, self)
+        return self.gains[:, None] if self.delays is None else self.gains[:, None] * self._tap_shares
+
+    @cached_property
+    def _tap_shares(self) -> Tensor:
+        assert self.delays is not None
+        with torch.inference_mode(False):  # the result is kept, and may enter a graph later
+            return tap_shares(self.delays, self, self.channel.is_spread(self))
 
     @property
     def on_grid(self) -> bool:
@@ -241,9 +250,20 @@ def noise_at(name: str, snr_db: float | None, length: int) -> float:
     return 10 ** (-number(name, snr_db, -300, 300) / 10) / whole("length", length)
 
 
-def require_same_shape(scenario: Scenario, other: Scenario, what: str) -> None:
-    """Two scenarios may differ in their statistics, but not in what rows and columns mean."""
+def require_same_shape(scenario: Scenario, other: Scenario, what: str, *, taps: bool = True) -> None:
+    """Two scenarios may differ in their statistics, but not in what rows and columns mean.
+
+    Without `taps`, only what y means must agree, and the delays may differ.
+    """
     for name in ("length", "radio_units", "antennas", "real", "codewords"):
         ours, theirs = (torch.as_tensor(getattr(each, name)).tolist() for each in (scenario, other))
         if ours != theirs:
             raise TorchuraError(f"{what} differ in {name}: {ours!s:.60} against {theirs!s:.60}")
+    if taps and not same_taps(scenario, other):
+        raise TorchuraError(f"{what} differ in delays, and so in their taps: {scenario.delays} against {other.delays}")
+
+
+def same_taps(scenario: Scenario, other: Scenario) -> bool:
+    """Whether the columns of X mean the same in two scenarios of one length."""
+    ours, theirs = scenario.tap_basis + 0j, other.tap_basis + 0j
+    return ours.shape == theirs.shape and torch.allclose(ours, theirs, rtol=0, atol=_SAME_BASIS)

@@ -8,6 +8,7 @@ from scipy.linalg import matmul_toeplitz
 from torch import Tensor
 
 from torchura.system.delays import Delays, phases
+from torchura.system.geometry import PathLoss
 from torchura.system.network import Network, once_per_scenario
 
 SHIFT_STEP = 1 / 16  # in samples; propagation delays are rounded to this, so that few distinct ones remain
@@ -24,16 +25,16 @@ def tap_basis(delays: Delays, scenario: Network) -> Tensor:
 
     For whole delays it holds their phases, in order of delay. Otherwise it holds the leading eigenvectors of the
     covariance between subcarriers, strongest first, which leave out at most `delays.leakage` of its trace.
+    It depends on neither the gains nor the channel, so a detector that assumes others still has the true taps.
     """
     length, (earliest, latest) = scenario.length, delays.offset_range(scenario)
     if delays.are_whole(scenario):
         return phases((delays.path_delays(scenario) + earliest).round().unique(), length).mT
 
-    shifts, index, weight = _propagation(delays, scenario)
-    # Each radio unit counts alike, and at each one a location counts by the power that it brings.
-    power = weight * ((scenario.load * scenario.activity)[:, None] * scenario.gains).detach()[:, None]
-    power = power / power.sum((0, 1)).clamp_min(torch.finfo(power.dtype).tiny) + torch.finfo(power.dtype).eps
-    shares = torch.zeros_like(shifts).index_add(0, index.expand_as(power).flatten(), power.flatten())
+    shifts, index, gains = _propagation(delays, scenario, over_tiles=True)
+    # Every link counts, and the strong ones count again by their power.
+    weight = 1 / gains.numel() + gains / gains.sum()
+    shares = torch.zeros_like(shifts).index_add(0, index.flatten(), weight.flatten())
     parts = [(delays.path_delays(scenario), delays.powers), _uniform(earliest, latest), (shifts, shares)]
 
     first, last = sum(float(nodes.min()) for nodes, _ in parts), sum(float(nodes.max()) for nodes, _ in parts)
@@ -51,10 +52,10 @@ def tap_basis(delays: Delays, scenario: Network) -> Tensor:
     return math.sqrt(length) * basis * torch.exp(-1j * basis[0].angle())
 
 
-@once_per_scenario
-def tap_shares(delays: Delays, scenario: Network) -> Tensor:
-    """[U or 1, D, B or 1], the mean share of a user's power in each tap."""
-    shifts, index, weight = _propagation(delays, scenario)
+def tap_shares(delays: Delays, scenario: Network, spread: bool) -> Tensor:
+    """[U or 1, D, B or 1], the mean share of the power in each tap, for users at their location or `spread`."""
+    shifts, index, gains = _propagation(delays, scenario, over_tiles=spread)
+    weight = gains / gains.sum(1, keepdim=True)
     earliest, latest = delays.offset_range(scenario)
     covariance = tap_covariance(delays, scenario, shifts + (earliest + latest) / 2, latest - earliest)
     return (covariance.diagonal(dim1=-2, dim2=-1).real[index] * weight[..., None]).sum(1).mT
@@ -91,17 +92,18 @@ def _uniform(low: float, high: float) -> tuple[Tensor, Tensor]:
     return low + (high - low) * (nodes + 1) / 2, weights / 2
 
 
-def _propagation(delays: Delays, scenario: Network) -> tuple[Tensor, Tensor, Tensor]:
-    """The distinct propagation delays [T]; and for Q points of each location, their index and weight [U, Q, B].
-
-    Where locations have tiles, the points cover them, so that the taps are the same wherever users stand.
-    """
+def _propagation(delays: Delays, scenario: Network, over_tiles: bool) -> tuple[Tensor, Tensor, Tensor]:
+    """The distinct propagation delays [T]; and for Q points of each location, their index and path gain [U, Q, B]."""
     geometry = scenario.geometry
-    if geometry is None or geometry.tiles is None or geometry.path_loss is None or not delays.propagates(scenario):
-        late = delays.propagation_delays(scenario)[:, None]
-        weight = torch.ones_like(late)
-    else:
-        points = geometry.cover(_TILE_POINTS)
-        late, weight = delays.propagation_delays(scenario, points), geometry.gains(points).detach()
+    late = delays.propagation_delays(scenario)[:, None]
+    gains = torch.ones_like(late)
+    if geometry is not None and delays.propagates(scenario):
+        points = (
+            geometry.cover(_TILE_POINTS) if over_tiles and geometry.tiles is not None else geometry.locations[:, None]
+        )
+        late, gains = (
+            delays.propagation_delays(scenario, points),
+            geometry.gains(points, geometry.path_loss or PathLoss()),
+        )
     steps, index = (late / SHIFT_STEP).round().unique(return_inverse=True)
-    return steps * SHIFT_STEP, index, weight / weight.sum(1, keepdim=True)
+    return steps * SHIFT_STEP, index, gains.detach().clamp_min(torch.finfo(gains.dtype).tiny)

@@ -6,7 +6,7 @@ from torch import Tensor
 from torchura._core.checks import Array, as_tensor
 from torchura._core.errors import TorchuraError
 from torchura._core.memory import require_memory
-from torchura._core.tensors import at_precision, from_parts, real_dtype, signal_dtype, to_parts
+from torchura._core.tensors import at_precision, from_parts, real_dtype, row_energy, signal_dtype, to_parts
 from torchura.system.codebook import Codebook
 from torchura.system.fourier import FourierCodebook
 from torchura.system.scenario import Scenario
@@ -30,6 +30,16 @@ def frequency_response(scenario: Scenario, channel: Array) -> Tensor:
     size = taps.numel() // scenario.taps * scenario.length * taps.element_size()
     require_memory(size, "these frequency responses", "pass only the detected rows", taps.device)
     return scenario.tap_basis.to(taps.device, taps.dtype) @ taps.unflatten(-1, (scenario.taps, -1))
+
+
+def in_taps_of(target: Scenario, source: Scenario, x: Tensor) -> tuple[Tensor, Tensor]:
+    """Rows x [..., D·F] of `source` in the taps of `target`, and the energy [...] that those cannot hold.
+
+    The squared error of an estimate in the target's taps is its distance from the first, plus the second.
+    """
+    change = (target.tap_basis + 0j).mH @ (source.tap_basis + 0j) / source.length
+    held = (change.to(x.device, x.dtype) @ x.unflatten(-1, (source.taps, -1))).flatten(-2)
+    return held, (row_energy(x) - row_energy(held)).clamp_min(0)
 
 
 def tapped(scenario: Scenario, codebook: Codebook) -> Codebook:
