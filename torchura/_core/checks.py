@@ -15,13 +15,15 @@ Array: TypeAlias = Annotated[Any, "array"]
 """A number, nested list, NumPy array or tensor. In a config, also the name of a file."""
 
 
-def whole(name: str, value: Any, minimum: int = 1) -> int:
+def whole(name: str, value: Any, minimum: int = 1, maximum: float = math.inf) -> int:
     try:
         integer = int(value) if isinstance(value, float) and value.is_integer() else operator.index(value)
     except TypeError:
         integer = None
     if integer is None or isinstance(value, bool) or integer < minimum:
         raise TorchuraError(f"{name} must be a whole number of at least {minimum}, got {value!r}")
+    if integer > maximum:
+        raise TorchuraError(f"{name} is {integer:,}, which is more than the limit of {maximum:,}")
     return integer
 
 

@@ -1,13 +1,15 @@
 """Small tensor operations that treat real and complex values alike."""
 
-from collections.abc import Callable
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
 
 from torchura._core.errors import TorchuraError
+
+_REAL = {torch.complex64: torch.float32, torch.complex128: torch.float64}
 
 
 def power(x: Tensor) -> Tensor:
@@ -25,6 +27,14 @@ def to_parts(x: Tensor) -> Tensor:
 
 def from_parts(parts: Tensor) -> Tensor:
     return torch.view_as_complex(parts) if parts.shape[-1] == 2 else parts.squeeze(-1)
+
+
+def blend(new: Tensor, old: Tensor, share: Tensor | float) -> Tensor:
+    """new + share·(old − new) for one real `share`, in a single pass."""
+    weight = share.to(real_dtype(new)) if isinstance(share, Tensor) else share
+    if not new.is_complex():
+        return new.lerp(old, weight)
+    return torch.view_as_complex(to_parts(new).lerp(to_parts(old), weight))
 
 
 def antenna_energy(x: Tensor) -> Tensor:
@@ -46,7 +56,7 @@ def pool_antennas(values: Tensor, antennas: int) -> Tensor:
 
 
 def real_dtype(x: Tensor) -> torch.dtype:
-    return x.real.dtype
+    return _REAL.get(x.dtype, x.dtype)
 
 
 def signal_dtype(precision: torch.dtype, real: bool) -> torch.dtype:
@@ -58,14 +68,19 @@ def at_precision(x: Tensor, precision: torch.dtype) -> Tensor:
     return x.to(signal_dtype(precision, not x.is_complex()))
 
 
-def readable(x: Tensor) -> bool:
-    """Whether Python may branch on the values: no device to wait for, and no tracing."""
+def has_values(x: Tensor) -> bool:
+    """Whether Python can branch on the values at all, if only by waiting for a GPU. It cannot while tracing."""
     return (
         not torch.compiler.is_compiling()
         and type(x) in (Tensor, nn.Parameter)
-        and x.device.type == "cpu"
+        and not x.is_meta
         and not torch._C._functorch.is_functorch_wrapped_tensor(x)
     )
+
+
+def readable(x: Tensor) -> bool:
+    """Whether Python can branch on the values without waiting for a device."""
+    return has_values(x) and x.is_cpu
 
 
 def full_precision(x: Tensor) -> AbstractContextManager[Any]:
@@ -88,3 +103,15 @@ class RealStateModule(nn.Module):
             return result.real.contiguous() if result.is_complex() and not tensor.is_complex() else result
 
         return super()._apply(cast, recurse)
+
+
+@contextmanager
+def in_eval_mode(module: nn.Module) -> Iterator[None]:
+    """Switch off dropout and the like, and give every submodule its own mode back afterwards."""
+    modes = [(each, each.training) for each in module.modules()]
+    try:
+        module.eval()
+        yield
+    finally:
+        for each, mode in modes:
+            each.training = mode

@@ -1,9 +1,9 @@
 """Estimates of one row of X at a time, from its noisy observation."""
 
 from torchura.denoisers.bernoulli_gaussian import BernoulliGaussian
-from torchura.denoisers.contract import Denoised
+from torchura.denoisers.contract import Denoised, Denoiser, Traits
 from torchura.denoisers.mixture import GaussianMixture
 from torchura.denoisers.neural import NeuralDenoiser
 from torchura.denoisers.onsager import with_jacobian
 
-__all__ = ["BernoulliGaussian", "Denoised", "GaussianMixture", "NeuralDenoiser", "with_jacobian"]
+__all__ = ["BernoulliGaussian", "Denoised", "Denoiser", "GaussianMixture", "NeuralDenoiser", "Traits", "with_jacobian"]

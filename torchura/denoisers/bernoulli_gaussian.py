@@ -1,14 +1,22 @@
 """The posterior mean of a row that is either zero or Gaussian."""
 
+from dataclasses import replace
+
 import torch
 from torch import Tensor, nn
 
+from torchura._core.blocks import block_diagonal, diagonal_blocks, diagonal_of, from_diagonal
 from torchura._core.checks import Array, array
-from torchura._core.tensors import from_parts, full_precision, power, signal_dtype, to_parts
-from torchura.denoisers.base import LocationDenoiser, flushed
-from torchura.denoisers.contract import Denoised
-from torchura.system.channels import channel_covariance, require_antenna_matrices, require_covariance
+from torchura._core.errors import TorchuraError
+from torchura._core.tensors import from_parts, pool_antennas, signal_dtype, to_parts
+from torchura.denoisers import gaussian_rows
+from torchura.denoisers.base import LocationDenoiser
+from torchura.denoisers.contract import Denoised, Form, Traits
+from torchura.system.channels import channel_covariance, is_correlated, require_antenna_matrices, require_covariance
 from torchura.system.scenario import Scenario
+
+_MOST_MATRIX_ENTRIES = 2**20  # beyond this, the U matrices of size F×F are mostly zeros that are not worth storing
+_MOST_JOINT_ANTENNAS, _SYMBOLS_FOR_EACH_ANTENNA = 32, 8
 
 
 class BernoulliGaussian(LocationDenoiser):
@@ -23,8 +31,8 @@ class BernoulliGaussian(LocationDenoiser):
         scenario: Gives the gains and the activity.
         learnable: Make both parameters. A zero gain stays zero.
         full_covariance: Use full covariances of the channel and of the noise, which is then [..., F, F].
-        covariance: E[hᴴh], [F, F] or [U, F, F]; it implies `full_covariance`. By default the scenario's
-            gains with its channel's antenna correlation.
+        covariance: E[hᴴh], [F, F] or [U, F, F], or one matrix for each radio unit, [U, B, M, M]; it implies
+            `full_covariance`. By default the scenario's gains with its channel's antenna correlation.
 
     Example:
         >>> scenario = Scenario([[1.0]], activity=0.5, codewords=2, length=1, antennas=1, noise_var=1, real=True)
@@ -35,6 +43,7 @@ class BernoulliGaussian(LocationDenoiser):
 
     prior_gains: Tensor
     prior_covariance: Tensor
+    _couples_units = True
 
     def __init__(
         self,
@@ -50,12 +59,29 @@ class BernoulliGaussian(LocationDenoiser):
         self.register_buffer("prior_gains", self.scenario.gains.clone())
         self.log_gain_shift = nn.Parameter(torch.zeros(scenario.gains.shape)) if learnable else None
         if self.full_covariance:
-            given = channel_covariance(self.scenario) if covariance is None else covariance
-            matrix = array("covariance", given, complex_ok=True).detach()
-            require_covariance("covariance", matrix)
-            require_antenna_matrices("covariance", matrix, scenario)
-            matrix = matrix.to(signal_dtype(torch.float64, scenario.real)).expand(scenario.locations, -1, -1)
-            self.register_buffer("prior_covariance", to_parts(matrix).contiguous())
+            matrices = _checked_covariance(self.scenario, covariance)
+            self.register_buffer("prior_covariance", to_parts(matrices).contiguous())
+            antennas = scenario.antennas
+            self._couples_units = matrices.ndim == 3 and bool(
+                matrices.count_nonzero() > diagonal_blocks(matrices, antennas).count_nonzero()
+            )
+            if not self._couples_units:
+                values, vectors = torch.linalg.eigh(self._prior_blocks(antennas))
+                self.register_buffer("_eigenvalues", values.clamp_min(0).flatten(1), persistent=False)
+                self.register_buffer("_eigenvectors", to_parts(vectors).contiguous(), persistent=False)
+
+    @property
+    def traits(self) -> Traits:
+        """With `full_covariance` it takes a covariance, or one for each radio unit if the channel allows that."""
+        scenario = self.scenario
+        if not self.full_covariance:
+            return replace(super().traits, jacobian_blocks=(scenario.antennas, scenario.total_antennas))
+        forms: tuple[Form, ...] = ("covariance",)
+        if not self._couples_units:
+            forms = ("covariance", "blocks") if suits_full_matrices(scenario) else ("blocks", "covariance")
+        # Rows that are alone in their group each have matrices of their own.
+        width = scenario.total_antennas * (scenario.antennas if forms[0] == "blocks" else scenario.total_antennas)
+        return Traits((*forms, "row"), some_rows=True, gives_jacobian=True, width=4 * width // self._group_size)
 
     @property
     def gains(self) -> Tensor:
@@ -65,75 +91,110 @@ class BernoulliGaussian(LocationDenoiser):
     @property
     def covariance(self) -> Tensor:
         """[U, F, F], the channel covariance that is assumed."""
-        antennas = self.scenario.antennas
         if not self.full_covariance:
-            return self.gains.repeat_interleave(antennas, dim=1).diag_embed()
-        if self.log_gain_shift is None:
-            return from_parts(self.prior_covariance)
-        scale = (self.log_gain_shift / 2).exp().repeat_interleave(antennas, dim=1)
-        return scale[:, :, None] * from_parts(self.prior_covariance) * scale[:, None, :]
+            return self.gains.repeat_interleave(self.scenario.antennas, dim=1).diag_embed()
+        return self._blocks(self.scenario.total_antennas)[:, 0]
 
-    def _denoise(self, r: Tensor, c: Tensor, location: Tensor, log_odds: Tensor) -> Denoised:
+    def is_bayes(self, scenario: Scenario) -> bool:
+        """Whether it assumes this scenario's activity and its gains or covariance."""
         if self.full_covariance:
-            return _correlated(r, c, self.covariance[location], log_odds)
-        # A complex entry is two real ones of half the variance. That view needs the fewest passes over r.
-        parts = 2 if r.is_complex() else 1
-        values = to_parts(r).flatten(-2)
-        c = c.repeat_interleave(parts, dim=-1)
-        a = self.gains[location].to(c.dtype).repeat_interleave(parts * self.scenario.antennas, dim=-1) / c
-        w = a / (1 + a)
-        weight = parts * w / c
-        squares = values.square()
-
-        llr = ((weight[..., None, :] @ squares.mT)[..., 0, :] - a.log1p().sum(-1, keepdim=True)) / 2
-        posterior = flushed(torch.sigmoid(llr + log_odds))
-        doubt = ((posterior * (1 - posterior))[..., None, :] @ squares)[..., 0, :]
-        del squares  # its memory, still in the cache, can then hold the mean
-        mean = (values * w[..., None, :]).mul_(posterior[..., None])
-        jacobian = (w * (posterior.sum(-1, keepdim=True) + weight * doubt)).sum(-2)
-        pair = (r.shape[-1], parts)
-        return Denoised(from_parts(mean.unflatten(-1, pair)), llr, jacobian.unflatten(-1, pair).mean(-1))
-
-    def _in_blocks(self, r: Tensor, noise_var: Tensor, energy: Tensor | None, *, block: int, matrix: bool) -> Denoised:
-        """The diagonal form at more cost, for detectors that need more of it.
-
-        Each `block` of antennas is denoised alone, and the blocks' LLRs are added. With `matrix`, the Jacobian
-        is [..., F, F].
-        """
-        r, c, location = self._group(r, noise_var, energy=energy)
-        half = 0.5 if self.scenario.real else 1.0
-        with full_precision(r):
-            c = c[..., None, :]
-            a = self.gains[location, None].to(c.dtype).repeat_interleave(self.scenario.antennas, dim=-1) / c
-            w = a / (1 + a)
-            q = w * power(r) / c
-            llr = half * (q - a.log1p()).unflatten(-1, (-1, block)).sum(-1)
-            posterior = flushed(torch.sigmoid(llr + self.log_odds[location, None, None].to(c.dtype)))
-            posterior = posterior.repeat_interleave(block, dim=-1)
-            mean = (posterior * w * r).flatten(-3, -2)
-            if matrix:
-                owner = torch.arange(r.shape[-1], device=r.device) // block
-                doubt = ((1 - posterior) * w / c * r).flatten(-3, -2).mH @ mean
-                jacobian = (posterior * w).sum((-3, -2)).diag_embed() + doubt * (owner[:, None] == owner)
+            true = _checked_covariance(scenario, None)
+            if true.ndim == 3 or self._couples_units:
+                pair = self.covariance, block_diagonal(true) if true.ndim == 4 else true
             else:
-                jacobian = (posterior * w * (1 + (1 - posterior) * q)).sum((-3, -2))
-            return Denoised(mean, llr.sum(-1).flatten(-2), jacobian)
+                pair = self._blocks(scenario.antennas), true
+        elif is_correlated(scenario.channel):
+            return False
+        else:
+            pair = self.gains, scenario.gains
+        # The tolerance admits a module that was cast to single precision.
+        return all(
+            torch.allclose(ours.cpu().to(torch.complex128), true.to(torch.complex128), rtol=1e-6, atol=0)
+            for ours, true in (pair, (self.log_odds.sigmoid(), scenario.activity))
+        )
+
+    def untrained(self, scenario: Scenario) -> "BernoulliGaussian | None":
+        """A full covariance is kept: the one that was given, if the network is the same, or else the scenario's."""
+        if not self.full_covariance:
+            return None
+        own = self.scenario
+        given = not is_correlated(scenario.channel) and own.gains.shape == scenario.gains.shape
+        if given and own.antennas == scenario.antennas and torch.allclose(own.gains, scenario.gains, atol=0):
+            return BernoulliGaussian(scenario, covariance=from_parts(self.prior_covariance.double()))
+        return BernoulliGaussian(scenario, full_covariance=True)
+
+    def denoise_groups(self, r: Tensor, c: Tensor, location: Tensor, log_odds: Tensor) -> Denoised:
+        """With `full_covariance`, the noise of a radio unit's antennas is taken as equal, at their mean."""
+        if not self.full_covariance:
+            return gaussian_rows.independent(r, c, self.column_gains(location, c.dtype), log_odds)
+        antennas = self.scenario.antennas
+        if self._couples_units:
+            # Each row is a group of one, with a covariance of its own.
+            noise = from_diagonal(c.expand(r.shape).flatten(-3, -2), r.shape[-1])
+            location, log_odds = (each.repeat_interleave(r.shape[-2], dim=0) for each in (location, log_odds))
+            mean, llr, jacobian = self.denoise_correlated(r.flatten(-3, -2)[..., None, :], noise, location, log_odds)
+            assert jacobian is not None
+            return Denoised(mean.reshape(r.shape), llr.reshape(r.shape[:-1]), diagonal_of(jacobian).view(r.shape))
+        values = self.get_buffer("_eigenvalues") * self._amplitudes().square()
+        vectors = from_parts(self.get_buffer("_eigenvectors"))[location]
+        values = values[location, None].to(c.dtype)
+        return gaussian_rows.in_eigenbasis(r, pool_antennas(c, antennas), values, vectors, log_odds)
+
+    def denoise_with_blocks(self, r: Tensor, c: Tensor, location: Tensor, log_odds: Tensor, block: int) -> Denoised:
+        """`denoise_groups` with the Jacobian in blocks of any size."""
+        return gaussian_rows.in_clusters(r, c, self.column_gains(location, c.dtype), log_odds, r.shape[-1], block)
+
+    def denoise_correlated(self, r: Tensor, noise: Tensor, location: Tensor, log_odds: Tensor) -> Denoised:
+        """`denoise_groups` for a noise covariance in blocks."""
+        size = noise.shape[-1]
+        if not self.full_covariance or (self._couples_units and size < r.shape[-1]):
+            raise TorchuraError(f"this BernoulliGaussian takes these forms of noise: {', '.join(self.traits.noise)}")
+        return gaussian_rows.correlated(r, noise, self._blocks(size)[location], log_odds)
+
+    def column_gains(self, location: Tensor, dtype: torch.dtype) -> Tensor:
+        """[G, 1, F], the gain of each column of X at `location` [G]."""
+        return self.gains[location, None].to(dtype).repeat_interleave(self.scenario.antennas, dim=-1)
+
+    def _blocks(self, size: int) -> Tensor:
+        """The covariance that is assumed, as [U, F/size, size, size]."""
+        if self.log_gain_shift is None:
+            return self._prior_blocks(size)
+        amplitude = self._amplitudes().unflatten(-1, (-1, size))
+        return amplitude[..., :, None] * self._prior_blocks(size) * amplitude[..., None, :]
+
+    def _prior_blocks(self, size: int) -> Tensor:
+        stored = from_parts(self.prior_covariance)
+        if stored.ndim == 3:
+            return diagonal_blocks(stored, size)
+        return stored if size == stored.shape[-1] else block_diagonal(stored)[:, None]
+
+    def _amplitudes(self) -> Tensor:
+        """[U, F], the factor that learning has put on each antenna's channel."""
+        shift = torch.zeros_like(self.prior_gains) if self.log_gain_shift is None else self.log_gain_shift
+        return (shift / 2).exp().repeat_interleave(self.scenario.antennas, dim=1)
 
 
-def _correlated(r: Tensor, noise: Tensor, channel: Tensor, log_odds: Tensor) -> Denoised:
-    """The general form: W = (Σ + C)⁻¹Σ, mean = π r W, Jacobian = π W + π(1−π) C⁻¹ (rW)ᴴ (rW)."""
-    # The F×F algebra is cheap and can be ill-conditioned, so it runs in double precision.
-    wide = signal_dtype(torch.float64, not r.is_complex())
-    noise, total = noise.to(wide), noise.to(wide) + channel.to(wide)
-    w = torch.linalg.solve_ex(total, channel.to(wide).expand_as(total)).result
-    precision = torch.linalg.inv_ex(noise).inverse
-    log_ratio = torch.linalg.slogdet(total).logabsdet - torch.linalg.slogdet(noise).logabsdet
+def suits_full_matrices(scenario: Scenario) -> bool:
+    """Whether F×F matrices are cheap, and a slot has enough symbols to measure one."""
+    antennas = scenario.total_antennas
+    return antennas <= _MOST_JOINT_ANTENNAS and scenario.length >= _SYMBOLS_FOR_EACH_ANTENNA * antennas
 
-    shrunk = r @ w.to(r.dtype)
-    whitened = r @ (w @ precision).to(r.dtype)
-    q = (to_parts(whitened) * to_parts(r)).sum((-2, -1))
-    llr = (q - log_ratio[..., None].to(q.dtype)) * (1.0 if r.is_complex() else 0.5)
-    posterior = flushed(torch.sigmoid(llr + log_odds))[..., None]
-    doubt = whitened.mH @ (posterior * (1 - posterior) * shrunk)
-    jacobian = (posterior.sum(-2, keepdim=True) * w.to(r.dtype) + doubt).sum(-3)
-    return Denoised(posterior * shrunk, llr, jacobian)
+
+def _checked_covariance(scenario: Scenario, given: Array | None) -> Tensor:
+    """[U, F, F], or [U, B, M, M] if it was given so or would be very large."""
+    dtype = signal_dtype(torch.float64, scenario.real)
+    if given is None:
+        return channel_covariance(scenario).to(dtype)
+    matrices = array("covariance", given, complex_ok=True).detach()
+    if matrices.ndim == 4:
+        shape = [*scenario.gains.shape, scenario.antennas, scenario.antennas]
+        if list(matrices.shape) != shape or (scenario.real and matrices.is_complex()):
+            raise TorchuraError(
+                f"covariance must be [U, B, M, M] = {shape}, and real in a real scenario; "
+                f"got {matrices.dtype} {list(matrices.shape)}"
+            )
+        require_covariance("covariance", matrices.flatten(0, 1))
+        return matrices.to(dtype)
+    require_covariance("covariance", matrices)
+    require_antenna_matrices("covariance", matrices, scenario)
+    return matrices.to(dtype).expand(scenario.locations, -1, -1)

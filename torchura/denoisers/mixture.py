@@ -36,7 +36,7 @@ class GaussianMixture(LocationDenoiser):
     def __init__(self, scenario: Scenario, components: int = 64, *, seed: int = 0) -> None:
         super().__init__(scenario, learnable=True)
         self.components, self.seed = whole("components", components), whole("seed", seed, 0)
-        self._row_width = self.components
+        self.width = self.components
         shape = (scenario.locations, self.components, scenario.radio_units)
         scatter = _INITIAL_SCATTER * normal(generator(seed, "weights"), shape, real=True)
         self.register_buffer("prior_gains", self.scenario.gains.clone())
@@ -53,27 +53,18 @@ class GaussianMixture(LocationDenoiser):
         """[U, K], the probability of each component."""
         return self.logits.softmax(-1)
 
-    def _denoise(self, r: Tensor, c: Tensor, location: Tensor, log_odds: Tensor) -> Denoised:
-        half = 1.0 if r.is_complex() else 0.5
-        c = c[..., None, :]
-        a = self.gains[location].to(c.dtype).repeat_interleave(self.scenario.antennas, dim=-1) / c
-        # Components are compared through 1 − w, which keeps its precision at high SNR where w is 1.
-        loss = 1 / (1 + a)
-        snr = power(r) / c
-        offset = self.logits.log_softmax(-1)[location].to(c.dtype) - half * a.log1p().sum(-1)
-        scores = offset[..., None, :] - snr @ (half * loss).mT
-
-        # One exponential and one product give the sum over components and both moments of 1 − w.
-        top = scores.detach().amax(-1, keepdim=True)
-        share = (scores - top).clamp_min(math.log(negligible(c.dtype))).exp()
-        sums = share @ torch.cat([torch.ones_like(loss[..., :1]), loss, loss.square()], dim=-1)
-        total, moments = sums.tensor_split([1], dim=-1)
-        mean_loss, mean_square = (moments / total).chunk(2, dim=-1)
-        llr = (top + total.log())[..., 0] + half * snr.sum(-1)
-        posterior = flushed(torch.sigmoid(llr + log_odds))[..., None]
-        w = 1 - mean_loss
-        variance = mean_square - mean_loss.square() + (1 - posterior) * w.square()
-        return Denoised(posterior * w * r, llr, (posterior * (w + variance * snr)).sum((-3, -2)))
+    def denoise_groups(self, r: Tensor, c: Tensor, location: Tensor, log_odds: Tensor) -> Denoised:
+        """See `LocationDenoiser`."""
+        gains = self.gains[location].to(c.dtype).repeat_interleave(self.scenario.antennas, dim=-1)
+        log_weights = self.logits.log_softmax(-1)[location].to(c.dtype)
+        if c.shape[-2] == 1:
+            return _posterior(r, c, gains, log_weights, log_odds)
+        # A row with a noise of its own is a group of one.
+        mean, llr, jacobian = _posterior(
+            r[..., None, :], c[..., None, :], gains[:, None], log_weights[:, None], log_odds[:, None]
+        )
+        assert jacobian is not None
+        return Denoised(mean[..., 0, :], llr[..., 0], jacobian[..., 0, :])
 
     @torch.no_grad()
     def fit(self, vectors: Array, location: Array | None = None, *, rounds: int = 40) -> Self:
@@ -106,6 +97,28 @@ class GaussianMixture(LocationDenoiser):
         self.log_gain_shift.copy_(torch.where(prior > 0, (gains / prior).log(), 0))
         self.logits.copy_(log_weights.expand_as(self.logits))
         return self
+
+
+def _posterior(r: Tensor, c: Tensor, gains: Tensor, log_weights: Tensor, log_odds: Tensor) -> Denoised:
+    """For rows r [..., n, F] in noise c [..., 1, F], and components with gains [..., K, F] and weights [..., K]."""
+    half = 1.0 if r.is_complex() else 0.5
+    # Components are compared through 1 − w, which keeps its precision at high SNR where w is 1.
+    loss = c / (c + gains)
+    snr = power(r) / c
+    offset = log_weights + half * loss.log().sum(-1)
+    scores = offset[..., None, :] - snr @ (half * loss).mT
+
+    # One exponential and one product give the sum over components and both moments of 1 − w.
+    top = scores.detach().amax(-1, keepdim=True)
+    share = (scores - top).clamp_min(math.log(negligible(c.dtype))).exp()
+    sums = share @ torch.cat([torch.ones_like(loss[..., :1]), loss, loss.square()], dim=-1)
+    total, moments = sums.tensor_split([1], dim=-1)
+    mean_loss, mean_square = (moments / total).chunk(2, dim=-1)
+    llr = (top + total.log())[..., 0] + half * snr.sum(-1)
+    posterior = flushed(torch.sigmoid(llr + log_odds))[..., None]
+    w = 1 - mean_loss
+    variance = mean_square - mean_loss.square() + (1 - posterior) * w.square()
+    return Denoised(posterior * w * r, llr, posterior * (w + variance * snr))
 
 
 def _padded_powers(bank: ChannelBank, scenario: Scenario) -> tuple[Tensor, Tensor]:

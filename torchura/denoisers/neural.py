@@ -35,7 +35,7 @@ class NeuralDenoiser(LocationDenoiser):
     def __init__(self, scenario: Scenario, hidden: int = 32, *, seed: int = 0) -> None:
         super().__init__(scenario, learnable=True)
         self.hidden, self.seed = whole("hidden", hidden), whole("seed", seed, 0)
-        self._row_width = self.hidden
+        self.width = self.hidden
         locations, units = scenario.gains.shape
         weights = normal(generator(seed, "weights"), (locations, units, self.hidden), real=True) / math.sqrt(units)
         self.register_buffer("prior_gains", self.scenario.gains.clone())
@@ -45,11 +45,12 @@ class NeuralDenoiser(LocationDenoiser):
         self.output_weight = nn.Parameter(torch.zeros(locations, self.hidden, 1 + units))
         self.output_bias = nn.Parameter(torch.zeros(locations, 1, 1 + units))
 
-    def _denoise(self, r: Tensor, c: Tensor, location: Tensor, log_odds: Tensor) -> Denoised:
+    def denoise_groups(self, r: Tensor, c: Tensor, location: Tensor, log_odds: Tensor) -> Denoised:
+        """See `LocationDenoiser`."""
         # Antennas get an axis of their own: [..., G, n, B, M].
         units = (self.scenario.radio_units, self.scenario.antennas)
         half = 1.0 if r.is_complex() else 0.5
-        c = c[..., None, :].unflatten(-1, units)
+        c = c.unflatten(-1, units)
         a = self.prior_gains[location, None, :, None].to(c.dtype) / c
         snr = power(r).unflatten(-1, units) / c
         bayes_w = a / (1 + a)
@@ -63,7 +64,7 @@ class NeuralDenoiser(LocationDenoiser):
         # ∂log(π w)/∂snr, times ∂snr/∂r · r, which is snr for a complex entry and twice that for a real one.
         growth = (1 - posterior) * (half * bayes_w + llr_slope) + (1 - w) * w_slope
         shrinkage = posterior * w
-        jacobian = (shrinkage * (1 + growth * snr / half)).sum((-4, -3))
+        jacobian = shrinkage * (1 + growth * snr / half)
         return Denoised(shrinkage.flatten(-2) * r, llr, jacobian.flatten(-2))
 
     def _correct(self, snr: Tensor, level: Tensor, location: Tensor) -> tuple[Tensor, Tensor]:

@@ -1,19 +1,32 @@
 """Multisource approximate message passing, classical and unfolded."""
 
 from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
 
-import torch
 from torch import Tensor, nn
 
+from torchura._core.blocks import times_blocks
 from torchura._core.checks import Array, array, require
 from torchura._core.errors import TorchuraError
-from torchura.denoisers.contract import wants_covariance
-from torchura.detectors.iterative import IterativeDetector, Problem, State, numbered
+from torchura.detectors import noise
+from torchura.detectors.estimate import Estimate
+from torchura.detectors.evolution import StateEvolution
+from torchura.detectors.iterative import IterativeDetector
 from torchura.detectors.layer import Layer
-from torchura.detectors.monitor import Iterate
+from torchura.detectors.products import Problem
 from torchura.detectors.spectrum import Eigenbasis, Spectrum
+from torchura.detectors.validity import declare
 from torchura.system.codebook import Codebook
 from torchura.system.scenario import Scenario
+
+
+class AMPState(NamedTuple):
+    """The estimate X [slots, N, F], the Onsager term [slots, L, F], and the power of the last residual [slots, F]."""
+
+    x: Tensor
+    onsager: Tensor
+    level: Tensor
 
 
 class AMP(IterativeDetector):
@@ -22,22 +35,13 @@ class AMP(IterativeDetector):
         Z ← Y − S X + Z · Σ_rows η′ / L        c ← mean |Z|²
         R = X + Sᴴ Z                           X ← η(R; c)
 
+    Its codebook should have roughly independent zero-mean entries; for any other, use `VAMP` or `EP`.
+    `IterativeDetector` describes the arguments that are not listed here.
+
     Args:
-        scenario: The network that is assumed.
-        codebook: S, with roughly independent zero-mean entries. For any other, use `VAMP`.
-        iterations: T, the number of layers: 10, or the length of a sequence of denoisers.
-        denoiser: η, shared by all layers, or a sequence with one for each. `BernoulliGaussian` by default.
-        tied: If False, each layer gets its own copy of the denoiser.
-        learn_scalars: Give each layer a learned "step", "onsager_scale", "noise_scale" and "damping", or
-            those listed. They start at the classical algorithm.
         learn_filter: Replace Sᴴ by Sᴴ(S Sᴴ + ρI)⁻¹, scaled to the same trace, with ρ learned in each layer.
-        tolerance: Stop a slot once another iteration would lower its effective noise by less than this
-            fraction. 0.01 typically leaves the MSE within 1%.
         noise_schedule: [T, B], a fixed c in place of the measured one, such as `predict(...).effective_noise`.
             This is the paper's form. It is less robust at finite L.
-        full_onsager: Keep the whole F×F Jacobian in the Onsager term. Its diagonal is enough unless the
-            antennas are correlated, so by default this follows the scenario's channel.
-        checkpoint: Recompute each layer in the backward pass, to save memory.
 
     Example:
         >>> import torchura as ura
@@ -48,10 +52,7 @@ class AMP(IterativeDetector):
         True
     """
 
-    _remedy = (
-        "The likely cause is a codebook that is short, structured, ill-conditioned or not of zero mean; "
-        "use VAMP (detector.kind=vamp), which decodes those."
-    )
+    sparse_field = "x"
     noise_schedule: Tensor | None
 
     def __init__(
@@ -68,6 +69,9 @@ class AMP(IterativeDetector):
         noise_schedule: Array | None = None,
         full_onsager: bool | None = None,
         checkpoint: bool = False,
+        damping: float | None = None,
+        shrink_covariance: bool = True,
+        shortcuts: bool = True,
     ) -> None:
         super().__init__(
             scenario,
@@ -79,45 +83,71 @@ class AMP(IterativeDetector):
             tolerance=tolerance,
             full_onsager=full_onsager,
             checkpoint=checkpoint,
+            damping=damping,
+            shrink_covariance=shrink_covariance,
+            shortcuts=shortcuts,
         )
         self.learn_filter = bool(learn_filter)
         if learn_filter:
             self.layers = nn.ModuleList(Layer((*self.learn_scalars, "ridge")) for _ in self.layers)
-            self.spectrum = Spectrum(codebook)
+            self.spectrum = Spectrum(self.operator())
         self.register_buffer("noise_schedule", None if noise_schedule is None else self._schedule(noise_schedule))
         if noise_schedule is not None:
-            self._remedy = "The likely cause is the fixed noise_schedule; without it the noise is measured."
+            self.sparse_field = None  # the iterations differ, so a row that one rules out may return in the next
         self.to(codebook.device)
 
-    def _iterate(self, t: int, problem: Problem, state: State) -> tuple[Iterate, State]:
-        y, _, s, basis = problem
+    def start(self, problem: Problem) -> AMPState:
+        """X = 0, and no Onsager term."""
+        return AMPState(problem.zeros(), problem.zeros(problem.y.shape[-2]), problem.floor)
+
+    def step(self, t: int, problem: Problem, state: AMPState) -> tuple[Estimate, AMPState]:
+        """The equations above."""
+        y, s, layer, block = problem.y, problem.s, self.layer(t), self.onsager_block(t)
         x, onsager, _ = state
-        layer, full = self._layer(t), wants_covariance(self.denoisers[t])
 
         z = y if t == 0 else y - s(x) + onsager
-        residual = self._unit_power(z) + s.floor
-        c = layer.scale("noise_scale") * self._effective_noise(t, z, residual, full)
-        r = s.adjoint(layer.scale("step") * _filtered(z, basis, layer)).add_(x)
-        eta = self._denoise(t, r, c, s.rows)
-        assert eta.jacobian is not None
-        memory = z @ eta.jacobian.to(z.dtype) if self._couples_antennas(t) else z * eta.jacobian[..., None, :]
+        level = noise.unit_power(z, self.scenario.antennas) + problem.floor
+        c = layer.scaled("noise_scale", self._effective_noise(t, z, level))
+        r = s.adjoint(layer.scaled("step", _filtered(z, problem.basis, layer)), plus=x)
+        mean, llr, jacobian = self.denoise(t, problem, r, c, block=block)
+        assert jacobian is not None
+        slope = layer.scaled("onsager_scale", jacobian) / y.shape[-2]
+        memory = z * slope[:, None] if block is None else times_blocks(z, slope)
 
-        x = layer.damp(eta.mean, x)
-        onsager = layer.damp(layer.scale("onsager_scale") / y.shape[-2] * memory, onsager)
-        variance = c.diagonal(dim1=-2, dim2=-1).real if full else c
-        return numbered(t, eta._replace(mean=x), r, variance, residual), state._replace(rows=x, symbols=onsager)
+        x, onsager = layer.damp(mean, x, problem.damping), layer.damp(memory, onsager, problem.damping)
+        return Estimate(x, llr, r, noise.variance_of(c)), AMPState(x, onsager, level)
 
-    def _effective_noise(self, t: int, z: Tensor, residual: Tensor, full: bool) -> Tensor:
+    def noise_level(self, estimate: Estimate, state: AMPState) -> Tensor:
+        """The power of Z, whatever the denoiser was told."""
+        return state.level
+
+    def state_evolution(self, truth: Scenario) -> StateEvolution | str:
+        """AMP's, for a codebook of independent entries, unless the iteration has been changed by learning."""
+        if self.learn_filter:
+            return "the detector has a learned filter"
+        evolution = declare(self, truth, "amp")
+        return evolution if isinstance(evolution, str) else replace(evolution, noise_schedule=self.noise_schedule)
+
+    def untrained(self, scenario: Scenario | None = None) -> "AMP":
+        """Bayes AMP of the same depth, on the codebook as it is now."""
+        return AMP(**self.classical_options(scenario))
+
+    def remedy(self) -> str:
+        """Which detector decodes what this one diverges on."""
         if self.noise_schedule is not None:
-            c = self.noise_schedule[t].to(residual.dtype).repeat_interleave(self.scenario.antennas).expand_as(residual)
-            return c.diag_embed().to(z.dtype) if full else c
-        if full:
-            # The loading keeps ZᴴZ invertible when the slot is empty or has fewer symbols than antennas.
-            return z.mH @ z / z.shape[-2] + (16 * torch.finfo(residual.dtype).eps * residual).diag_embed()
-        return residual
+            return "The likely cause is the fixed noise_schedule; without it the noise is measured."
+        if not self.codebook.has_independent_entries():
+            return (
+                "The codebook is structured, ill-conditioned or not of zero mean; use VAMP (detector.kind=vamp), "
+                "or for a short code EP (detector.kind=ep)."
+            )
+        return super().remedy()
 
-    def _can_screen(self) -> bool:
-        return super()._can_screen() and self.noise_schedule is None
+    def _effective_noise(self, t: int, z: Tensor, level: Tensor) -> Tensor:
+        if self.noise_schedule is not None:
+            return self.noise_schedule[t].to(level.dtype).repeat_interleave(self.scenario.antennas).expand_as(level)
+        block = self.covariance_block(t)
+        return level if block is None else noise.covariance(z, level, block, shrink=self.shrink_covariance)
 
     def _schedule(self, given: Array) -> Tensor:
         schedule, shape = (array("noise_schedule", given).detach(), [self.iterations, self.scenario.radio_units])

@@ -1,15 +1,20 @@
 """The covariance-based maximum-likelihood detector."""
 
 import torch
+from scipy.special import gammaincinv
 from torch import Tensor
 
 from torchura._core.checks import Array, whole
 from torchura._core.tensors import full_precision, power, real_dtype, signal_dtype
 from torchura.detectors.detector import Detector
 from torchura.detectors.estimate import Estimate
+from torchura.detectors.layer import MOST_ITERATIONS
 from torchura.detectors.linear import weighted_mmse
 from torchura.system.codebook import Codebook
 from torchura.system.scenario import Scenario
+
+_FADED_SHARE = 0.01  # the default threshold lies below the γ of all but this share of the users
+_THRESHOLD_RANGE = (0.1, 0.5)  # above what noise gives an idle codeword, and no higher than half way
 
 
 class CovarianceML(Detector):
@@ -18,7 +23,8 @@ class CovarianceML(Detector):
     Radio unit b receives with covariance Σ_b = σ²I + Σ_n γ_n g_nb s_n s_nᴴ. Coordinate descent finds the
     activities γ in [0, 1] that minimise Σ_b log|Σ_b| + tr(Σ_b⁻¹ Y_b Y_bᴴ)/M.
 
-    `Estimate.llr` holds γ, which is a score and **not an LLR**: take thresholds from `calibrate`. `Estimate.x`
+    `Estimate.llr` holds γ, which is a score and **not an LLR**. Its default threshold is a rule of thumb; for
+    a given error rate take one from `calibrate`. `Estimate.x`
     is the linear MMSE estimate given γ. A slot costs O(iterations·N·B·L²) operations, in iterations·N steps
     that must follow each other, so this is for short codes. It is not differentiable.
 
@@ -28,20 +34,37 @@ class CovarianceML(Detector):
         iterations: The sweeps over all codewords.
     """
 
+    score_is_llr = False
     row_gains: Tensor
 
     def __init__(self, scenario: Scenario, codebook: Codebook, iterations: int = 10) -> None:
         super().__init__(scenario, codebook)
-        self.iterations = whole("iterations", iterations)
+        self.iterations = whole("iterations", iterations, maximum=MOST_ITERATIONS)
         self.register_buffer("row_gains", self.scenario.gains[scenario.row_location].to(codebook.device))
 
-    def _slot_bytes(self) -> int:
-        return super()._slot_bytes() + 32 * self.scenario.radio_units * self.scenario.length**2
+    def default_threshold(self) -> Tensor:
+        """[U]. An active codeword's γ is its fading averaged over the antennas that hear it, so few antennas lower it."""
+        gains = self.scenario.gains / self.scenario.gains.amax(1, keepdim=True).clamp_min(1e-300)
+        units = gains.sum(1).square() / gains.square().sum(1).clamp_min(1)
+        shape = (units * self.scenario.antennas * (0.5 if self.scenario.real else 1)).clamp_min(0.5).numpy()
+        return torch.from_numpy(gammaincinv(shape, _FADED_SHARE) / shape).clamp(*_THRESHOLD_RANGE)
+
+    def state_evolution(self, truth: Scenario) -> str:
+        """It has none."""
+        return "CovarianceML is not a message-passing detector"
+
+    def untrained(self, scenario: Scenario | None = None) -> "CovarianceML":
+        """The same detector on the codebook as it is now."""
+        return CovarianceML(scenario or self.scenario, self.codebook.frozen(), self.iterations)
+
+    def slot_bytes(self) -> int:
+        """That of every detector, and an L×L inverse for each radio unit."""
+        return super().slot_bytes() + 32 * self.scenario.radio_units * self.scenario.length**2
 
     @torch.no_grad()
     def forward(self, y: Array) -> Estimate:
         """Decode y [..., L, F]."""
-        y = self._received(y)
+        y = self.received(y)
         with full_precision(y):
             score = self._descend(y.reshape(-1, *y.shape[-2:])).reshape(*y.shape[:-2], -1)
         return Estimate(weighted_mmse(self.scenario, self.codebook, y, score), score.to(real_dtype(y)))

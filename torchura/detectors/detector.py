@@ -1,46 +1,118 @@
-"""What all detectors share: a scenario, a codebook, and the checks on a received signal."""
+"""What all detectors share, and how each describes itself."""
 
 import math
+from itertools import chain
+from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from torchura._core.checks import Array, as_tensor, require_finite
 from torchura._core.errors import TorchuraError
-from torchura._core.memory import keep_heap_warm, require_memory
-from torchura._core.tensors import RealStateModule, antenna_energy, pool_antennas, readable, real_dtype
+from torchura._core.inheritance import outdates
+from torchura._core.memory import require_memory
+from torchura._core.tensors import RealStateModule, antenna_energy, readable, real_dtype
+from torchura.detectors.estimate import Estimate
+from torchura.detectors.evolution import StateEvolution
 from torchura.system.codebook import Codebook, require_fit
 from torchura.system.scenario import Scenario
 
 _BATCH_BYTES = 2**28
 _LARGEST_BATCH = 32
+_SINGLE_PRECISION_POWERS = (1e-28, 1e28)  # the range of float32, less room for residuals and for sums
 
 
 class Detector(RealStateModule):
     """A module from received slots y [..., L, F] to an `Estimate`, computed at the precision of y.
 
+    A detector of your own needs only `forward(y)`. The other methods let it say more about itself, and the rest
+    of the library asks nothing else. A subclass that replaces `forward` or `step` is another algorithm, so it
+    does not inherit its parent's `state_evolution`.
+
     Attributes:
         scenario: The network that the detector assumes.
         codebook: The codebook, a submodule.
+        score_is_llr: Whether `Estimate.llr` is a log-likelihood ratio, and not just a score.
+        depth: The number of layers at which `decode` can stop, or None for a detector without layers.
     """
+
+    score_is_llr = True
+    depth: int | None = None
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        for promise, behaviour in (("state_evolution", ["forward", "step", "denoise"]), ("untrained", ["step"])):
+            if outdates(cls, behaviour, promise):
+                setattr(cls, promise, vars(Detector)[promise])
 
     def __init__(self, scenario: Scenario, codebook: Codebook) -> None:
         super().__init__()
         require_fit(scenario, codebook)
         self.codebook = codebook
-        self._assume(scenario)
+        self.assume(scenario)
 
-    def _assume(self, scenario: Scenario) -> None:
+    def __call__(self, *arguments: Any, **options: Any) -> Any:
+        estimate = super().__call__(*arguments, **options)
+        if isinstance(estimate, Estimate) and not torch.compiler.is_compiling():
+            estimate.is_llr = self.score_is_llr
+            if type(self).default_threshold is not Detector.default_threshold:
+                estimate.default_threshold = self.default_threshold()
+        return estimate
+
+    def default_threshold(self) -> Tensor:
+        """[U], the threshold to use when none is given. For an LLR it is MAP, on the activity that is assumed."""
+        if not self.score_is_llr:
+            raise TorchuraError(f"{type(self).__name__}'s score is not an LLR, and it declares no default_threshold")
+        return -self.scenario.activity.logit()
+
+    def state_evolution(self, truth: Scenario) -> StateEvolution | str:
+        """The state evolution that holds for this detector on the network `truth`, or else the reason why none does."""
+        return f"{type(self).__name__} declares none"
+
+    def untrained(self, scenario: Scenario | None = None) -> "Detector | None":
+        """The best classical form of this detector, for `scenario` or its own. None if it has none."""
+        return None
+
+    def decode(
+        self,
+        y: Array,
+        *,
+        threshold: Array | None = None,
+        truth: Tensor | None = None,
+        depth: int | None = None,
+        history: bool = False,
+    ) -> Estimate:
+        """Call any detector in one way, and check the shapes of its answer. Each uses those options that it can.
+
+        Args:
+            y: [..., L, F].
+            threshold: The thresholds that the caller will decide by.
+            truth: The true X, for `Estimate.squared_error`.
+            depth: How many layers to run.
+            history: Whether to keep the `Estimate` of each layer.
+        """
+        y = self.received(y)
+        return self.require_estimate(self(y), y)
+
+    def assume(self, scenario: Scenario) -> None:
+        """Take `scenario`, of the same sizes, as the network. What was built from the old one stays as it is."""
         self.scenario = scenario.detach()
         # Plain numbers, so that forward reads no tensor of the scenario and can be traced.
         self._signal_level = float((self.scenario.received_power - self.scenario.noise_var).max())
         self._noise_var = float(self.scenario.noise_var)
 
-    def _slot_bytes(self) -> int:
-        """Roughly the memory that decoding one slot takes, without gradients."""
+    def adapted(self, y: Array) -> Scenario:
+        """The detector's scenario with the activity and noise of the slots y; see `estimate_statistics`."""
+        from torchura.detectors.statistics import statistics_for
+
+        return statistics_for(self, y)
+
+    def slot_bytes(self) -> int:
+        """Roughly the memory that decoding one slot takes, without gradients. Batches are sized by it."""
         return working_bytes(self.scenario, self.codebook)
 
-    def _received(self, y: Array) -> Tensor:
+    def received(self, y: Array) -> Tensor:
+        """y as a checked tensor [..., L, F] on the detector's device."""
         y = as_tensor("y", y)
         scenario = self.scenario
         shape = (scenario.length, scenario.total_antennas)
@@ -57,22 +129,71 @@ class Detector(RealStateModule):
                 "make y complex or set real=True"
             )
         y = y.to(torch.promote_types(y.dtype, torch.float32))
-        level = self._signal_level + self._noise_var
-        if real_dtype(y) == torch.float32 and not 1e-28 < level < 1e28:
+        level, (least, most) = self._signal_level + self._noise_var, _SINGLE_PRECISION_POWERS
+        if real_dtype(y) == torch.float32 and not least < level < most:
             raise TorchuraError(f"powers near {level:.0e} are beyond single precision; rescale, or use double")
-        if readable(y):
-            slots = math.prod(y.shape[:-2])
-            if not slots:
-                raise TorchuraError(f"y holds no slot: its shape is {list(y.shape)}")
-            require_memory(slots * self._slot_bytes(), f"decoding {slots:,} slots at once", "use smaller batches")
-            keep_heap_warm()
+        device, slots = self.codebook.device, math.prod(y.shape[:-2])
+        if not slots:
+            raise TorchuraError(f"y holds no slot: its shape is {list(y.shape)}")
+        if not torch.compiler.is_compiling():
+            way_out = "use smaller batches" if slots > 1 else "use fewer codewords or antennas"
+            require_memory(slots * self.slot_bytes(), f"decoding {slots:,} slots at once", way_out, device)
+        if readable(y) and not antenna_energy(y.detach()).sum().isfinite():
             require_finite("y", y)
             require_finite("the power of y", antenna_energy(y))
-        return y
+        if y.device != device and y.device.type != "cpu":
+            raise TorchuraError(f"y is on {y.device}, but the detector is on {device}; move one of them with .to()")
+        return y.to(device)
 
-    def _unit_power(self, z: Tensor) -> Tensor:
-        """The mean of |z|² over the symbols and each radio unit's antennas, [..., F]."""
-        return pool_antennas(antenna_energy(z), self.scenario.antennas) / z.shape[-2]
+    def require_estimate(self, estimate: object, y: Tensor) -> Estimate:
+        """Refuse what is not an `Estimate` of the right shapes for y, where it would otherwise broadcast unnoticed."""
+        rows = (*y.shape[:-2], self.codebook.size)
+        shape = (*rows, self.scenario.total_antennas)
+        if not isinstance(estimate, Estimate) or estimate.x.shape != shape or estimate.llr.shape != rows:
+            raise TorchuraError(f"{type(self).__name__} must return an Estimate with x {list(shape)} and its llr")
+        return estimate
+
+    def check_answer(self, estimate: Estimate) -> None:
+        """Raise if an answer of this detector holds NaN, and warn if it is in doubt. This waits for a GPU."""
+        if (estimate.llr.isnan().any() | ~estimate.x.isfinite().all()).item():
+            raise TorchuraError(f"{type(self).__name__} returned NaN or infinity")
+
+    _assume, _received = assume, received
+
+    def _slot_bytes(self) -> int:
+        return self.slot_bytes()
+
+
+class _Wrapped(Detector):
+    def __init__(self, module: nn.Module, scenario: Scenario, codebook: Codebook) -> None:
+        super().__init__(scenario, codebook)
+        self.module = module
+
+    def forward(self, y: Tensor) -> Estimate:
+        return self.module(y.to(next(chain(self.module.buffers(), self.module.parameters()), y).device))
+
+    def state_evolution(self, truth: Scenario) -> str:
+        return f"{type(self.module).__name__} is no Detector, and so declares none"
+
+    def slot_bytes(self) -> int:
+        return _BATCH_BYTES  # nothing is known of it, so it gets one slot at a time
+
+    def require_estimate(self, estimate: object, y: Tensor) -> Estimate:
+        try:
+            return super().require_estimate(estimate, y)
+        except TorchuraError as error:
+            raise TorchuraError(str(error).replace(type(self).__name__, type(self.module).__name__)) from None
+
+    def check_answer(self, estimate: Estimate) -> None:
+        try:
+            super().check_answer(estimate)
+        except TorchuraError:
+            raise TorchuraError(f"{type(self.module).__name__} returned NaN or infinity") from None
+
+
+def as_detector(module: nn.Module, scenario: Scenario, codebook: Codebook) -> Detector:
+    """A `Detector` as it is, and any other module from y to an `Estimate` wrapped in one."""
+    return module if isinstance(module, Detector) else _Wrapped(module, scenario, codebook)
 
 
 def working_bytes(scenario: Scenario, codebook: Codebook, width: int = 0) -> int:

@@ -1,58 +1,77 @@
-"""The loop around an iteration, which AMP, VAMP and separated AMP share."""
+"""The base of every detector that repeats one step."""
 
+import inspect
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from functools import partial
 from itertools import chain
-from typing import NamedTuple, cast
+from typing import Any, cast
 
 import torch
 from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint as recomputed
 
-from torchura._core.checks import Array, number, whole
+from torchura._core.blocks import block_diagonal, diagonal_of, from_diagonal
+from torchura._core.checks import Array, as_tensor, number, whole
 from torchura._core.errors import TorchuraError, warn
-from torchura._core.tensors import full_precision, readable, real_dtype
-from torchura.denoisers.base import LocationDenoiser, takes_rows
-from torchura.denoisers.bernoulli_gaussian import BernoulliGaussian
-from torchura.denoisers.contract import Denoised, wants_covariance
-from torchura.denoisers.onsager import with_jacobian
+from torchura._core.tensors import full_precision, has_values, pool_antennas, readable, real_dtype
+from torchura.denoisers.bernoulli_gaussian import BernoulliGaussian, suits_full_matrices
+from torchura.denoisers.contract import Denoised, Denoiser, Form, traits_of
+from torchura.denoisers.onsager import apply
+from torchura.denoisers.probe import probe
+from torchura.detectors import guard, loop, noise
 from torchura.detectors.detector import Detector, working_bytes
 from torchura.detectors.estimate import Estimate
+from torchura.detectors.iterate import Iterate, combine
 from torchura.detectors.layer import Layer, scalar_names, stack_denoisers
-from torchura.detectors.monitor import ErrorMeter, Iterate, Monitor, select
-from torchura.detectors.products import Products
-from torchura.detectors.spectrum import Eigenbasis, Spectrum
-from torchura.system.channels import is_correlated
+from torchura.detectors.products import Problem, Products
+from torchura.detectors.record import Record
+from torchura.detectors.screening import Screening
+from torchura.detectors.spectrum import Spectrum
+from torchura.detectors.stopping import Stopping
+from torchura.system.channels import is_correlated, mean_gains
 from torchura.system.codebook import Codebook
-from torchura.system.scenario import Scenario, require_same_shape
-
-
-class State(NamedTuple):
-    """What one iteration hands to the next: an array like X, one like Y, and for VAMP a variance [..., 1, F]."""
-
-    rows: Tensor
-    symbols: Tensor
-    variance: Tensor
-
-
-class Problem(NamedTuple):
-    """What stays the same through one decoding, scaled so that the codewords have unit energy."""
-
-    y: Tensor
-    noise_var: Tensor
-    s: Products
-    basis: Eigenbasis | None
+from torchura.system.scenario import Scenario
 
 
 class IterativeDetector(Detector, ABC):
-    """A stack of layers that each filter the residual and denoise. `AMP` describes the arguments.
+    """A detector that repeats one step. An algorithm writes `start` and `step`, over a state of its own.
+
+    This class runs the loop, stops it, guards it against divergence, and keeps its history. It also holds a
+    denoiser and a few learnable scalars for each layer, which a step may use through `denoise` and `layer`.
+
+    Args:
+        scenario: The network that is assumed.
+        codebook: S.
+        iterations: T, the number of layers: 10, or the length of a sequence of denoisers.
+        denoiser: η, shared by all layers, or a sequence with one for each. `BernoulliGaussian` by default.
+        tied: If False, each layer gets its own copy of the denoiser.
+        learn_scalars: Give each layer a learned "step", "onsager_scale", "noise_scale" and "damping", or
+            those listed. They start at the classical algorithm.
+        tolerance: Stop a slot once another iteration would lower its effective noise by less than this
+            fraction. 0.01 typically leaves the MSE within 1%.
+        full_onsager: Keep the whole F×F Jacobian in the Onsager term, or only its diagonal. By default the
+            diagonal is used, unless the scenario's antennas are correlated.
+        checkpoint: Recompute each layer in the backward pass, to save memory.
+        damping: The share of the old iterate that each step keeps, in [0, 1). By default a slot is decoded with
+            the first of `dampings`, and again with the next ones for as long as it is in trouble.
+        shrink_covariance: Shrink a noise covariance toward its diagonal if there are few symbols to measure it.
+        shortcuts: Skip the rows that have been ruled out. That changes results by rounding error alone.
 
     Attributes:
         denoiser: The denoiser of all layers, or an `nn.ModuleList` with one for each.
         layers: The learned scalars of each layer.
+        default_iterations: T, if none is given.
+        dampings: What to try in turn if no `damping` is given. A step finds its value in `problem.damping`.
+        sparse_field: The name of the state's one array with a row for each codeword, if that is near zero in idle
+            rows and the step can go on without those. Naming it allows screening.
+        noise_for_each_row: Whether the step gives `denoise` a noise variance for each row.
     """
 
-    _remedy: str
+    default_iterations = 10
+    dampings: tuple[float, ...] = (0.0,)
+    sparse_field: str | None = None
+    noise_for_each_row = False
     spectrum: Spectrum | None
 
     def __init__(
@@ -67,28 +86,53 @@ class IterativeDetector(Detector, ABC):
         tolerance: float | None = None,
         full_onsager: bool | None = None,
         checkpoint: bool = False,
+        damping: float | None = None,
+        shrink_covariance: bool = True,
+        shortcuts: bool = True,
     ) -> None:
         super().__init__(scenario, codebook)
-        self.denoiser, depth = stack_denoisers(
-            BernoulliGaussian(scenario) if denoiser is None else denoiser, iterations, tied
-        )
+        given = BernoulliGaussian(scenario) if denoiser is None else denoiser
+        self.denoiser, self.depth = stack_denoisers(given, iterations, self.default_iterations, tied)
         self.learn_scalars = scalar_names(learn_scalars)
-        self.layers = nn.ModuleList(Layer(self.learn_scalars) for _ in range(depth))
+        self.layers = nn.ModuleList(Layer(self.learn_scalars) for _ in range(self.depth))
         self.tolerance = None if tolerance is None else number("tolerance", tolerance, 0)
-        self.full_onsager = is_correlated(scenario.channel) if full_onsager is None else bool(full_onsager)
-        self.checkpoint = bool(checkpoint)
+        self.full_onsager = None if full_onsager is None else bool(full_onsager)
+        self.damping = None if damping is None else number("damping", damping, 0, 1)
+        if self.damping == 1:
+            raise TorchuraError("damping must lie in [0, 1): at 1 no iterate would ever change")
+        self.checkpoint, self.shrink_covariance, self.shortcuts = map(bool, (checkpoint, shrink_covariance, shortcuts))
         self.spectrum = None
-        self._warned = False
+        self._onsager_block = _onsager_block(self.scenario, self.full_onsager)
+        self._warned = self._probed = False
         for each in self.denoisers:
-            if isinstance(each, LocationDenoiser):
-                require_same_shape(scenario, each.scenario, "the scenarios of the detector and its denoiser")
-        if codebook.energy.ndim and not all(map(takes_rows, self.denoisers)):
+            if isinstance(each, Denoiser):
+                each.check(scenario)
+        if codebook.energy.ndim and not self.noise_for_each_row and not self._takes_rows():
             warn(
                 "the codewords differ widely in energy, and this denoiser takes one noise level for all rows; "
                 "for best results scale the codewords to equal energy and move the factors into the gains"
             )
-        self._prepare()
+        self.prepare()
         self.to(codebook.device)
+
+    @abstractmethod
+    def start(self, problem: Problem) -> Any:
+        """The first state: a tensor, or a (named) tuple of tensors, each with the slots along its first axis."""
+
+    @abstractmethod
+    def step(self, t: int, problem: Problem, state: Any) -> tuple[Estimate, Any]:
+        """Iteration t, counted from 0: the `Estimate` so far, of which x and llr are enough, and the next state."""
+
+    def prepare(self) -> None:
+        """What a subclass adds to the constructor, if it takes no further arguments."""
+
+    def noise_level(self, estimate: Estimate, state: Any) -> Tensor | None:
+        """[slots, F], a power that falls while a slot is healthy, from what `step` returned. None if there is none."""
+        return estimate.effective_noise if estimate.effective_noise is not None and estimate.effective_noise.ndim == 2 else None
+
+    def remedy(self) -> str:
+        """A sentence for the warning that a slot diverged."""
+        return "The likely cause is a short code, or users of very unequal strength; use EP (detector.kind=ep)."
 
     @property
     def iterations(self) -> int:
@@ -100,9 +144,92 @@ class IterativeDetector(Detector, ABC):
         """The denoiser of each of the T layers."""
         return list(self.denoiser) if isinstance(self.denoiser, nn.ModuleList) else [self.denoiser] * self.iterations
 
-    def _slot_bytes(self) -> int:
-        first = self.denoisers[0]
-        return working_bytes(self.scenario, self.codebook, getattr(first, "_row_width", 0))
+    def layer(self, t: int) -> Layer:
+        """The learned scalars of layer t."""
+        return cast(Layer, self.layers[t])
+
+    def operator(self) -> Codebook:
+        """The linear map that the steps invert."""
+        return self.codebook
+
+    def denoise(self, t: int, problem: Problem, r: Tensor, c: Tensor, *, block: int | None = None) -> Denoised:
+        """Layer t's denoiser on r [slots, N, F], always with its Jacobian.
+
+        The noise c is a variance [slots, F], one for each row [slots, N, F], or a covariance in blocks
+        [slots, F/K, K, K]. The Jacobian is summed over the rows unless each has its own noise. It is diagonal,
+        or in blocks of size `block`, which must be `onsager_block(t)`.
+        """
+        denoiser, size = self._denoiser_of(t), self.covariance_block(t)
+        if c.ndim == 3:
+            return apply(denoiser, r, c, "row")
+        some = {"rows": problem.s.rows, "energy": problem.s.energy}
+        if size is None:
+            c = pool_antennas(diagonal_of(c), self.scenario.antennas) if c.ndim == 4 else c
+            return apply(denoiser, r, c, "antenna", block=block, **some)
+        c = from_diagonal(c, size).to(r.dtype) if c.ndim == 2 else c
+        form: Form = "blocks" if traits_of(denoiser).noise[0] == "blocks" else "covariance"
+        mean, llr, jacobian = apply(denoiser, r, c if form == "blocks" else c[:, 0], form, block=None, **some)
+        assert jacobian is not None
+        jacobian = jacobian if form == "blocks" else jacobian[:, None]
+        return Denoised(mean, llr, diagonal_of(jacobian) if block is None else jacobian)
+
+    def covariance_block(self, t: int) -> int | None:
+        """The size of the blocks in which layer t's denoiser takes a noise covariance. None if it takes a variance."""
+        forms = traits_of(self._denoiser_of(t)).noise
+        if forms[0] == "blocks":
+            return self.scenario.antennas
+        return self._columns if "covariance" in forms else None
+
+    def onsager_block(self, t: int) -> int | None:
+        """The size of the Jacobian's blocks that layer t should use. None stands for the diagonal."""
+        return self.covariance_block(t) or self._onsager_block
+
+    def classical_options(self, scenario: Scenario | None) -> dict[str, Any]:
+        """The arguments of this detector's untrained form, on the true mean gains of `scenario` or of its own."""
+        scenario = self.scenario if scenario is None else scenario.detach()
+        first = self._denoiser_of(0)
+        denoiser = first.untrained(scenario) if isinstance(first, Denoiser) else None
+        scenario = scenario.replace(gains=mean_gains(scenario))
+        if denoiser is None and self.covariance_block(0):
+            denoiser = BernoulliGaussian(scenario, full_covariance=True)
+        codebook = self.codebook.frozen()
+        return {
+            "scenario": scenario,
+            "codebook": codebook,
+            "iterations": self.iterations,
+            "denoiser": denoiser,
+            "full_onsager": self.full_onsager,
+            "damping": self.damping,
+        }
+
+    def denoiser_width(self) -> int:
+        """See `Traits.width`."""
+        return traits_of(self._denoiser_of(0)).width
+
+    def slot_bytes(self) -> int:
+        """That of every detector, and the denoiser's intermediates."""
+        return working_bytes(self.scenario, self.codebook, self.denoiser_width())
+
+    def needs_graph(self, y: Tensor) -> bool:
+        """Whether decoding y must keep a graph for gradients."""
+        tensors = chain([y], self.parameters(), self.buffers())
+        return torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors)
+
+    def decode(
+        self,
+        y: Array,
+        *,
+        threshold: Array | None = None,
+        truth: Tensor | None = None,
+        depth: int | None = None,
+        history: bool = False,
+    ) -> Estimate:
+        """See `Detector.decode`."""
+        y, known = as_tensor("y", y), inspect.signature(self.forward).parameters
+        options = {"iterations": depth, "truth": truth, "history": history}
+        if not any(each.kind is each.VAR_KEYWORD for each in known.values()):
+            options = {name: value for name, value in options.items() if name in known}  # a subclass's own forward
+        return self.require_estimate(self(y, **options), y)
 
     def forward(
         self,
@@ -122,136 +249,151 @@ class IterativeDetector(Detector, ABC):
         depth = self.iterations if iterations is None else whole("iterations", iterations)
         if depth > self.iterations:
             raise TorchuraError(f"iterations is {depth}, but the detector has {self.iterations} layers")
-        y = self._received(y)
-        if truth is not None and truth.shape != (shape := (*y.shape[:-2], self.codebook.size, y.shape[-1])):
-            raise TorchuraError(f"truth must have shape {list(shape)}, got {list(truth.shape)}")
+        y = self.received(y)
+        leading, shape = y.shape[:-2], (self.codebook.size, y.shape[-1])
+        if truth is not None:
+            if truth.shape != (*leading, *shape):
+                raise TorchuraError(f"truth must have shape {[*leading, *shape]}, got {list(truth.shape)}")
+            truth = truth.to(y.device).reshape(-1, *shape)
+        slots = y.reshape(-1, *y.shape[-2:])
+        dampings = self.dampings if self.damping is None else (self.damping,)
         with full_precision(y):
-            problem = self._pose(y)
-            estimate = None
-            if problem.s.sparse and not history and self._can_screen():
-                estimate = self._run(problem, depth, history, truth, screen=True)
-            if estimate is None:
-                estimate = self._run(problem, depth, history, truth, screen=False)
-        assert estimate is not None and estimate.diverged is not None
-        if readable(y) and estimate.diverged.any():
-            self._report_divergence(estimate)
+            self._probe_denoisers(slots)
+            attempt = partial(self._attempt, slots, truth, depth, history)
+            estimate, rescued = guard.decode(attempt, dampings, branch=has_values(y))
+        estimate = _shaped(estimate, leading)
+        if rescued is not None:
+            estimate.rescued = rescued.reshape(leading)
+        if readable(y):
+            self.check_answer(estimate)
         return estimate
 
-    def _prepare(self) -> None:
-        """What a subclass adds to the constructor."""
-
-    @abstractmethod
-    def _iterate(self, t: int, problem: Problem, state: State) -> tuple[Iterate, State]:
-        """Iteration t, counted from 0."""
-
-    def _layer(self, t: int) -> Layer:
-        return cast(Layer, self.layers[t])
-
-    def _denoise(self, t: int, r: Tensor, c: Tensor, rows: Tensor | None = None) -> Denoised:
-        denoiser = self.denoisers[t]
-        energy = self._relative_energy(rows)
-        if takes_rows(denoiser) and (wants_covariance(denoiser) or not self.full_onsager):
-            return denoiser(r, c, rows=rows, energy=energy)
-        if takes_rows(denoiser) and isinstance(denoiser, BernoulliGaussian):
-            return denoiser._in_blocks(r, c, energy, block=r.shape[-1], matrix=True)
-        return with_jacobian(denoiser, r, c, full=self.full_onsager)
-
-    def _couples_antennas(self, t: int) -> bool:
-        """Whether the Jacobian of layer t is an F×F matrix, and not its diagonal."""
-        return self.full_onsager or wants_covariance(self.denoisers[t])
-
-    def _relative_energy(self, rows: Tensor | None = None) -> Tensor | None:
-        energy = self.codebook.energy
-        return (energy if rows is None else energy[rows]) / energy.mean() if energy.ndim else None
-
-    def _pose(self, y: Tensor) -> Problem:
-        energy = self.codebook.energy.mean().to(real_dtype(y))
-        tensors = chain([y], self.parameters(), self.buffers())
-        needs_graph = torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors)
-        y, noise_var = y / energy.sqrt(), self._noise_var / energy
-        # The second term gives a silent radio unit, or an empty slot, a scale.
-        level = self._unit_power(y.detach()) + torch.finfo(energy.dtype).eps * (self._signal_level + noise_var)
-        products = Products(self.codebook, level, sparse=readable(y) and not needs_graph)
-        basis = None if self.spectrum is None else self.spectrum(self.codebook, energy.dtype)
-        return Problem(y, noise_var, products, basis)
-
-    def _can_screen(self) -> bool:
-        """Screening needs iterations that are all alike, and a denoiser that can take some rows alone."""
-        alike = not any(True for _ in self.layers.parameters())
-        return alike and takes_rows(self.denoiser) and not self.full_onsager
-
-    def _run(self, problem: Problem, depth: int, history: bool, truth: Tensor | None, screen: bool) -> Estimate | None:
-        """Iterate until `depth`, or until every slot has settled.
-
-        At high SNR one iteration rules out nearly every row. With `screen`, the following ones run on the other
-        rows alone, at a small fraction of the cost. The last is then repeated on all rows, which gives every row
-        its LLR, and shows whether one that was left out has come to matter. If so, the result is None.
-        """
-        y, whole_problem = problem.y, problem
-        symbols = y.shape[-2] if problem.basis is None else self._carried_symbols(problem.basis)
-        zero, leading, antennas = y.new_zeros(()), y.shape[:-2], y.shape[-1]
-        sizes = [(*leading, rows, antennas) for rows in (self.codebook.size, symbols, 1)]
-        state = State(zero.expand(sizes[0]), zero.expand(sizes[1]), zero.real.expand(sizes[2]))
-        estimates, errors = [], []
-        meter = None if truth is None else ErrorMeter(truth)
-
-        for t in range(depth):
-            if self.checkpoint and torch.is_grad_enabled():
-                iterate, following = recomputed(self._iterate, t, problem, state, use_reentrant=False)
-            else:
-                iterate, following = self._iterate(t, problem, state)
-            if t == 0:
-                monitor = Monitor(iterate, self.tolerance, problem.s.floor, y.shape[-2])
-            else:
-                monitor.update(iterate)
-            if history:
-                estimates.append(monitor.estimate())
-            if meter is not None:
-                errors.append(meter(monitor.estimate().x, problem.s.rows))
-            if t == depth - 1 or monitor.finished():
-                break
-            state = following if self.tolerance is None else select(monitor.settled, state, following)
-
-            if screen and t < depth - 2 and (kept := problem.s.worth_keeping(state.rows)) is not None:
-                problem = problem._replace(s=problem.s.restricted(kept))
-                state = state._replace(rows=state.rows[..., kept, :])
-                monitor.restrict(kept)
-
-        estimate = monitor.estimate()
-        if problem.s.rows is not None:
-            last, _ = self._iterate(t, whole_problem, state._replace(rows=problem.s.expand(state.rows)))
-            if monitor.diverged.any() or not whole_problem.s.harmless_without(last.x, problem.s.rows):
-                return None
-            estimate = estimate._replace(x=last.x, llr=last.llr, r=last.r)
-        return estimate._replace(
-            x=estimate.x.contiguous(),  # the products leave the batch axis in the middle
-            history=tuple(_padded(estimates, depth)) if history else None,
-            squared_error=torch.stack(_padded(errors, depth)) if errors else None,
-        )
-
-    def _carried_symbols(self, basis: Eigenbasis) -> int:
-        """The rows of `State.symbols`."""
-        return self.codebook.length
-
-    def _report_divergence(self, estimate: Estimate) -> None:
+    def check_answer(self, estimate: Estimate) -> None:
+        """Raise if not even the first iteration was finite, and warn once if a slot diverged."""
+        if estimate.diverged is None:
+            return super().check_answer(estimate)
+        if not estimate.diverged.any():
+            return None
         if not estimate.x.isfinite().all() or estimate.llr.isnan().any():
             raise TorchuraError(
-                f"the first iteration is not finite: {type(self.denoisers[0]).__name__} returned NaN or infinity, "
-                "or a weight of the detector is not finite"
+                f"the first iteration is not finite: y holds NaN, {type(self._denoiser_of(0)).__name__} returned "
+                "NaN or infinity, or a weight of the detector is not finite"
             )
         if not self._warned:
             self._warned = True
             warn(
-                f"{type(self).__name__} diverged on a slot, which keeps its best iterate and is flagged in "
-                f"estimate.diverged. {self._remedy} This detector will not warn again."
+                f"{type(self).__name__} diverged on a slot, which keeps the best answer that was found and is "
+                f"flagged in estimate.diverged. {self.remedy()} This detector will not warn again."
             )
+        return None
+
+    def _attempt(
+        self,
+        y: Tensor,
+        truth: Tensor | None,
+        depth: int,
+        history: bool,
+        slots: Tensor | None,
+        damping: float,
+        careful: bool,
+    ) -> guard.Attempt:
+        """Decode these `slots` of y, or all. A `careful` decoding keeps each slot's best iterate too."""
+        if slots is not None:
+            y, truth = y[slots], None if truth is None else truth[slots]
+        problem = self._pose(y, damping, retry=slots is not None)
+        alike = not any(True for _ in self.layers.parameters()) and not isinstance(self.denoiser, nn.ModuleList)
+        plain = history or careful or self.onsager_block(0) != self.covariance_block(0)
+        screen = problem.s.sparse and alike and self._takes_rows() and not plain
+        for field in (self.sparse_field if screen else None, None):
+            record = Record(history=history, truth=truth, best=careful)
+            pieces = Stopping(self.tolerance, problem), Screening(field, problem), record
+            if (last := loop.run(self._iterate, problem, self.start(problem), depth, *pieces)) is not None:
+                break
+        assert last is not None
+        return guard.Attempt(problem, last, record, depth, self._signal_level)
+
+    def _pose(self, y: Tensor, damping: float, retry: bool) -> Problem:
+        codebook, precision = self.operator(), real_dtype(y)
+        if codebook.is_learned and not codebook.knows_energy and has_values(y):
+            codebook.measure_energy()
+        energy = codebook.energy
+        mean = energy.mean().to(precision)
+        y, noise_var, limits = y * mean.rsqrt(), self._noise_var / mean, torch.finfo(precision)
+        # The second term gives a silent radio unit, or an empty slot, a scale.
+        level = noise.unit_power(y.detach(), self.scenario.antennas) + limits.eps * (self._signal_level + noise_var)
+        floor = (limits.eps**2 * level).clamp_min(limits.tiny)
+        if retry and self.spectrum is None and self._takes_rows() and not self.noise_for_each_row and EXACT:
+            energy = codebook.energies().detach()
+        products = Products(codebook, energy, floor, self.shortcuts and readable(y) and not self.needs_graph(y))
+        basis = None if self.spectrum is None else self.spectrum(codebook, precision)
+        return Problem(y, products, noise_var, floor, damping, basis)
+
+    def _iterate(self, t: int, problem: Problem, state: Any) -> tuple[Iterate, Any]:
+        if self.checkpoint and torch.is_grad_enabled():
+            result = recomputed(self.step, t, problem, state, use_reentrant=False)
+        else:
+            result = self.step(t, problem, state)
+        if not isinstance(result, tuple) or len(result) != 2 or not isinstance(result[0], Estimate):
+            raise TorchuraError(f"{type(self).__name__}.step must return an Estimate and the next state")
+        estimate, following = result
+        if t == 0 and (estimate.x.shape != problem.zeros().shape or estimate.llr.shape != estimate.x.shape[:-1]):
+            raise TorchuraError(
+                f"{type(self).__name__}.step must return an Estimate with x {list(problem.zeros().shape)} and its "
+                f"llr, got {list(estimate.x.shape)} and {list(estimate.llr.shape)}"
+            )
+        return Iterate(*estimate[:4], self.noise_level(estimate, following), t + 1), following
+
+    def _probe_denoisers(self, y: Tensor) -> None:
+        if self._probed or not has_values(y):
+            return
+        # The library's own are held to the contract by its tests.
+        others = {type(each): each for each in self.denoisers if not type(each).__module__.startswith("torchura.")}
+        if others:
+            with torch.no_grad():
+                problem = self._pose(y[:1], 0.0, retry=False)
+                c = noise.unit_power(problem.y, self.scenario.antennas) + problem.floor
+                r = problem.s.adjoint(problem.y)
+            for denoiser in others.values():
+                probe(denoiser, r[0], c[0], per_row=self.noise_for_each_row)
+        self._probed = True
+
+    def _denoiser_of(self, t: int) -> nn.Module:
+        denoiser = self.denoiser
+        return denoiser[t] if isinstance(denoiser, nn.ModuleList) else denoiser
+
+    def _takes_rows(self) -> bool:
+        return all(traits_of(each).some_rows for each in set(self.denoisers))
+
+    @property
+    def _columns(self) -> int:
+        return self.scenario.total_antennas
+
+    def _layer(self, t: int) -> Layer:
+        return self.layer(t)
+
+    def _couples_antennas(self, t: int) -> bool:
+        return self.onsager_block(t) is not None
+
+    def _denoise(self, t: int, r: Tensor, c: Tensor) -> Denoised:
+        from torchura.denoisers.separated import by_radio_unit
+
+        return by_radio_unit(self._denoiser_of(t), r, c)  # type: ignore[arg-type]
 
 
-def numbered(t: int, denoised: Denoised, r: Tensor, effective_noise: Tensor, residual: Tensor) -> Iterate:
-    count = torch.full(r.shape[:-2], t + 1, device=r.device)
-    return Iterate(denoised.mean, denoised.llr, r, effective_noise, residual, count)
+EXACT = True
 
 
-def _padded(items: list, length: int) -> list:
-    """Slots that stopped early keep their last answer."""
-    return items + items[-1:] * (length - len(items))
+def _onsager_block(scenario: Scenario, full: bool | None) -> int | None:
+    if full is None and is_correlated(scenario.channel):
+        return scenario.total_antennas if suits_full_matrices(scenario) else scenario.antennas
+    return scenario.total_antennas if full else None
+
+
+def _shaped(estimate: Estimate, leading: torch.Size) -> Estimate:
+    """From one axis of slots to the leading axes of y."""
+    errors = estimate.squared_error
+    # The products leave the batch axis in the middle of x.
+    estimate = estimate._replace(x=estimate.x.contiguous(), squared_error=None)
+    if len(leading) != 1:
+        estimate = combine(lambda tensor: tensor.reshape((*leading, *tensor.shape[1:])), estimate)
+    return estimate if errors is None else estimate._replace(squared_error=errors.mT.reshape(-1, *leading))

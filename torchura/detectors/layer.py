@@ -9,8 +9,9 @@ from torch import Tensor, nn
 
 from torchura._core.checks import choice, whole
 from torchura._core.errors import TorchuraError
+from torchura._core.tensors import blend
 
-_DEFAULT_ITERATIONS = 10
+MOST_ITERATIONS = 100_000  # far beyond any use, and the layers alone would take minutes to build
 SCALARS = ("step", "onsager_scale", "noise_scale", "damping")
 
 
@@ -29,23 +30,30 @@ class Layer(nn.Module):
         """A positive factor that starts at 1."""
         return self.offsets[name].exp() if name in self.offsets else 1.0
 
-    def damp(self, new: Tensor, old: Tensor) -> Tensor:
-        return new + self.offsets["damping"] * (old - new) if "damping" in self.offsets else new
+    def damp(self, new: Tensor, old: Tensor, share: float = 0.0) -> Tensor:
+        """Keep a `share` of the old value, and of what is left the share that was learned."""
+        if "damping" in self.offsets:
+            return blend(new, old, share + (1 - share) * self.offsets["damping"])
+        return blend(new, old, share) if share else new
+
+    def scaled(self, name: str, value: Tensor) -> Tensor:
+        """`value` times `scale(name)`."""
+        return self.offsets[name].exp() * value if name in self.offsets else value
 
     def moved(self) -> set[str]:
         """The scalars that have left their classical values."""
         return {name for name, offset in self.offsets.items() if offset.any()}
 
 
-def stack_denoisers(denoiser: Any, iterations: int | None, tied: bool) -> tuple[nn.Module, int]:
+def stack_denoisers(denoiser: Any, iterations: int | None, default: int, tied: bool) -> tuple[nn.Module, int]:
     """The module that holds the denoisers, and the number of layers."""
     several = isinstance(denoiser, list | tuple | nn.ModuleList)
     denoisers = list(denoiser) if several else [denoiser]
     for each in denoisers:
         if not isinstance(each, nn.Module):
             raise TorchuraError(f"a denoiser must be an instance of nn.Module, got {each!r}")
-    default = len(denoisers) if several else _DEFAULT_ITERATIONS
-    depth = whole("iterations", default if iterations is None else iterations)
+    default = len(denoisers) if several else default
+    depth = whole("iterations", default if iterations is None else iterations, maximum=MOST_ITERATIONS)
     if several and len(denoisers) != depth:
         raise TorchuraError(f"iterations is {depth}, but the sequence has {len(denoisers)} denoisers")
     if several:

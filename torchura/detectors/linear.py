@@ -1,6 +1,7 @@
 """Linear MMSE channel estimation for a known set of active codewords."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -11,6 +12,7 @@ from torchura._core.memory import require_memory
 from torchura._core.tensors import full_precision, signal_dtype
 from torchura.detectors.detector import Detector
 from torchura.detectors.estimate import Estimate
+from torchura.detectors.evolution import StateEvolution
 from torchura.system.codebook import Codebook, require_fit
 from torchura.system.scenario import Scenario
 
@@ -22,7 +24,7 @@ class LinearMMSE(Detector):
 
     Args:
         detector: The detector that decides.
-        threshold: One value or [U]; MAP by default. `evaluate` uses the thresholds of its own decision.
+        threshold: One value or [U]; by default that detector's. `evaluate` uses the thresholds of its own decision.
     """
 
     def __init__(self, detector: Detector, *, threshold: Array | None = None) -> None:
@@ -31,13 +33,49 @@ class LinearMMSE(Detector):
         super().__init__(detector.scenario, detector.codebook)
         self.detector = detector
         self.threshold = None if threshold is None else per_location("threshold", threshold, self.scenario.locations)
+        self.score_is_llr = detector.score_is_llr
 
-    def _slot_bytes(self) -> int:
-        return self.detector._slot_bytes()
+    def default_threshold(self) -> Tensor:
+        """Its own `threshold`, or that of the detector that decides."""
+        return self.detector.default_threshold() if self.threshold is None else self.threshold
+
+    def state_evolution(self, truth: Scenario) -> StateEvolution | str:
+        """That of the detector that decides, for MD and FA alone."""
+        evolution = self.detector.state_evolution(truth)
+        return evolution if isinstance(evolution, str) else replace(evolution, covers_channels=False)
+
+    def untrained(self, scenario: Scenario | None = None) -> "LinearMMSE | None":
+        """The same around the untrained form of the detector that decides."""
+        inner = self.detector.untrained(scenario)
+        return None if inner is None else LinearMMSE(inner, threshold=self.threshold)
+
+    def decode(
+        self,
+        y: Array,
+        *,
+        threshold: Array | None = None,
+        truth: Tensor | None = None,
+        depth: int | None = None,
+        history: bool = False,
+    ) -> Estimate:
+        """See `Detector.decode`. The channels are those of the set that `threshold` declares."""
+        return self(y, threshold=threshold)
+
+    def adapted(self, y: Array) -> Scenario:
+        """As the detector that decides finds it."""
+        return self.detector.adapted(y)
+
+    def check_answer(self, estimate: Estimate) -> None:
+        """As the detector that decides would."""
+        self.detector.check_answer(estimate)
+
+    def slot_bytes(self) -> int:
+        """That of the detector that decides."""
+        return self.detector.slot_bytes()
 
     def forward(self, y: Array, *, threshold: Array | None = None) -> Estimate:
         """Decode y [..., L, F], with `threshold` in place of the module's own if given."""
-        y = self._received(y)
+        y = self.received(y)
         estimate = self.detector(y)
         active = estimate.active(self.scenario, self.threshold if threshold is None else threshold)
         return estimate._replace(x=weighted_mmse(self.scenario, self.codebook, y, active))
@@ -49,7 +87,7 @@ def linear_mmse(scenario: Scenario, codebook: Codebook, y: Array, active: Array)
     With the true active set this is the genie-aided estimator. For K active rows it solves one system of
     size min(K, L) for each slot and radio unit.
     """
-    y = Detector(scenario, codebook)._received(y)
+    y = Detector(scenario, codebook).received(y)
     return weighted_mmse(scenario, codebook, y, _mask(active, (*y.shape[:-2], codebook.size)))
 
 

@@ -1,61 +1,78 @@
-"""The two products of an iteration, and the rows of X that can be left out of them."""
+"""The problem that an iteration solves, and its two products."""
 
 import copy
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchura._core.tensors import row_energy
+from torchura._core.tensors import at_precision, readable, row_energy
+from torchura.detectors.spectrum import Eigenbasis
 from torchura.system.codebook import Codebook, apply_matrix
 
 _HARMLESS_ROUNDINGS = 4.0
+_LEAST_WORK = 2**21  # multiplications in a product; below this, looking for rows to skip costs more than it saves
+_SAMPLED_ROWS = 256  # enough to see at a glance that most rows matter
 
 
 class Products:
-    """The codebook as one decoding sees it: scaled to unit energy, and perhaps cut down to some rows of X.
+    """The codebook as one decoding sees it: at unit mean energy, and perhaps cut down to some rows of X.
 
     Args:
         codebook: S.
-        level: [..., F], the power of the slots being decoded, at unit energy.
+        energy: The codewords' energy, one value or [N, 1].
+        floor: [slots, F], the power of the rounding error of Y.
         sparse: Whether rows of X that do not matter may be left out.
 
     Attributes:
         rows: The K rows that X holds, or None for all N.
-        floor: [..., F], the power of the rounding error of Y.
+        energy: [K, 1], the energy of each of their codewords over the mean. None if all are taken as equal.
     """
 
-    def __init__(self, codebook: Codebook, level: Tensor, sparse: bool) -> None:
-        self.codebook, self.sparse = codebook, sparse
+    def __init__(self, codebook: Codebook, energy: Tensor, floor: Tensor, sparse: bool) -> None:
+        self.codebook, self._floor = codebook, floor
+        self.sparse = sparse and codebook.length * codebook.size * floor.numel() >= _LEAST_WORK
         self.rows: Tensor | None = None
         self._columns: Tensor | None = None
         self._adjoint: Tensor | None = None
-        self._energy = codebook.energy.to(level.dtype)
-        self._scale = self._energy.mean().rsqrt()  # a factor: dividing a complex tensor takes six times as long
-        limits = torch.finfo(level.dtype)
-        self.floor = (limits.eps**2 * level).clamp_min(limits.tiny)
+        mean = codebook.energy.mean().to(floor.dtype)
+        self.energy = energy.to(floor.dtype) / mean if energy.ndim else None
+        # A factor, since dividing a complex tensor takes six times as long.
+        self._scale = None if readable(mean) and mean == 1 else mean.rsqrt()
 
     def __call__(self, x: Tensor) -> Tensor:
-        """S X."""
+        """S X, from [slots, N, F] to [slots, L, F]."""
         if self._columns is not None:
-            return apply_matrix(self._columns, x) * self._scale
+            return self._scaled(apply_matrix(self._columns, x))
         if self.sparse and not x.requires_grad and (kept := self.worth_keeping(x)) is not None:
-            return apply_matrix(self.codebook.columns(kept), x.index_select(-2, kept)) * self._scale
-        return self.codebook(x) * self._scale
+            return self._scaled(apply_matrix(self.codebook.columns(kept), x.index_select(-2, kept)))
+        return self._scaled(self.codebook(x))
 
-    def adjoint(self, z: Tensor) -> Tensor:
-        """Sᴴ Z in new memory, with each row divided by its codeword's energy if those differ."""
-        z = z * self._scale
+    def adjoint(self, z: Tensor, *, plus: Tensor | None = None) -> Tensor:
+        """Sᴴ Z + `plus`. If the codewords' energies differ, each row of Sᴴ Z is first divided by its own."""
+        z = self._scaled(z)
         product = self.codebook.adjoint(z) if self._adjoint is None else apply_matrix(self._adjoint, z)
-        return product * (self._energy * self._scale.square()).reciprocal() if self._energy.ndim else product
+        product = product if self.energy is None else product * self.energy.reciprocal()
+        # A codebook of someone's own may hand back its argument, which must not be overwritten.
+        return product if plus is None else product.add_(plus) if product.shape != z.shape else product + plus
+
+    def matrix(self) -> Tensor:
+        """S itself, [L, N]."""
+        return self._scaled(at_precision(self.codebook.matrix, self._floor.dtype))
 
     def worth_keeping(self, x: Tensor) -> Tensor | None:
         """The rows of x that matter in any slot, or None if they are too many to gain from.
 
         All the others together change S X by less than the rounding error of Y.
         """
-        most = self.codebook._few() if self.rows is None else len(self.rows) // 2
+        rows, least = x.shape[-2], 1 / self.codebook.size
+        most = self.codebook.gather_limit if self.rows is None else rows // 2
+        if (stride := rows // _SAMPLED_ROWS) > 1:
+            sample = self._roundings(x, slice(None, None, stride)).amax(0) > least
+            if int(sample.sum()) * stride > 2 * most + stride:
+                return None
         # Not `>`: a NaN must stay in.
-        kept = (~(self._roundings(x).amax(0) <= 1 / self.codebook.size)).nonzero()[:, 0]
+        kept = (~(self._roundings(x).amax(0) <= least)).nonzero()[:, 0]
         return kept if 0 < len(kept) <= most else None
 
     def harmless_without(self, x: Tensor, rows: Tensor) -> bool:
@@ -69,17 +86,43 @@ class Products:
         # Each product gets the few columns in the layout that it is fastest in.
         columns = self.codebook.columns(kept) if self._adjoint is None else self._adjoint[kept].mH
         part._columns, part._adjoint = (each.resolve_conj().contiguous() for each in (columns, columns.mH))
-        part._energy = self._energy[kept] if self._energy.ndim else self._energy
+        part.energy = None if self.energy is None else self.energy[kept]
         return part
 
     def expand(self, x: Tensor) -> Tensor:
         """From the rows that are held to all N, with zeros for the rest."""
         if self.rows is None:
             return x
-        return x.new_zeros(*x.shape[:-2], self.codebook.size, x.shape[-1]).index_copy_(-2, self.rows, x)
+        return x.new_zeros(len(x), self.codebook.size, x.shape[-1]).index_copy_(-2, self.rows, x)
 
-    def _roundings(self, x: Tensor) -> Tensor:
+    def _scaled(self, values: Tensor) -> Tensor:
+        return values if self._scale is None else values * self._scale
+
+    def _roundings(self, x: Tensor, rows: slice = slice(None)) -> Tensor:
         """[slots, rows], the energy of each row's signal, in units of the rounding error of Y's weakest column."""
-        error = self.codebook.length * self.floor.amin(-1, keepdim=True)
-        energy = (row_energy(x) / error).reshape(-1, x.shape[-2])
-        return energy * (self._energy.mT * self._scale.square()) if self._energy.ndim else energy
+        energy = row_energy(x[:, rows]) / (self.codebook.length * self._floor.amin(-1, keepdim=True))
+        return energy if self.energy is None else energy * self.energy[rows].mT
+
+
+class Problem(NamedTuple):
+    """What stays the same through one decoding of Y = S X + noise, scaled so that the codewords have unit energy.
+
+    Attributes:
+        y: [slots, L, F].
+        s: The codebook: `s(x)` is S X, `s.adjoint(z)` is Sᴴ Z, and `s.matrix()` is S.
+        noise_var: σ², as the scenario gives it.
+        floor: [slots, F], the power of the rounding error of y. Add it to a variance that could be zero.
+        damping: The share of the old iterate that each step should keep.
+        basis: The eigenbasis of S Sᴴ, for a detector that has a `spectrum`.
+    """
+
+    y: Tensor
+    s: Products
+    noise_var: Tensor
+    floor: Tensor
+    damping: float
+    basis: Eigenbasis | None
+
+    def zeros(self, rows: int | None = None) -> Tensor:
+        """Zeros like X, [slots, N, F], or with so many `rows`. They take no memory."""
+        return self.y.new_zeros(()).expand(len(self.y), rows or self.s.codebook.size, self.y.shape[-1])

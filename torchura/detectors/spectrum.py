@@ -36,8 +36,7 @@ class Spectrum(RealStateModule):
 
     def __init__(self, codebook: Codebook) -> None:
         super().__init__()
-        learned = any(tensor.requires_grad for tensor in codebook.state_dict(keep_vars=True).values())
-        values, vectors = (None, None) if learned else codebook.spectrum()
+        values, vectors = (None, None) if codebook.is_learned else codebook.spectrum()
         self.register_buffer("values", values)
         self.register_buffer("vectors", None if vectors is None else to_parts(vectors).contiguous())
 

@@ -6,9 +6,12 @@ from torch import Tensor
 from torchura._core.checks import Array, whole
 from torchura._core.errors import TorchuraError
 from torchura._core.tensors import antenna_energy
+from torchura.denoisers.onsager import apply
 from torchura.detectors.amp import AMP
 from torchura.detectors.detector import Detector, fitting_batch_size
+from torchura.detectors.ep import EP
 from torchura.detectors.iterative import IterativeDetector
+from torchura.detectors.vamp import VAMP
 from torchura.system.codebook import Codebook
 from torchura.system.scenario import Scenario
 
@@ -36,14 +39,14 @@ def estimate_statistics(
         scenario: Gives the gains, and the values to start from.
         codebook: S.
         y: One slot or several.
-        detector: `AMP`, or `VAMP` for a codebook that needs it.
+        detector: `AMP`, or `VAMP` or `EP` for a codebook that needs it.
         iterations: Of each decoding.
         rounds: At most so many; fewer once neither estimate moves by 0.5%.
     """
     if not (isinstance(detector, type) and issubclass(detector, IterativeDetector)):
-        raise TorchuraError(f"detector must be the class AMP or VAMP, got {detector!r:.60}")
+        raise TorchuraError(f"detector must be the class AMP, VAMP or EP, got {detector!r:.60}")
     start = scenario = scenario.detach()
-    slots = Detector(scenario, codebook)._received(y).reshape(-1, scenario.length, scenario.total_antennas)
+    slots = Detector(scenario, codebook).received(y).reshape(-1, scenario.length, scenario.total_antennas)
     trials = len(slots) * scenario.codewords
     for _ in range(whole("rounds", rounds)):
         users, noise_var = _expect(detector(scenario, codebook, iterations, tolerance=1e-4), slots)
@@ -58,19 +61,28 @@ def estimate_statistics(
     return scenario
 
 
+def statistics_for(detector: Detector, y: Array) -> Scenario:
+    """`estimate_statistics` with the classical algorithm that is nearest to `detector`."""
+    kind: type[IterativeDetector] = AMP if isinstance(detector, AMP) else EP if isinstance(detector, EP) else VAMP
+    return estimate_statistics(detector.scenario, detector.codebook, y, detector=kind)
+
+
 def _expect(detector: IterativeDetector, slots: Tensor) -> tuple[Tensor, float]:
     """The expected number of users at each location [U], and the noise variance."""
     scenario = detector.scenario
     posterior = torch.zeros(scenario.total_codewords, dtype=torch.float64)
     weighted = total = 0.0
-    for y in slots.split(fitting_batch_size(detector._slot_bytes())):
+    for y in slots.split(fitting_batch_size(detector.slot_bytes())):
         estimate = detector(y)
         posterior += estimate.posterior(scenario).double().sum(0).cpu()
-        slope = detector._denoise(0, estimate.r, estimate.effective_noise).jacobian
+        c = estimate.effective_noise
+        slope = apply(detector.denoiser, estimate.r, c, "row" if detector.noise_for_each_row else "antenna").jacobian
         assert slope is not None
+        if detector.noise_for_each_row:
+            slope, c = slope.sum(-2), c.mean(-2)
         freedom = (scenario.length - slope.double()).clamp_min(1)
-        # An antenna speaks for the noise in proportion to how little else it hears.
-        weight = estimate.effective_noise.double() ** -2
+        # An antenna's measurement of the noise has a variance proportional to c², so it is weighed by the inverse.
+        weight = c.double() ** -2
         weighted += (weight * antenna_energy(y - detector.codebook(estimate.x))).sum().item()
         total += (weight * freedom).sum().item()
     if not weighted:

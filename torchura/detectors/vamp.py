@@ -1,135 +1,174 @@
 """Vector AMP, for codebooks on which AMP fails."""
 
+from dataclasses import replace
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
+from torchura._core.blocks import diagonal_of, gram_blocks, identity_like, times_blocks
 from torchura._core.tensors import antenna_energy, pool_antennas, power
-from torchura.denoisers.contract import wants_covariance
-from torchura.detectors.iterative import IterativeDetector, Problem, State, numbered
-from torchura.detectors.monitor import Iterate
-from torchura.detectors.spectrum import Eigenbasis, Spectrum
+from torchura.detectors import noise
+from torchura.detectors.estimate import Estimate
+from torchura.detectors.evolution import StateEvolution
+from torchura.detectors.iterative import IterativeDetector
+from torchura.detectors.products import Problem
+from torchura.detectors.spectrum import Spectrum
+from torchura.detectors.validity import declare
+from torchura.system.scenario import Scenario
 
 SMALLEST_ERROR = 1e-4  # of the noise: an error below that cannot be measured, and no longer matters
-LARGEST_SLOPE = 0.99
-_SLOW_PROGRESS, _DAMPING = 0.7, 0.25
+LARGEST_SLOPE = 0.99  # the extrinsic estimate grows without bound as the slope nears 1
+# On a wide spectrum, a slot whose error falls by less than 30% in an iteration oscillates unless it is damped.
+_SLOW_PROGRESS, _STEADYING = 0.7, 0.25
+# A Gaussian codebook's eigenvalues have a mean square of 1 + L/N times their squared mean. Wide is clearly more.
+_WIDE_OFFSET, _WIDE_SLOPE = 1.1, 2
+_EIGENVALUE_GAP = 1e-4  # eigh has no derivative at equal eigenvalues, so they are parted by this much
+
+
+class VAMPState(NamedTuple):
+    """The linear stage's prior mean P = A + Sᴴ V U, its expected error variance v, and the last c.
+
+    P is dense, but A [slots, N, F] is as sparse as X, and S Sᴴ V U needs no product. U is [slots, K, F], v is
+    [slots, 1, F], and c is [slots, F].
+    """
+
+    a: Tensor
+    u: Tensor
+    v: Tensor
+    c: Tensor
 
 
 class VAMP(IterativeDetector):
-    """Vector AMP, from y [..., L, F] to an `Estimate`. With S Sᴴ = V diag(e) Vᴴ, starting from F = 0:
+    """Vector AMP, from y [..., L, F] to an `Estimate`. With S Sᴴ = V diag(e) Vᴴ, starting from P = 0:
 
-        Z = Vᴴ(Y − S F)            v = the error variance of F, measured from Z
+        Z = Vᴴ(Y − S P)            v = the error variance of P, measured from Z
         d = 1 / (e + σ²/v)         k = N / Σ e d          c = v (k − 1)
-        R = F + Sᴴ V k d Z         X = η(R; c)
-        p = mean_rows η′           F ← (X − p R) / (1 − p)
+        R = P + Sᴴ V k d Z         X = η(R; c)
+        p = mean_rows η′           P ← (X − p R) / (1 − p)
 
     It decodes structured, ill-conditioned and non-zero-mean codebooks. Unlike AMP it needs the scenario's
     `noise_var`, and one L×L eigendecomposition unless the codebook is a `FourierCodebook`. For correlated
-    antennas, v, c and p are F×F matrices. The arguments are those of `AMP`.
+    antennas, v, c and p are matrices. The arguments are those of `IterativeDetector`.
     """
 
-    _remedy = (
-        "The likely cause is a noise_var far from the true one, or nearly parallel codewords; "
-        "check the first, or estimate it with estimate_statistics."
-    )
+    sparse_field = "a"
 
-    def _prepare(self) -> None:
-        self.spectrum = Spectrum(self.codebook)
+    def prepare(self) -> None:
+        """Decompose S Sᴴ."""
+        self.spectrum = Spectrum(self.operator())
 
-    def _iterate(self, t: int, problem: Problem, state: State) -> tuple[Iterate, State]:
-        y, noise_var, s, basis = problem
+    def start(self, problem: Problem) -> VAMPState:
+        """P = 0."""
+        assert problem.basis is not None
+        rank = problem.basis.rank(problem.y.shape[-2])
+        return VAMPState(problem.zeros(), problem.zeros(rank), problem.zeros(1).real, problem.floor)
+
+    def step(self, t: int, problem: Problem, state: VAMPState) -> tuple[Estimate, VAMPState]:
+        """The equations above."""
+        y, s, basis, layer, block = problem.y, problem.s, problem.basis, self.layer(t), self.onsager_block(t)
         assert basis is not None
-        # F is dense, so it is kept as A + Sᴴ V U. A is as sparse as X, and S Sᴴ V U needs no product.
-        a, u, expected_error = state
-        layer, coupled, e = self._layer(t), self._couples_antennas(t), basis.values
-        noise = (noise_var + s.floor)[..., None, :]
+        e, size, thermal = basis.values, s.codebook.size, (problem.noise_var + problem.floor)[:, None]
 
-        z = basis.into(y if t == 0 else y - s(a)) - e * u
-        step, c = (self._correlated_stage if coupled else self._stage)(z, e, noise, expected_error)
-        u = u + layer.scale("step") * step
-        r = s.adjoint(basis.out_of(u)).add_(a)
-        variance = pool_antennas(_diagonal(c), self.scenario.antennas) if coupled else c
-        told = layer.scale("noise_scale") * (c if wants_covariance(self.denoisers[t]) else variance)
-        eta = self._denoise(t, r, told, s.rows)
-        assert eta.jacobian is not None
-        p = layer.scale("onsager_scale") / self.codebook.size * eta.jacobian
+        z = basis.into(y if t == 0 else y - s(state.a)) - e * state.u
+        if block is None:
+            gain, c = linear_stage(e, self._error_variance(z, e, thermal, state.v), thermal, size / z.shape[-2])
+            filtered, variance = gain * z, c
+        else:
+            filtered, c = self._correlated_stage(z, e, thermal, block, size)
+            variance = pool_antennas(diagonal_of(c), self.scenario.antennas)
+        u = state.u + layer.scaled("step", filtered)
+        r = s.adjoint(basis.out_of(u), plus=state.a)
+        x, llr, jacobian = self.denoise(t, problem, r, layer.scaled("noise_scale", c), block=block)
+        assert jacobian is not None
 
-        following = _extrinsic(eta.mean, State(a, u, variance[..., None, :]), p, coupled)
+        a, u, v = _extrinsic(x, state.a, u, variance, layer.scaled("onsager_scale", jacobian) / size)
         if t > 0 and basis.vectors is not None:
-            following = _steadied(following, state, e, self.codebook.size)
-        iterate = numbered(t, eta, r, layer.scale("noise_scale") * variance, variance)
-        return iterate, following._replace(
-            rows=layer.damp(following.rows, a), symbols=layer.damp(following.symbols, state.symbols)
-        )
+            share = (_STEADYING * ((v > _SLOW_PROGRESS * state.v) & _is_wide(e, size))).to(a.dtype)
+            a, u = a.lerp(state.a, share), u.lerp(state.u, share)
+        a, u = layer.damp(a, state.a, problem.damping), layer.damp(u, state.u, problem.damping)
+        return Estimate(x, llr, r, layer.scaled("noise_scale", variance)), VAMPState(a, u, v, variance)
 
-    def _stage(
-        self, z: Tensor, e: Tensor, noise: Tensor, expected: Tensor, pooled: int | None = None
-    ) -> tuple[Tensor, Tensor]:
-        """k d Z and c [..., F], with v measured from E|z|² = v e + σ² over a radio unit, or `pooled` columns."""
+    def noise_level(self, estimate: Estimate, state: VAMPState) -> Tensor:
+        """c, whatever the denoiser was told."""
+        return state.c
+
+    def state_evolution(self, truth: Scenario) -> StateEvolution | str:
+        """VAMP's, for independent entries or a `FourierCodebook`, unless learning has changed the iteration."""
+        evolution = declare(self, truth, "vamp")
+        if isinstance(evolution, str):
+            return evolution
+        assert self.spectrum is not None
+        basis = self.spectrum(self.operator(), torch.float64)
+        spectrum = None if basis.vectors is None else basis.values[:, 0].detach().cpu()
+        return replace(evolution, spectrum=spectrum, assumed_noise_var=float(self.scenario.noise_var))
+
+    def untrained(self, scenario: Scenario | None = None) -> "VAMP":
+        """Bayes VAMP of the same depth, on the codebook as it is now."""
+        return VAMP(**self.classical_options(scenario))
+
+    def remedy(self) -> str:
+        """What VAMP relies on, beside what every iterative detector does."""
+        return f"{super().remedy()} Check also that noise_var is the true one."
+
+    def _error_variance(
+        self, z: Tensor, e: Tensor, thermal: Tensor, expected: Tensor, pooled: int | None = None
+    ) -> Tensor:
+        """v [slots, 1, F], measured from E|z|² = v e + σ² over a radio unit, or over `pooled` columns."""
         flat = len(e) == 1
-        excess = (antenna_energy(z)[..., None, :] / z.shape[-2] if flat else power(z)) - noise
-        least = SMALLEST_ERROR * noise / e.mean()
+        excess = (antenna_energy(z)[..., None, :] / z.shape[-2] if flat else power(z)) - thermal
+        least = SMALLEST_ERROR * thermal / e.mean()
 
         def measure(weight: Tensor, least: Tensor) -> Tensor:
             total, scale = ((weight * term).sum(-2, keepdim=True) for term in (excess, e))
             return (pool_antennas(total, pooled or self.scenario.antennas) / scale).maximum(least)
 
         if flat:
-            v = measure(torch.ones_like(e), least)
-        else:
-            # A few large eigenvalues would dominate a plain mean, so it only serves to weigh a second one by
-            # precision. And a v that chance made too small would let those few dominate the filter.
-            least = least.maximum(expected / 2)
-            ridge = noise / measure((e > 0).to(e.dtype), least)
-            v = measure(e * ((e.mean() + ridge) / (e + ridge)).square(), least)
-        gain, c = linear_stage(e, v, noise, self.codebook.size / z.shape[-2])
-        return gain * z, c
+            return measure(torch.ones_like(e), least)
+        # A few large eigenvalues would dominate a plain mean, so it only serves to weigh a second one by
+        # precision. And a v that chance made too small would let those few dominate the filter.
+        least = least.maximum(expected / 2)
+        ridge = thermal / measure((e > 0).to(e.dtype), least)
+        return measure(e * ((e.mean() + ridge) / (e + ridge)).square(), least)
 
-    def _correlated_stage(self, z: Tensor, e: Tensor, noise: Tensor, expected: Tensor) -> tuple[Tensor, Tensor]:
-        """The same with c as [..., F, F], worked out in the basis in which the columns of Z are uncorrelated."""
-        noise = noise.mean(-1, keepdim=True)
-        scaled = z * (self._unit_power(z).mean(-1)[..., None, None] + noise).rsqrt()
-        # eigh raises on a diverged slot's NaN, and has no derivative at equal eigenvalues.
-        apart = 1e-4 * torch.arange(z.shape[-1], dtype=noise.dtype, device=z.device).diag_embed()
-        gram = scaled.mH @ scaled
-        q = torch.linalg.eigh(gram.where(gram.isfinite(), 0) + apart).eigenvectors
-        step, c = self._stage(z @ q, e, noise, torch.zeros_like(expected), pooled=1)
+    def _correlated_stage(self, z: Tensor, e: Tensor, thermal: Tensor, block: int, size: int) -> tuple[Tensor, Tensor]:
+        """k d Z, and c in blocks. They are worked out in the basis in which the columns of Z are uncorrelated."""
+        thermal, rank = pool_antennas(thermal, block), z.shape[-2]
+        scaled = z * (noise.unit_power(z, block)[:, None] + thermal).rsqrt()
+        gram = gram_blocks(scaled, scaled, block)
+        gram = gram.where(gram.isfinite(), 0)  # eigh raises on a diverged slot's NaN
+        apart = _EIGENVALUE_GAP * torch.arange(block, dtype=thermal.dtype, device=z.device).diag_embed()
+        q = torch.linalg.eigh(gram + apart).eigenvectors
+        z = times_blocks(z, q)
+        v = self._error_variance(z, e, thermal, torch.zeros_like(thermal), pooled=1)
+        if self.shrink_covariance and rank < noise.SYMBOLS_FOR_EACH_ANTENNA * block:
+            share = noise.shrinkage(gram / rank, rank).repeat_interleave(block, dim=-1)[:, None]
+            v = v.lerp(self._error_variance(z, e, thermal, torch.zeros_like(thermal), pooled=block), share)
+        gain, c = linear_stage(e, v, thermal, size / rank)
+        c = c.unflatten(-1, (-1, 1, block))
         c = c + 16 * torch.finfo(c.dtype).eps * c.amax(-1, keepdim=True)
-        return step @ q.mH, (q * c[..., None, :]) @ q.mH
-
-    def _carried_symbols(self, basis: Eigenbasis) -> int:
-        return basis.rank(self.codebook.length)
+        return times_blocks(gain * z, q.mH), (q * c) @ q.mH
 
 
-def linear_stage(e: Tensor, v: Tensor, noise: Tensor, load: float) -> tuple[Tensor, Tensor]:
+def linear_stage(e: Tensor, v: Tensor, thermal: Tensor, load: float) -> tuple[Tensor, Tensor]:
     """The filter k·d [..., K, F] and c [..., F], for eigenvalues [K, 1], v and σ² [..., 1, F], and load N/K."""
-    ridge = noise / v
+    ridge = thermal / v
     d = 1 / (e + ridge)
     passed = (e * d).mean(-2, keepdim=True)
     blocked = load - 1 + (ridge * d).mean(-2, keepdim=True)  # load − passed, without the cancellation
     return load / passed * d * (e > 0), (v * blocked / passed)[..., 0, :]
 
 
-def _extrinsic(x: Tensor, r: State, p: Tensor, coupled: bool) -> State:
-    """F = (X − p R) / (1 − p), and the error variance that it should have, from R and its noise."""
-    a, u, c = r
-    boost = 1 / (1 - (_diagonal(p) if coupled else p.real).clamp(0, LARGEST_SLOPE)[..., None, :])
-    if not coupled:
-        return State(a.lerp(x, boost.to(x.dtype)), (1 - boost) * u, (boost - 1) * c)
-    identity = torch.eye(x.shape[-1], dtype=x.dtype, device=x.device)
-    inverse = torch.linalg.inv_ex(identity - p.to(x.dtype)).inverse
-    return State(a + (x - a) @ inverse, u @ (identity - inverse), (boost - 1) * c)
+def _extrinsic(x: Tensor, a: Tensor, u: Tensor, c: Tensor, p: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """P = (X − p R) / (1 − p) as its A and U, for R = A + Sᴴ V U in noise c; and the error variance it should have."""
+    boost = 1 / (1 - noise.variance_of(p).real.clamp(0, LARGEST_SLOPE)[:, None])
+    v = (boost - 1) * c[:, None]
+    if p.ndim == 2:
+        return a.lerp(x, boost.to(x.dtype)), (1 - boost) * u, v
+    inverse = torch.linalg.inv_ex(identity_like(p) - p).inverse
+    return a + times_blocks(x - a, inverse), u - times_blocks(u, inverse), v
 
 
-def _steadied(new: State, old: State, e: Tensor, size: int) -> State:
-    """Damp F once progress slows, if the spectrum is far wider than a Gaussian codebook's.
-
-    Few directions then carry the signal, and without damping some slots oscillate about their fixed point.
-    """
-    wide = (e / e.mean()).square().mean() > 1.1 + 2 * len(e) / size
-    slow = (new.variance > _SLOW_PROGRESS * old.variance) & wide
-    share = (_DAMPING * slow).to(new.rows.dtype)
-    return State(new.rows.lerp(old.rows, share), new.symbols.lerp(old.symbols, share), new.variance)
-
-
-def _diagonal(matrix: Tensor) -> Tensor:
-    return matrix.diagonal(dim1=-2, dim2=-1).real
+def _is_wide(e: Tensor, size: int) -> Tensor:
+    """Whether a few directions carry most of the signal, unlike with a Gaussian codebook."""
+    return (e / e.mean()).square().mean() > _WIDE_OFFSET + _WIDE_SLOPE * len(e) / size

@@ -1,16 +1,37 @@
 """What a detector needs of a codebook."""
 
+import copy
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from typing import Any
 
 import torch
 from torch import Tensor
 
+from torchura._core.checks import require
 from torchura._core.errors import TorchuraError
+from torchura._core.inheritance import outdates
 from torchura._core.memory import require_memory
-from torchura._core.tensors import RealStateModule, at_precision, full_precision, signal_dtype
+from torchura._core.random import generator, normal
+from torchura._core.tensors import (
+    RealStateModule,
+    antenna_energy,
+    at_precision,
+    full_precision,
+    has_values,
+    power,
+    signal_dtype,
+)
+from torchura.system.energy import nominal_energy
 from torchura.system.scenario import Scenario
 
 _BLOCK_ENTRIES = 2**21
+_MOST_MEASURED_ENTRIES = 2**26  # a larger codebook is first sampled, in case all its codewords have one energy
+_SAME = 1e-3  # two products agree within this share of their size; single precision has errors near 1e-6
+_CHECKED_COLUMNS = 8
+_PROBES = 64
+# The eigenvalues of S Sᴴ may scatter this much more or less than a Gaussian codebook's, beside chance.
+_SPECTRUM_SLACK = 0.15
 
 
 class Codebook(RealStateModule, ABC):
@@ -18,15 +39,27 @@ class Codebook(RealStateModule, ABC):
 
     `codebook(x)` is S X, from [..., N, F] to [..., L, F], and `codebook.adjoint(z)` is Sᴴ Z. Both work at
     the precision of their argument. A subclass implements `multiply`, `multiply_adjoint` and `columns`.
+    On first use, those are checked against each other and the codewords' energy is measured.
 
     Attributes:
         length: L.
         size: N.
         real: Whether the entries are real.
         energy: The codewords' energy as detectors take it: one value, or [N, 1] if they differ widely.
+        knows_energy: Whether the class sets `energy` itself, so that it need not be measured.
+        is_randomly_rotated: Whether VAMP's state evolution holds although the entries are not independent.
     """
 
     energy: Tensor
+    knows_energy = False
+    is_randomly_rotated = False
+    _verified = False
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        for promise in ("knows_energy", "is_randomly_rotated"):
+            if outdates(cls, ["multiply", "columns"], promise):
+                setattr(cls, promise, False)
 
     def __init__(self, length: int, size: int, real: bool) -> None:
         super().__init__()
@@ -76,18 +109,101 @@ class Codebook(RealStateModule, ABC):
         Returns the K = min(L, N) largest e, [K], and V, [L, K]; or None for V if all e are equal and K = L.
         """
         require_memory(64 * self.length**2, "the spectrum of this codebook", "use a FourierCodebook", self.device)
-        everyone = torch.arange(self.size, device=self.device)
         scale = self.energy.double().flatten().expand(self.size).rsqrt()
-        blocks = (
-            at_precision(self.columns(index), torch.float64) * scale[index]
-            for index in everyone.split(max(1, _BLOCK_ENTRIES // self.length))
-        )
+        blocks = (at_precision(self.columns(index), torch.float64) * scale[index] for index in self._index_blocks())
         values, vectors = torch.linalg.eigh(sum(block @ block.mH for block in blocks))
         return values[-self.size :].clamp_min(0), vectors[:, -self.size :]
 
-    def _few(self) -> int:
+    def energies(self) -> Tensor:
+        """[N, 1], the energy of each codeword as it is now."""
+        energies = torch.cat([antenna_energy(self.columns(index)) for index in self._index_blocks()])
+        return energies.to(self.energy.dtype)[:, None]
+
+    @property
+    def is_learned(self) -> bool:
+        """Whether the entries depend on parameters, or on a tensor that requires gradients."""
+        return any(True for _ in self.parameters()) or any(each.requires_grad for each in self.buffers())
+
+    def frozen(self) -> "Codebook":
+        """A codebook with the present entries, which no training changes."""
+        if not self.is_learned:
+            return self
+        fixed = {id(each): each.detach().clone() for each in self.buffers() if each.requires_grad}
+        return copy.deepcopy(self, fixed).requires_grad_(False)
+
+    @property
+    def gather_limit(self) -> int:
         """Up to how many columns it is cheaper to gather them than to apply the whole codebook."""
         return self.size // 4
+
+    @torch.no_grad()
+    def has_independent_entries(self) -> bool:
+        """Whether the entries look independent with zero mean, as AMP's state evolution assumes.
+
+        The eigenvalues of S Sᴴ then have mean and variance N/L. Random probes measure that.
+        """
+        probes = self._random(self.length, _PROBES)
+        load = self.size / self.length
+        variance = power(self(self.adjoint(probes) / self.energy) - load * probes).mean()
+        return bool(abs(variance / load - 1) < _SPECTRUM_SLACK + 4 / min(self.length, self.size))
+
+    @torch.no_grad()
+    def verify(self) -> None:
+        """Check the three methods against each other and measure `energy`, unless that was done before."""
+        if self._verified or self.knows_energy or not has_values(self.energy):
+            return
+        name, index = type(self).__name__, self._spread_index(_CHECKED_COLUMNS)
+        columns = self.columns(index)
+        if columns.shape != (self.length, len(index)) or (self.real and columns.is_complex()):
+            raise TorchuraError(
+                f"{name}.columns must return {'real ' * self.real}codewords of shape [length, K] = "
+                f"{[self.length, len(index)]}, got {columns.dtype} {list(columns.shape)}"
+            )
+        # A codebook that keeps its matrix outside its buffers still decides the precision and the device.
+        self.energy = self.energy.to(columns.device, torch.promote_types(columns.real.dtype, torch.float32))
+        index, columns = index.to(self.device), columns.to(self.dtype)
+        z, weights = self._random(self.length, 2), self._random(len(index), 2)
+        x = weights.new_zeros(self.size, 2).index_copy(0, index, weights)
+        sent, received = self.multiply(x), self.multiply_adjoint(z)
+        if sent.shape != z.shape or _differ(sent, columns @ weights):
+            raise TorchuraError(f"{name}.multiply(x) is not S X for the codewords that {name}.columns gives")
+        if received.shape != x.shape or _differ(received[index], columns.mH @ z):
+            raise TorchuraError(f"{name}.multiply_adjoint is not the adjoint of multiply: it must be Sᴴ Z, conjugated")
+        self.measure_energy()
+        self._verified = True
+
+    @torch.no_grad()
+    def measure_energy(self) -> None:
+        """Set `energy` from the codewords as they are now."""
+        energies = None
+        if self.length * self.size > _MOST_MEASURED_ENTRIES:
+            sample = antenna_energy(self.columns(self._spread_index(_BLOCK_ENTRIES // self.length)))
+            energies = None if _differ(sample, sample.mean()) else sample.to(self.energy.dtype)[:, None]
+        energies = self.energies() if energies is None else energies
+        valid = energies.isfinite() & (energies > 0)
+        require("the energy of each codeword", energies[:, 0], valid[:, 0], "be positive and finite")
+        self.energy = nominal_energy(energies, self.length, self.real)
+
+    def _index_blocks(self) -> Iterator[Tensor]:
+        return iter(torch.arange(self.size, device=self.device).split(max(1, _BLOCK_ENTRIES // self.length)))
+
+    def _spread_index(self, count: int) -> Tensor:
+        """Up to `count` distinct indices from the first codeword to the last."""
+        count = max(1, min(count, self.size))
+        return torch.arange(count, device=self.device) * (self.size - 1) // max(1, count - 1)
+
+    def _random(self, rows: int, columns: int) -> Tensor:
+        return normal(generator(0, "probe"), (rows, columns), self.real).to(self.device, self.dtype)
+
+    def _few(self) -> int:
+        return self.gather_limit
+
+    def _load_from_state_dict(self, state_dict: dict[str, Tensor], prefix: str, *rest: Any, **options: Any) -> None:
+        # Whether the energy is one value or many belongs to the stored codewords.
+        stored = state_dict.get(f"{prefix}energy")
+        if stored is not None and stored.shape in ((), (self.size, 1)):
+            self.energy = self.energy.new_ones(stored.shape)
+        super()._load_from_state_dict(state_dict, prefix, *rest, **options)
 
     def _fold(self, name: str, x: Tensor, rows: int) -> Tensor:
         if x.ndim < 2 or x.shape[-2] != rows:
@@ -96,6 +212,10 @@ class Codebook(RealStateModule, ABC):
 
     def extra_repr(self) -> str:
         return f"length={self.length}, size={self.size}"
+
+
+def _differ(actual: Tensor, expected: Tensor) -> bool:
+    return not (actual - expected).norm() <= _SAME * actual.norm()
 
 
 def fold_batch(x: Tensor) -> Tensor:
@@ -137,3 +257,4 @@ def require_fit(scenario: Scenario, codebook: Codebook) -> None:
         raise TorchuraError(f"codebook must have shape [length, codewords] = {needed}, got {given}{hint}")
     if scenario.real and not codebook.real:
         raise TorchuraError("the codebook is complex, but the scenario is real")
+    codebook.verify()

@@ -9,12 +9,11 @@ from torch import Tensor, nn
 from torchura._core.checks import Array, as_tensor, require, require_finite, whole
 from torchura._core.errors import TorchuraError
 from torchura._core.random import generator
-from torchura._core.tensors import at_precision, from_parts, readable, signal_dtype, to_parts
+from torchura._core.tensors import at_precision, from_parts, signal_dtype, to_parts
+from torchura.system import kernels
 from torchura.system.codebook import Codebook, apply_matrix, require_matrix_memory
+from torchura.system.energy import nominal_energy
 from torchura.system.scenario import Scenario
-
-_LARGE_CODEBOOK = 2**21
-_BLOCKS = 8
 
 
 class DenseCodebook(Codebook):
@@ -32,6 +31,7 @@ class DenseCodebook(Codebook):
     """
 
     entries: Tensor
+    knows_energy = True
 
     def __init__(self, matrix: Array, *, trainable: bool = False) -> None:
         matrix = as_tensor("matrix", matrix)
@@ -46,7 +46,7 @@ class DenseCodebook(Codebook):
         require("the energy of each codeword", energies[:, 0], energies[:, 0] > 0, "be positive")
         self._hold(entries, trainable)
         if not trainable:
-            self.energy = _nominal_energy(energies, self.length)
+            self.energy = nominal_energy(energies, self.length, self.real)
 
     def _hold(self, entries: Tensor, trainable: bool) -> None:
         """Adopt `entries`, [N, L, parts]. With a codeword to a row, gathering a few reads whole lines."""
@@ -60,14 +60,13 @@ class DenseCodebook(Codebook):
 
     def multiply(self, x: Tensor) -> Tensor:
         x = self._normalised(x, self.entries)
-        if _is_large_inference(self.entries, x):
-            return _product_in_blocks(from_parts(self.entries), x)
+        if kernels.suit(self.entries, x):
+            return kernels.product(self.entries, x)
         return apply_matrix(from_parts(self.entries).mT, x)
 
     def multiply_adjoint(self, z: Tensor) -> Tensor:
-        onednn = torch.backends.mkldnn
-        if _is_large_inference(self.entries, z) and onednn.is_available() and onednn.enabled:
-            product = _adjoint_by_convolution(self.entries, z)
+        if kernels.suit(self.entries, z):
+            product = kernels.adjoint_product(self.entries, z)
         else:
             # Conjugating both thin factors spares a conjugated copy of the wide one.
             product = apply_matrix(from_parts(self.entries), z.conj()).conj_physical()
@@ -81,6 +80,10 @@ class DenseCodebook(Codebook):
     def matrix(self) -> Tensor:
         """S, [L, N]."""
         return self._normalised(from_parts(self.entries), self.entries).mT
+
+    def frozen(self) -> Codebook:
+        """The codebook as it is now, at the unit energy that training holds it to."""
+        return DenseCodebook(self.matrix.detach()) if self.is_learned else self
 
     def _normalised(self, rows: Tensor, entries: Tensor) -> Tensor:
         return rows / at_precision(_norms(entries), rows.real.dtype) if self.trainable else rows
@@ -103,6 +106,10 @@ class GaussianCodebook(DenseCodebook):
         self._hold(entries.to(torch.get_default_dtype()), trainable)
         self.seed, self.unit_norm = int(seed), bool(unit_norm)
 
+    def has_independent_entries(self) -> bool:
+        """They are drawn so."""
+        return True
+
 
 class QPSKCodebook(DenseCodebook):
     """Independent entries (±1 ± i)/√(2L), [L, N]; ±1/√L in a real scenario.
@@ -119,16 +126,21 @@ class QPSKCodebook(DenseCodebook):
         self._hold(entries, trainable=False)
         self.seed = int(seed)
 
+    def has_independent_entries(self) -> bool:
+        """They are drawn so."""
+        return True
+
 
 class ZadoffChuCodebook(DenseCodebook):
-    """Zadoff-Chu preambles as in the 3GPP RACH, [L, N]: all cyclic shifts of one root, then of the next.
+    """Zadoff-Chu sequences in the time domain, [L, N]: all cyclic shifts of one root, then of the next.
 
     Root u is exp(−iπ u n(n + L mod 2)/L)/√L. The roots are those coprime with L, counted up from 1, so a
-    prime length such as 139 or 839 has the most. Decode it with `VAMP`.
+    prime length such as 139 or 839 has the most. Decode it with `VAMP`. These are not the preambles of
+    LTE or 5G, which take their roots in another order; `PRACHCodebook` has those of 5G.
 
     Args:
         scenario: Gives L and N.
-        shift: The spacing of the cyclic shifts, 3GPP's N_CS. A root gives ⌊L / shift⌋ codewords.
+        shift: The spacing of the cyclic shifts. A root gives ⌊L / shift⌋ codewords.
     """
 
     def __init__(self, scenario: Scenario, *, shift: int = 1) -> None:
@@ -152,34 +164,6 @@ class ZadoffChuCodebook(DenseCodebook):
         self.shift = shift
 
 
-def _is_large_inference(entries: Tensor, z: Tensor) -> bool:
-    """The case for which the two products below are tuned: a large complex64 codebook on a CPU, and no gradients."""
-    if not (readable(z) and readable(entries)):
-        return False
-    inference = not (torch.is_grad_enabled() and (z.requires_grad or entries.requires_grad))
-    single = z.dtype == torch.complex64 and entries.dtype == torch.float32 and entries.shape[2] == 2
-    return inference and single and entries.is_contiguous() and entries.numel() >= _LARGE_CODEBOOK
-
-
-def _product_in_blocks(codewords: Tensor, x: Tensor) -> Tensor:
-    """S X as a sum over blocks of the codewords [N, L], so that each thread reads a stretch of memory of its own."""
-    whole_blocks = len(x) - len(x) % _BLOCKS
-    left, right = (factor[:whole_blocks].unflatten(0, (_BLOCKS, -1)) for factor in (x, codewords))
-    return torch.addmm((left.mT @ right).sum(0).mT, codewords[whole_blocks:].mT, x[whole_blocks:]).contiguous()
-
-
-def _adjoint_by_convolution(entries: Tensor, z: Tensor) -> Tensor:
-    """Sᴴ Z as a real 1×1 convolution, with the codewords as pixels.
-
-    On a CPU this reads the codebook where it lies. A matrix product first repacks it, which for a thin Z takes
-    a quarter to a half of the time.
-    """
-    size, columns = len(entries), z.shape[1]
-    kernels = torch.stack([to_parts(z.mT), to_parts(-1j * z.mT)], dim=1).reshape(2 * columns, -1, 1, 1)
-    image = nn.functional.conv2d(entries.view(1, size, 1, -1).permute(0, 3, 1, 2), kernels)
-    return from_parts(image.permute(0, 2, 3, 1).reshape(size, columns, 2).contiguous())
-
-
 def _entry_shape(scenario: Scenario) -> tuple[int, int, int]:
     dtype = signal_dtype(torch.get_default_dtype(), scenario.real)
     require_matrix_memory(scenario.length, scenario.total_codewords, dtype)
@@ -188,15 +172,3 @@ def _entry_shape(scenario: Scenario) -> tuple[int, int, int]:
 
 def _norms(entries: Tensor) -> Tensor:
     return torch.linalg.vector_norm(entries, dim=(1, 2))[:, None]
-
-
-def _nominal_energy(energies: Tensor, length: int) -> Tensor:
-    """What to divide out. Scatter that a Gaussian codebook also has is left alone, as the paper leaves it."""
-    mean = energies.mean()
-    scatter = math.sqrt(2 / length)
-    relative = energies / mean
-    outlier = (relative ** (1 / 3) - 1).abs().max() > max(0.2, 2.5 * scatter)  # a χ²'s cube root is near normal
-    if outlier or relative.std(correction=0) > max(0.15, 1.5 * scatter):
-        return energies
-    near_unit = abs(mean - 1) < max(0.02, 4 * scatter / math.sqrt(len(energies)))
-    return torch.ones_like(mean) if near_unit else mean

@@ -10,6 +10,8 @@ from torchura._core.random import generator
 from torchura.system.codebook import Codebook
 from torchura.system.scenario import Scenario
 
+_FFT_COST = 16  # operations for each codeword, relative to one entry of a gathered column
+
 
 class FourierCodebook(Codebook):
     """L random rows of the N-point DFT, divided by √L. Both products are FFTs. Decode it with `VAMP`.
@@ -23,6 +25,8 @@ class FourierCodebook(Codebook):
     """
 
     frequencies: Tensor
+    knows_energy = True
+    is_randomly_rotated = True
 
     def __init__(self, scenario: Scenario, seed: int = 0) -> None:
         length, size = scenario.length, scenario.total_codewords
@@ -55,9 +59,15 @@ class FourierCodebook(Codebook):
         """The rows are orthogonal, so every eigenvalue is N/L."""
         return torch.full((self.length,), self.size / self.length, dtype=torch.float64, device=self.device), None
 
+    def has_independent_entries(self) -> bool:
+        """Its rows are orthogonal, so they are not."""
+        return False
+
     def _entries(self, turns: Tensor) -> Tensor:
         angle = turns.double() * (-2 * math.pi / self.size)
         return (torch.complex(angle.cos(), angle.sin()) * self.length**-0.5).to(self.dtype)
 
-    def _few(self) -> int:
-        return min(super()._few(), 16 * self.size // self.length)
+    @property
+    def gather_limit(self) -> int:
+        """An FFT costs about as much as working out a few columns."""
+        return min(super().gather_limit, _FFT_COST * self.size // self.length)

@@ -1,0 +1,54 @@
+"""One iteration's result for a batch of slots, and how to choose between two slot by slot."""
+
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchura._core.tensors import readable
+from torchura.detectors.estimate import Estimate
+
+
+class Iterate(NamedTuple):
+    """The fields of an `Estimate`, with the measured noise `level` [slots, F], which falls while all is well.
+
+    `number` counts from 1. It is one for all slots until some of them stop.
+    """
+
+    x: Tensor
+    llr: Tensor
+    r: Tensor | None
+    effective_noise: Tensor | None
+    level: Tensor | None
+    number: Tensor | int
+
+    def numbered(self) -> "Iterate":
+        """The same with a `number` for each slot."""
+        if isinstance(self.number, Tensor):
+            return self
+        return self._replace(number=torch.full((len(self.x),), self.number, device=self.x.device))
+
+    def estimate(self, diverged: Tensor | None = None) -> Estimate:
+        x, llr, r, effective_noise, _, number = self.numbered()
+        assert isinstance(number, Tensor)
+        return Estimate(x, llr, r, effective_noise, number, torch.zeros_like(number).bool() if diverged is None else diverged)
+
+
+def select(mask: Tensor, chosen: Any, other: Any) -> Any:
+    """For each slot of `mask` [slots], all of `chosen` or all of `other`: two tensors, or two like tuples of them."""
+    if readable(mask):
+        if mask.all():
+            return chosen
+        if not mask.any():
+            return other
+    return combine(lambda a, b: torch.where(mask.reshape(-1, *[1] * (a.ndim - 1)), a, b), chosen, other)
+
+
+def combine(function: Any, first: Any, *others: Any) -> Any:
+    """Apply `function` to each tensor of a state or an estimate, and to those at the same place in the `others`."""
+    if isinstance(first, Tensor):
+        return function(first, *others)
+    if not isinstance(first, tuple | list):
+        return first
+    parts = [combine(function, *each) for each in zip(first, *others, strict=True)]
+    return type(first)(parts) if type(first) in (tuple, list) else type(first)(*parts)

@@ -1,0 +1,73 @@
+"""What is kept of the iterations of one decoding."""
+
+import torch
+from torch import Tensor
+
+from torchura._core.tensors import row_energy
+from torchura.detectors.estimate import Estimate
+from torchura.detectors.iterate import Iterate, select
+
+
+class Record:
+    """The noise level of every iteration, and whatever else is asked for.
+
+    Args:
+        history: Keep every iterate.
+        truth: The true X, to keep every iterate's squared error.
+        best: Keep each slot's finite iterate of least noise level.
+
+    Attributes:
+        levels: One [slots, F] for each iteration, if the algorithm measures its noise.
+        best: See above.
+    """
+
+    def __init__(self, *, history: bool, truth: Tensor | None, best: bool) -> None:
+        self._keeps_history, self._keeps_best = history, best
+        self._meter = None if truth is None else ErrorMeter(truth)
+        self._history: list[Estimate] = []
+        self._errors: list[Tensor] = []
+        self.levels: list[Tensor] = []
+        self.best: Iterate | None = None
+
+    def add(self, iterate: Iterate, rows: Tensor | None) -> None:
+        """`rows` are those that the iterate holds, or None for all."""
+        if iterate.level is not None:
+            self.levels.append(iterate.level.detach())
+        if self._keeps_history:
+            self._history.append(iterate.estimate())
+        if self._meter is not None:
+            self._errors.append(self._meter(iterate.x, rows))
+        if self._keeps_best:
+            self.best = iterate.numbered() if self.best is None else _better(iterate.numbered(), self.best)
+
+    def estimate(self, last: Iterate, depth: int) -> Estimate:
+        """The last iterate with the records of `depth` iterations. Slots that stopped early keep their answer."""
+        history, errors = (each + each[-1:] * (depth - len(each)) for each in (self._history, self._errors))
+        return last.estimate()._replace(
+            history=tuple(history) or None, squared_error=torch.stack(errors, dim=1) if errors else None
+        )
+
+
+class ErrorMeter:
+    """‖X̂ − X‖² of each slot against the true X, for an X̂ that may hold only some rows."""
+
+    def __init__(self, truth: Tensor) -> None:
+        self._truth, self._energy = truth, row_energy(truth)
+
+    def __call__(self, x: Tensor, rows: Tensor | None) -> Tensor:
+        if rows is None:
+            return row_energy(x - self._truth).sum(-1, dtype=torch.float64)
+        errors = row_energy(x - self._truth[..., rows, :])
+        return self._energy.to(errors.dtype).index_copy(-1, rows, errors).sum(-1, dtype=torch.float64)
+
+
+def is_finite(x: Tensor, llr: Tensor) -> Tensor:
+    """[slots]. An infinite LLR is an answer, and NaN is not."""
+    return x.detach().sum((-2, -1)).isfinite() & ~llr.detach().amax(-1).isnan()
+
+
+def _better(new: Iterate, old: Iterate) -> Iterate:
+    better = is_finite(new.x, new.llr)
+    if new.level is not None and old.level is not None:
+        better = better & ((new.level / old.level).detach().log().mean(-1) <= 0)
+    return select(better, new, old)

@@ -1,0 +1,30 @@
+"""When the state evolution of AMP or VAMP holds."""
+
+from typing import Literal
+
+from torchura.detectors.evolution import StateEvolution
+from torchura.detectors.iterative import IterativeDetector
+from torchura.system.channels import is_correlated
+from torchura.system.scenario import Scenario
+
+
+def declare(detector: IterativeDetector, truth: Scenario, algorithm: Literal["amp", "vamp"]) -> StateEvolution | str:
+    """The state evolution of `algorithm`, or why this detector's settings or codebook void it."""
+    codebook, layers = detector.codebook, [detector.layer(t) for t in range(detector.iterations)]
+    if moved := set().union(*(layer.moved() for layer in layers)) - {"noise_scale"}:
+        return f"the detector has learned its {', '.join(sorted(moved))}"
+    if detector.damping:
+        return "the iterations are damped"
+    if any(True for _ in codebook.parameters()):
+        return "the codebook is trained"
+    if is_correlated(truth.channel):
+        if algorithm == "vamp":
+            return "the theory of VAMP here is for uncorrelated antennas"
+        if not all(map(detector.onsager_block, range(detector.iterations))):
+            return "the antennas are correlated, and the Onsager term is diagonal (see full_onsager)"
+    if codebook.energy.ndim:
+        return "the codewords differ widely in energy"
+    if not (algorithm == "vamp" and codebook.is_randomly_rotated) and not codebook.has_independent_entries():
+        return "the codebook's entries are not independent with zero mean"
+    scales = [float(layer.scale("noise_scale")) for layer in layers]
+    return StateEvolution(algorithm, detector.denoisers, scales if any(scale != 1 for scale in scales) else None)
