@@ -5,7 +5,7 @@ import torch
 import torchura as ura
 from tests.benchmarks.baseline import NumpyAMP
 from tests.benchmarks.timing import race, show
-from torchura.detectors.monitor import ErrorMeter
+from torchura.detectors.record import ErrorMeter
 from torchura.evaluation.batches import load_batch
 from torchura.evaluation.tally import count_batch
 

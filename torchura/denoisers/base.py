@@ -31,13 +31,16 @@ class LocationDenoiser(Denoiser, ABC):
     def __init__(self, scenario: Scenario, learnable: bool) -> None:
         super().__init__()
         self.scenario = scenario = scenario.detach()
-        self._shape = (scenario.total_codewords, scenario.total_antennas)
+        self._shape = (scenario.total_codewords, scenario.columns)
         self._group_size = math.gcd(*scenario.codewords.tolist())
         groups = torch.repeat_interleave(scenario.codewords // self._group_size)
         self.register_buffer("group_location", groups, persistent=False)
         # The scenario stays in double precision, and what is learned is a departure from it, starting at 0.
         self.register_buffer("prior_log_odds", scenario.activity.logit())
         self.log_odds_shift = nn.Parameter(torch.zeros(scenario.locations)) if learnable else None
+        if scenario.delays is not None:
+            shares = scenario.replace(gains=torch.ones_like(scenario.gains)).tap_gains
+            self.register_buffer("tap_shares", shares, persistent=False)
 
     @property
     def traits(self) -> Traits:
@@ -49,6 +52,12 @@ class LocationDenoiser(Denoiser, ABC):
     def log_odds(self) -> Tensor:
         """[U], the logit of the activity that is assumed."""
         return self.prior_log_odds if self.log_odds_shift is None else self.prior_log_odds + self.log_odds_shift
+
+    def by_column(self, gains: Tensor, location: Tensor) -> Tensor:
+        """From `gains` [G, K, B] at `location` [G] to those of each column of X, [G, K, D·F]."""
+        if self.scenario.delays is not None:
+            gains = (gains[:, :, None] * self.get_buffer("tap_shares")[location, None].to(gains.dtype)).flatten(2)
+        return gains.repeat_interleave(self.scenario.antennas, dim=-1)
 
     def check(self, scenario: Scenario) -> None:
         """The scenario must have the sizes of the denoiser's own."""

@@ -12,7 +12,8 @@ from torchura._core.tensors import from_parts, pool_antennas, signal_dtype, to_p
 from torchura.denoisers import gaussian_rows
 from torchura.denoisers.base import LocationDenoiser
 from torchura.denoisers.contract import Denoised, Form, Traits
-from torchura.system.channels import channel_covariance, is_correlated, require_antenna_matrices, require_covariance
+from torchura.system.correlation import require_antenna_matrices, require_covariance
+from torchura.system.moments import channel_blocks, channel_covariance, is_correlated
 from torchura.system.scenario import Scenario
 
 _MOST_MATRIX_ENTRIES = 2**20  # beyond this, the U matrices of size F×F are mostly zeros that are not worth storing
@@ -103,10 +104,13 @@ class BernoulliGaussian(LocationDenoiser):
                 pair = self.covariance, block_diagonal(true) if true.ndim == 4 else true
             else:
                 pair = self._blocks(scenario.antennas), true
-        elif is_correlated(scenario.channel):
+        elif is_correlated(scenario):
             return False
         else:
-            pair = self.gains, scenario.gains
+            if self.scenario.taps != scenario.taps or not scenario.on_grid:
+                return False
+            pair = self.column_gains(torch.arange(scenario.locations), torch.float64), scenario.tap_gains
+            pair = pair[0][:, 0, :: scenario.antennas], pair[1].flatten(1)
         # The tolerance admits a module that was cast to single precision.
         return all(
             torch.allclose(ours.cpu().to(torch.complex128), true.to(torch.complex128), rtol=1e-6, atol=0)
@@ -118,7 +122,7 @@ class BernoulliGaussian(LocationDenoiser):
         if not self.full_covariance:
             return None
         own = self.scenario
-        given = not is_correlated(scenario.channel) and own.gains.shape == scenario.gains.shape
+        given = not is_correlated(scenario) and own.gains.shape == scenario.gains.shape
         if given and own.antennas == scenario.antennas and torch.allclose(own.gains, scenario.gains, atol=0):
             return BernoulliGaussian(scenario, covariance=from_parts(self.prior_covariance.double()))
         return BernoulliGaussian(scenario, full_covariance=True)
@@ -153,7 +157,7 @@ class BernoulliGaussian(LocationDenoiser):
 
     def column_gains(self, location: Tensor, dtype: torch.dtype) -> Tensor:
         """[G, 1, F], the gain of each column of X at `location` [G]."""
-        return self.gains[location, None].to(dtype).repeat_interleave(self.scenario.antennas, dim=-1)
+        return self.by_column(self.gains[location, None].to(dtype), location)
 
     def _blocks(self, size: int) -> Tensor:
         """The covariance that is assumed, as [U, F/size, size, size]."""
@@ -183,18 +187,13 @@ def suits_full_matrices(scenario: Scenario) -> bool:
 def _checked_covariance(scenario: Scenario, given: Array | None) -> Tensor:
     """[U, F, F], or [U, B, M, M] if it was given so or would be very large."""
     dtype = signal_dtype(torch.float64, scenario.real)
+    if scenario.delays is not None:
+        raise TorchuraError("full_covariance is for flat channels; with delays, use the MatchedDenoiser")
     if given is None:
-        return channel_covariance(scenario).to(dtype)
+        large = scenario.locations * scenario.total_antennas**2 > _MOST_MATRIX_ENTRIES
+        blocks = channel_blocks(scenario) if large else None
+        return (channel_covariance(scenario) if blocks is None else blocks).to(dtype)
     matrices = array("covariance", given, complex_ok=True).detach()
-    if matrices.ndim == 4:
-        shape = [*scenario.gains.shape, scenario.antennas, scenario.antennas]
-        if list(matrices.shape) != shape or (scenario.real and matrices.is_complex()):
-            raise TorchuraError(
-                f"covariance must be [U, B, M, M] = {shape}, and real in a real scenario; "
-                f"got {matrices.dtype} {list(matrices.shape)}"
-            )
-        require_covariance("covariance", matrices.flatten(0, 1))
-        return matrices.to(dtype)
     require_covariance("covariance", matrices)
     require_antenna_matrices("covariance", matrices, scenario)
-    return matrices.to(dtype).expand(scenario.locations, -1, -1)
+    return matrices.to(dtype) if matrices.ndim == 4 else matrices.to(dtype).expand(scenario.locations, -1, -1)

@@ -10,6 +10,7 @@ from torchura._core.errors import TorchuraError
 from torchura._core.inheritance import outdates
 from torchura._core.tensors import RealStateModule
 from torchura.system.scenario import Scenario
+from torchura.system.users import Users
 
 Form: TypeAlias = Literal["antenna", "row", "covariance", "blocks"]
 
@@ -90,6 +91,10 @@ class Denoiser(RealStateModule):
     def is_bayes(self, scenario: Scenario) -> bool:
         """Whether it is the posterior mean for Gaussian channels on this scenario, so that exact theory applies."""
         return False
+
+    def users(self, r: Tensor, noise_var: Tensor) -> Users | None:
+        """Who sent each row of r, if the denoiser can tell. `noise_var` is [..., F], or [..., N, F] for each row."""
+        return None
 
     def untrained(self, scenario: Scenario) -> nn.Module | None:
         """The classical denoiser to compare it with on this scenario. None stands for a detector's default."""

@@ -11,7 +11,7 @@ from torchura._core.random import generator, normal
 from torchura._core.tensors import power
 from torchura.denoisers.base import LocationDenoiser, flushed, negligible
 from torchura.denoisers.contract import Denoised
-from torchura.system.channels import ChannelBank
+from torchura.system.bank import ChannelBank
 from torchura.system.scenario import Scenario
 
 _INITIAL_SCATTER = 0.5  # in nepers: enough to tell the components apart, so that they can learn
@@ -55,7 +55,7 @@ class GaussianMixture(LocationDenoiser):
 
     def denoise_groups(self, r: Tensor, c: Tensor, location: Tensor, log_odds: Tensor) -> Denoised:
         """See `LocationDenoiser`."""
-        gains = self.gains[location].to(c.dtype).repeat_interleave(self.scenario.antennas, dim=-1)
+        gains = self.by_column(self.gains[location].to(c.dtype), location)
         log_weights = self.logits.log_softmax(-1)[location].to(c.dtype)
         if c.shape[-2] == 1:
             return _posterior(r, c, gains, log_weights, log_odds)

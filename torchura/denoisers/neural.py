@@ -47,16 +47,13 @@ class NeuralDenoiser(LocationDenoiser):
 
     def denoise_groups(self, r: Tensor, c: Tensor, location: Tensor, log_odds: Tensor) -> Denoised:
         """See `LocationDenoiser`."""
-        # Antennas get an axis of their own: [..., G, n, B, M].
-        units = (self.scenario.radio_units, self.scenario.antennas)
         half = 1.0 if r.is_complex() else 0.5
-        c = c.unflatten(-1, units)
-        a = self.prior_gains[location, None, :, None].to(c.dtype) / c
-        snr = power(r).unflatten(-1, units) / c
+        a = self._by_unit(self.by_column(self.prior_gains[location, None].to(c.dtype), location) / c)
+        snr = self._by_unit(power(r) / c)
         bayes_w = a / (1 + a)
         unit_snr = snr.mean(-1)
         shift, slope = self._correct(unit_snr, a.mean(-1).log1p(), location)
-        llr_slope, w_slope = (part[..., None] / units[1] for part in slope.chunk(2, dim=-1))
+        llr_slope, w_slope = (part[..., None] / snr.shape[-1] for part in slope.chunk(2, dim=-1))
 
         llr = half * ((bayes_w * snr).sum((-2, -1)) - a.log1p().sum((-2, -1))) + shift[..., 0]
         posterior = flushed(torch.sigmoid(llr + log_odds))[..., None, None]
@@ -65,7 +62,16 @@ class NeuralDenoiser(LocationDenoiser):
         growth = (1 - posterior) * (half * bayes_w + llr_slope) + (1 - w) * w_slope
         shrinkage = posterior * w
         jacobian = shrinkage * (1 + growth * snr / half)
-        return Denoised(shrinkage.flatten(-2) * r, llr, jacobian.flatten(-2))
+        return Denoised(self._by_tap(shrinkage) * r, llr, self._by_tap(jacobian))
+
+    def _by_unit(self, columns: Tensor) -> Tensor:
+        """From [..., D·F] to [..., B, D·M]: all that one radio unit receives."""
+        return (
+            columns.unflatten(-1, (-1, self.scenario.radio_units, self.scenario.antennas)).transpose(-3, -2).flatten(-2)
+        )
+
+    def _by_tap(self, units: Tensor) -> Tensor:
+        return units.unflatten(-1, (-1, self.scenario.antennas)).transpose(-3, -2).flatten(-3)
 
     def _correct(self, snr: Tensor, level: Tensor, location: Tensor) -> tuple[Tensor, Tensor]:
         """The corrections [..., 1 + B], and the slopes of δ_0 and of δ_b in the SNR of unit b, [..., 2B]."""

@@ -65,10 +65,30 @@ def apply(
     return _with_graph(denoiser, r, noise, options, shape, form, block if form == "antenna" else noise.shape[-1])
 
 
+def apply_to_taps(
+    denoiser: nn.Module, r: Tensor, c: Tensor, taps: int, block: int | None, energy: Tensor | None
+) -> Denoised:
+    """`apply` for r [slots, N·D, F] with a row for each codeword and tap. The denoiser sees [slots, N, D·F].
+
+    All taps of an antenna share its noise c [slots, F], and the Jacobian is summed over them. Or else c is like r.
+    """
+    rows = r.reshape(len(r), -1, taps * r.shape[-1])
+    if c.ndim == r.ndim:
+        mean, llr, jacobian = apply(denoiser, rows, c.reshape(rows.shape), "row")
+        assert jacobian is not None
+        return Denoised(mean.reshape(r.shape), llr, jacobian.reshape(r.shape))
+    energy = None if energy is None else energy[::taps]
+    mean, llr, jacobian = apply(denoiser, rows, c.tile(taps), "antenna", block=block, energy=energy)
+    assert jacobian is not None
+    return Denoised(mean.reshape(r.shape), llr, jacobian.unflatten(1, (taps, -1)).sum(1))
+
+
 def _each_row_as_a_slot(denoiser: nn.Module, r: Tensor, noise: Tensor) -> Denoised:
     """A denoiser that does not know which row it is given can take a noise for each row this way."""
     covariance = wants_covariance(denoiser)
-    mean, llr, jacobian = with_jacobian(denoiser, r.unsqueeze(-2), noise.diag_embed().to(r.dtype) if covariance else noise)
+    mean, llr, jacobian = with_jacobian(
+        denoiser, r.unsqueeze(-2), noise.diag_embed().to(r.dtype) if covariance else noise
+    )
     assert jacobian is not None
     return Denoised(mean[..., 0, :], llr[..., 0], jacobian.diagonal(dim1=-2, dim2=-1) if covariance else jacobian)
 

@@ -5,6 +5,7 @@ from scipy.special import gammaincinv
 from torch import Tensor
 
 from torchura._core.checks import Array, whole
+from torchura._core.errors import TorchuraError
 from torchura._core.tensors import full_precision, power, real_dtype, signal_dtype
 from torchura.detectors.detector import Detector
 from torchura.detectors.estimate import Estimate
@@ -39,6 +40,8 @@ class CovarianceML(Detector):
 
     def __init__(self, scenario: Scenario, codebook: Codebook, iterations: int = 10) -> None:
         super().__init__(scenario, codebook)
+        if scenario.delays is not None:
+            raise TorchuraError("CovarianceML is for flat channels; with delays, use AMP, VAMP or EP")
         self.iterations = whole("iterations", iterations, maximum=MOST_ITERATIONS)
         self.register_buffer("row_gains", self.scenario.gains[scenario.row_location].to(codebook.device))
 

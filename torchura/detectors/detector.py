@@ -16,6 +16,7 @@ from torchura.detectors.estimate import Estimate
 from torchura.detectors.evolution import StateEvolution
 from torchura.system.codebook import Codebook, require_fit
 from torchura.system.scenario import Scenario
+from torchura.system.users import Users
 
 _BATCH_BYTES = 2**28
 _LARGEST_BATCH = 32
@@ -73,6 +74,15 @@ class Detector(RealStateModule):
         """The best classical form of this detector, for `scenario` or its own. None if it has none."""
         return None
 
+    @property
+    def denoisers(self) -> list[nn.Module]:
+        """The denoiser of each layer, if it has any."""
+        return []
+
+    def users(self, estimate: Estimate) -> Users | None:
+        """Each codeword's timing offset, position and number of users. None if the detector cannot tell."""
+        return None
+
     def decode(
         self,
         y: Array,
@@ -99,7 +109,7 @@ class Detector(RealStateModule):
         self.scenario = scenario.detach()
         # Plain numbers, so that forward reads no tensor of the scenario and can be traced.
         self._signal_level = float((self.scenario.received_power - self.scenario.noise_var).max())
-        self._noise_var = float(self.scenario.noise_var)
+        self._noise_var, self._columns = float(self.scenario.noise_var), self.scenario.columns
 
     def adapted(self, y: Array) -> Scenario:
         """The detector's scenario with the activity and noise of the slots y; see `estimate_statistics`."""
@@ -148,7 +158,7 @@ class Detector(RealStateModule):
     def require_estimate(self, estimate: object, y: Tensor) -> Estimate:
         """Refuse what is not an `Estimate` of the right shapes for y, where it would otherwise broadcast unnoticed."""
         rows = (*y.shape[:-2], self.codebook.size)
-        shape = (*rows, self.scenario.total_antennas)
+        shape = (*rows, self._columns)
         if not isinstance(estimate, Estimate) or estimate.x.shape != shape or estimate.llr.shape != rows:
             raise TorchuraError(f"{type(self).__name__} must return an Estimate with x {list(shape)} and its llr")
         return estimate
@@ -198,7 +208,7 @@ def as_detector(module: nn.Module, scenario: Scenario, codebook: Codebook) -> De
 
 def working_bytes(scenario: Scenario, codebook: Codebook, width: int = 0) -> int:
     """A dozen complex arrays like X and Y, and a few real ones of `width` columns for the denoiser."""
-    entries = 24 * (codebook.size + codebook.length) * scenario.total_antennas + 5 * codebook.size * width
+    entries = 24 * (codebook.size + codebook.length) * scenario.columns + 5 * codebook.size * width
     return entries * codebook.energy.element_size()
 
 

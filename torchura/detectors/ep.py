@@ -66,7 +66,7 @@ class EP(IterativeDetector):
         operations = 12 * self.iterations * scenario.radio_units * codebook.length**2 * codebook.size
         if operations > _SLOW_OPERATIONS:
             warn(f"{what} takes {operations:.0e} operations for each slot, which is minutes on a CPU; {way_out}")
-        prior = (scenario.activity[:, None] * scenario.gains)[scenario.row_location]
+        prior = (scenario.activity[:, None, None] * scenario.tap_gains)[scenario.row_location].flatten(0, 1)
         self.register_buffer("prior_variance", prior, persistent=False)
 
     def start(self, problem: Problem) -> EPState:

@@ -1,16 +1,10 @@
 """Telling which slots are in trouble, decoding those again, and never answering much worse than zero."""
 
-from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-import torch
-from torch import Tensor
-
-from torchura._core.tensors import antenna_energy, row_energy
-from torchura.detectors.estimate import Estimate
-from torchura.detectors.iterate import Iterate, combine, select
+from torchura.detectors.iterate import Iterate
 from torchura.detectors.products import Problem
-from torchura.detectors.record import Record, is_finite
+from torchura.detectors.record import Record
 
 
 class Attempt(NamedTuple):

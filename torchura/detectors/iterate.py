@@ -31,7 +31,9 @@ class Iterate(NamedTuple):
     def estimate(self, diverged: Tensor | None = None) -> Estimate:
         x, llr, r, effective_noise, _, number = self.numbered()
         assert isinstance(number, Tensor)
-        return Estimate(x, llr, r, effective_noise, number, torch.zeros_like(number).bool() if diverged is None else diverged)
+        return Estimate(
+            x, llr, r, effective_noise, number, torch.zeros_like(number).bool() if diverged is None else diverged
+        )
 
 
 def select(mask: Tensor, chosen: Any, other: Any) -> Any:

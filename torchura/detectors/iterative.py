@@ -11,13 +11,13 @@ import torch
 from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint as recomputed
 
-from torchura._core.blocks import block_diagonal, diagonal_of, from_diagonal
+from torchura._core.blocks import diagonal_of, from_diagonal
 from torchura._core.checks import Array, as_tensor, number, whole
 from torchura._core.errors import TorchuraError, warn
 from torchura._core.tensors import full_precision, has_values, pool_antennas, readable, real_dtype
 from torchura.denoisers.bernoulli_gaussian import BernoulliGaussian, suits_full_matrices
 from torchura.denoisers.contract import Denoised, Denoiser, Form, traits_of
-from torchura.denoisers.onsager import apply
+from torchura.denoisers.onsager import apply, apply_to_taps
 from torchura.denoisers.probe import probe
 from torchura.detectors import guard, loop, noise
 from torchura.detectors.detector import Detector, working_bytes
@@ -29,9 +29,11 @@ from torchura.detectors.record import Record
 from torchura.detectors.screening import Screening
 from torchura.detectors.spectrum import Spectrum
 from torchura.detectors.stopping import Stopping
-from torchura.system.channels import is_correlated, mean_gains
 from torchura.system.codebook import Codebook
+from torchura.system.moments import is_correlated, mean_gains
 from torchura.system.scenario import Scenario
+from torchura.system.taps import tapped
+from torchura.system.users import Users
 
 
 class IterativeDetector(Detector, ABC):
@@ -102,6 +104,7 @@ class IterativeDetector(Detector, ABC):
             raise TorchuraError("damping must lie in [0, 1): at 1 no iterate would ever change")
         self.checkpoint, self.shrink_covariance, self.shortcuts = map(bool, (checkpoint, shrink_covariance, shortcuts))
         self.spectrum = None
+        self._taps, self._tapped = scenario.taps, None if scenario.delays is None else tapped(scenario, codebook)
         self._onsager_block = _onsager_block(self.scenario, self.full_onsager)
         self._warned = self._probed = False
         for each in self.denoisers:
@@ -128,7 +131,11 @@ class IterativeDetector(Detector, ABC):
 
     def noise_level(self, estimate: Estimate, state: Any) -> Tensor | None:
         """[slots, F], a power that falls while a slot is healthy, from what `step` returned. None if there is none."""
-        return estimate.effective_noise if estimate.effective_noise is not None and estimate.effective_noise.ndim == 2 else None
+        return (
+            estimate.effective_noise
+            if estimate.effective_noise is not None and estimate.effective_noise.ndim == 2
+            else None
+        )
 
     def remedy(self) -> str:
         """A sentence for the warning that a slot diverged."""
@@ -149,8 +156,15 @@ class IterativeDetector(Detector, ABC):
         return cast(Layer, self.layers[t])
 
     def operator(self) -> Codebook:
-        """The linear map that the steps invert."""
-        return self.codebook
+        """The linear map that the steps invert. With delays it has a column for each codeword and tap."""
+        return self.codebook if self._tapped is None else self._tapped
+
+    def users(self, estimate: Estimate) -> Users | None:
+        """As the last layer's denoiser tells them; see `MatchedDenoiser`."""
+        denoiser, r, c = self._denoiser_of(-1), estimate.r, estimate.effective_noise
+        if not isinstance(denoiser, Denoiser) or r is None or c is None:
+            return None
+        return denoiser.users(r, c if c.ndim == r.ndim else c.tile(self._taps))
 
     def denoise(self, t: int, problem: Problem, r: Tensor, c: Tensor, *, block: int | None = None) -> Denoised:
         """Layer t's denoiser on r [slots, N, F], always with its Jacobian.
@@ -159,26 +173,36 @@ class IterativeDetector(Detector, ABC):
         [slots, F/K, K, K]. The Jacobian is summed over the rows unless each has its own noise. It is diagonal,
         or in blocks of size `block`, which must be `onsager_block(t)`.
         """
-        denoiser, size = self._denoiser_of(t), self.covariance_block(t)
-        if c.ndim == 3:
-            return apply(denoiser, r, c, "row")
-        some = {"rows": problem.s.rows, "energy": problem.s.energy}
-        if size is None:
-            c = pool_antennas(diagonal_of(c), self.scenario.antennas) if c.ndim == 4 else c
-            return apply(denoiser, r, c, "antenna", block=block, **some)
-        c = from_diagonal(c, size).to(r.dtype) if c.ndim == 2 else c
-        form: Form = "blocks" if traits_of(denoiser).noise[0] == "blocks" else "covariance"
-        mean, llr, jacobian = apply(denoiser, r, c if form == "blocks" else c[:, 0], form, block=None, **some)
+        denoiser, taps, energy = self._denoiser_of(t), self._taps, problem.s.energy
+        c = self._noise_for(t, c, r)
+        form: Form = "antenna" if c.ndim == 2 else "row" if c.ndim == 3 else "covariance"
+        if form == "covariance" and traits_of(denoiser).noise[0] == "blocks":
+            form = "blocks"
+        if taps > 1:
+            return apply_to_taps(denoiser, r, c, taps, block, None if form == "row" else energy)
+        if form == "row":
+            return apply(denoiser, r, c, form)
+        if form == "antenna":
+            return apply(denoiser, r, c, form, block=block, rows=problem.s.rows, energy=energy)
+        given = c if form == "blocks" else c[:, 0]
+        mean, llr, jacobian = apply(denoiser, r, given, form, rows=problem.s.rows, energy=energy)
         assert jacobian is not None
-        jacobian = jacobian if form == "blocks" else jacobian[:, None]
+        jacobian = jacobian.view(c.shape)
         return Denoised(mean, llr, diagonal_of(jacobian) if block is None else jacobian)
+
+    def _noise_for(self, t: int, c: Tensor, r: Tensor) -> Tensor:
+        """A covariance for a denoiser that takes one, and a variance for any other."""
+        size = self.covariance_block(t)
+        if size is None:
+            return pool_antennas(diagonal_of(c), self.scenario.antennas) if c.ndim == 4 else c
+        return from_diagonal(c, size).to(r.dtype) if c.ndim == 2 else c
 
     def covariance_block(self, t: int) -> int | None:
         """The size of the blocks in which layer t's denoiser takes a noise covariance. None if it takes a variance."""
         forms = traits_of(self._denoiser_of(t)).noise
         if forms[0] == "blocks":
             return self.scenario.antennas
-        return self._columns if "covariance" in forms else None
+        return self.scenario.total_antennas if "covariance" in forms else None
 
     def onsager_block(self, t: int) -> int | None:
         """The size of the Jacobian's blocks that layer t should use. None stands for the diagonal."""
@@ -250,18 +274,18 @@ class IterativeDetector(Detector, ABC):
         if depth > self.iterations:
             raise TorchuraError(f"iterations is {depth}, but the detector has {self.iterations} layers")
         y = self.received(y)
-        leading, shape = y.shape[:-2], (self.codebook.size, y.shape[-1])
+        leading, shape = y.shape[:-2], (self.codebook.size, self._columns)
         if truth is not None:
             if truth.shape != (*leading, *shape):
                 raise TorchuraError(f"truth must have shape {[*leading, *shape]}, got {list(truth.shape)}")
-            truth = truth.to(y.device).reshape(-1, *shape)
+            truth = truth.to(y.device).reshape(-1, self.operator().size, y.shape[-1])
         slots = y.reshape(-1, *y.shape[-2:])
         dampings = self.dampings if self.damping is None else (self.damping,)
         with full_precision(y):
             self._probe_denoisers(slots)
             attempt = partial(self._attempt, slots, truth, depth, history)
             estimate, rescued = guard.decode(attempt, dampings, branch=has_values(y))
-        estimate = _shaped(estimate, leading)
+        estimate = _shaped(estimate if self._taps == 1 else _taps_as_columns(estimate), leading)
         if rescued is not None:
             estimate.rescued = rescued.reshape(leading)
         if readable(y):
@@ -302,7 +326,7 @@ class IterativeDetector(Detector, ABC):
             y, truth = y[slots], None if truth is None else truth[slots]
         problem = self._pose(y, damping, retry=slots is not None)
         alike = not any(True for _ in self.layers.parameters()) and not isinstance(self.denoiser, nn.ModuleList)
-        plain = history or careful or self.onsager_block(0) != self.covariance_block(0)
+        plain = history or careful or self._taps > 1 or self.onsager_block(0) != self.covariance_block(0)
         screen = problem.s.sparse and alike and self._takes_rows() and not plain
         for field in (self.sparse_field if screen else None, None):
             record = Record(history=history, truth=truth, best=careful)
@@ -314,7 +338,7 @@ class IterativeDetector(Detector, ABC):
 
     def _pose(self, y: Tensor, damping: float, retry: bool) -> Problem:
         codebook, precision = self.operator(), real_dtype(y)
-        if codebook.is_learned and not codebook.knows_energy and has_values(y):
+        if not self.codebook.knows_energy and codebook.is_learned and has_values(y):
             codebook.measure_energy()
         energy = codebook.energy
         mean = energy.mean().to(precision)
@@ -336,7 +360,9 @@ class IterativeDetector(Detector, ABC):
         if not isinstance(result, tuple) or len(result) != 2 or not isinstance(result[0], Estimate):
             raise TorchuraError(f"{type(self).__name__}.step must return an Estimate and the next state")
         estimate, following = result
-        if t == 0 and (estimate.x.shape != problem.zeros().shape or estimate.llr.shape != estimate.x.shape[:-1]):
+        if t == 0 and (
+            estimate.x.shape != problem.zeros().shape or estimate.llr.shape != (len(problem.y), self.codebook.size)
+        ):
             raise TorchuraError(
                 f"{type(self).__name__}.step must return an Estimate with x {list(problem.zeros().shape)} and its "
                 f"llr, got {list(estimate.x.shape)} and {list(estimate.llr.shape)}"
@@ -352,7 +378,7 @@ class IterativeDetector(Detector, ABC):
             with torch.no_grad():
                 problem = self._pose(y[:1], 0.0, retry=False)
                 c = noise.unit_power(problem.y, self.scenario.antennas) + problem.floor
-                r = problem.s.adjoint(problem.y)
+                r, c = problem.s.adjoint(problem.y).reshape(1, self.codebook.size, -1), c.tile(self._taps)
             for denoiser in others.values():
                 probe(denoiser, r[0], c[0], per_row=self.noise_for_each_row)
         self._probed = True
@@ -363,10 +389,6 @@ class IterativeDetector(Detector, ABC):
 
     def _takes_rows(self) -> bool:
         return all(traits_of(each).some_rows for each in set(self.denoisers))
-
-    @property
-    def _columns(self) -> int:
-        return self.scenario.total_antennas
 
     def _layer(self, t: int) -> Layer:
         return self.layer(t)
@@ -384,9 +406,22 @@ EXACT = True
 
 
 def _onsager_block(scenario: Scenario, full: bool | None) -> int | None:
-    if full is None and is_correlated(scenario.channel):
-        return scenario.total_antennas if suits_full_matrices(scenario) else scenario.antennas
+    if full is None and is_correlated(scenario):
+        return (
+            scenario.total_antennas if suits_full_matrices(scenario) and scenario.delays is None else scenario.antennas
+        )
     return scenario.total_antennas if full else None
+
+
+def _taps_as_columns(estimate: Estimate) -> Estimate:
+    """From a row for each codeword and tap, which the steps work on, to a row for each codeword."""
+    rows = (*estimate.llr.shape, -1)
+    x, r, c = (
+        each if each is None or each.ndim < 3 else each.reshape(rows)
+        for each in (estimate.x, estimate.r, estimate.effective_noise)
+    )
+    history = estimate.history and tuple(map(_taps_as_columns, estimate.history))
+    return estimate._replace(x=x, r=r, effective_noise=c, history=history)
 
 
 def _shaped(estimate: Estimate, leading: torch.Size) -> Estimate:

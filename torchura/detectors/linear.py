@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from torchura._core.checks import Array, as_tensor, per_location
 from torchura._core.errors import TorchuraError
@@ -15,6 +15,8 @@ from torchura.detectors.estimate import Estimate
 from torchura.detectors.evolution import StateEvolution
 from torchura.system.codebook import Codebook, require_fit
 from torchura.system.scenario import Scenario
+from torchura.system.taps import tapped
+from torchura.system.users import Users
 
 
 class LinearMMSE(Detector):
@@ -61,6 +63,15 @@ class LinearMMSE(Detector):
         """See `Detector.decode`. The channels are those of the set that `threshold` declares."""
         return self(y, threshold=threshold)
 
+    @property
+    def denoisers(self) -> list[nn.Module]:
+        """Those of the detector that decides."""
+        return self.detector.denoisers
+
+    def users(self, estimate: Estimate) -> Users | None:
+        """As the detector that decides tells them."""
+        return self.detector.users(estimate)
+
     def adapted(self, y: Array) -> Scenario:
         """As the detector that decides finds it."""
         return self.detector.adapted(y)
@@ -94,26 +105,28 @@ def linear_mmse(scenario: Scenario, codebook: Codebook, y: Array, active: Array)
 def weighted_mmse(scenario: Scenario, codebook: Codebook, y: Tensor, weight: Tensor) -> Tensor:
     """The linear MMSE estimate when row n has `weight[..., n]` times its location's gains."""
     slots = y.reshape(-1, *y.shape[-2:])
-    x = slots.new_zeros(len(slots), codebook.size, y.shape[-1])
+    operator, weight = tapped(scenario, codebook), weight.to(y.device).repeat_interleave(scenario.taps, dim=-1)
+    x = slots.new_zeros(len(slots), operator.size, y.shape[-1])
     with full_precision(y):
-        for slot, slot_weight in enumerate(weight.to(y.device).reshape(len(slots), -1)):
+        for slot, slot_weight in enumerate(weight.reshape(len(slots), -1)):
             rows = slot_weight.nonzero()[:, 0]
             signals = slots[slot].split(scenario.antennas, dim=-1)
             parts = []
-            for signal, system in zip(signals, _systems(scenario, codebook, slot_weight), strict=True):
+            for signal, system in zip(signals, _systems(scenario, operator, slot_weight), strict=True):
                 amplitude, a, inverse, _ = system
                 signal = signal.to(a.dtype)
                 tall = len(inverse) == len(rows)
                 parts.append(amplitude[:, None] * (inverse @ (a.mH @ signal) if tall else a.mH @ (inverse @ signal)))
             x[slot, rows] = torch.cat(parts, dim=-1).to(x.dtype)
-    return x.reshape(*y.shape[:-2], *x.shape[1:])
+    return x.reshape(*y.shape[:-2], codebook.size, -1)
 
 
 def expected_error(scenario: Scenario, codebook: Codebook, active: Array) -> Tensor:
     """E‖X − linear_mmse‖² over channels and noise, for one set `active` [N]."""
     require_fit(scenario, codebook)
     total = torch.zeros((), dtype=torch.float64, device=codebook.device)
-    for amplitude, a, inverse, noise in _systems(scenario, codebook, _mask(active, (codebook.size,))):
+    weight = _mask(active, (codebook.size,)).repeat_interleave(scenario.taps)
+    for amplitude, a, inverse, noise in _systems(scenario, tapped(scenario, codebook), weight):
         tall = len(inverse) == len(amplitude)
         unexplained = noise * inverse.diagonal().real if tall else 1 - (a.conj() * (inverse @ a)).real.sum(0)
         total = total + scenario.antennas * (amplitude.square() * unexplained).sum()
@@ -126,7 +139,8 @@ def _systems(scenario: Scenario, codebook: Codebook, weight: Tensor) -> Iterator
     rows = weight.nonzero()[:, 0]
     require_memory(64 * len(rows) * codebook.length, f"linear MMSE on {len(rows):,} rows", "detect fewer", rows.device)
     columns = codebook.columns(rows).to(signal_dtype(torch.float64, scenario.real))
-    gains = scenario.gains[scenario.row_location[rows.cpu()]].to(rows.device) * weight[rows, None]
+    codeword, tap = rows.cpu() // scenario.taps, rows.cpu() % scenario.taps
+    gains = scenario.tap_gains[scenario.row_location[codeword], tap].to(rows.device) * weight[rows, None]
     gram = columns.mH @ columns if len(rows) <= codebook.length else None
     for amplitude in gains.sqrt().unbind(-1):
         a = columns * amplitude

@@ -3,7 +3,6 @@
 import copy
 from typing import NamedTuple
 
-import torch
 from torch import Tensor
 
 from torchura._core.tensors import at_precision, readable, row_energy

@@ -25,6 +25,8 @@ class SeparatedAMP(AMP):
 
     def prepare(self) -> None:
         """Refuse a denoiser that cannot be split."""
+        if self.scenario.delays is not None:
+            raise TorchuraError("SeparatedAMP is for flat channels; with delays, use AMP")
         self._joint_denoisers()
 
     def denoise(self, t: int, problem: Problem, r: Tensor, c: Tensor, *, block: int | None = None) -> Denoised:

@@ -76,14 +76,16 @@ def _expect(detector: IterativeDetector, slots: Tensor) -> tuple[Tensor, float]:
         estimate = detector(y)
         posterior += estimate.posterior(scenario).double().sum(0).cpu()
         c = estimate.effective_noise
-        slope = apply(detector.denoiser, estimate.r, c, "row" if detector.noise_for_each_row else "antenna").jacobian
+        told, form = (c, "row") if detector.noise_for_each_row else (c.tile(scenario.taps), "antenna")
+        slope = apply(detector.denoiser, estimate.r, told, form).jacobian  # type: ignore[arg-type]
         assert slope is not None
         if detector.noise_for_each_row:
-            slope, c = slope.sum(-2), c.mean(-2)
+            slope, c = slope.sum(-2), c.mean(-2).unflatten(-1, (scenario.taps, -1)).mean(-2)
+        slope, x = slope.unflatten(-1, (scenario.taps, -1)).sum(-2), estimate.x.reshape(len(y), -1, y.shape[-1])
         freedom = (scenario.length - slope.double()).clamp_min(1)
         # An antenna's measurement of the noise has a variance proportional to c², so it is weighed by the inverse.
         weight = c.double() ** -2
-        weighted += (weight * antenna_energy(y - detector.codebook(estimate.x))).sum().item()
+        weighted += (weight * antenna_energy(y - detector.operator()(x))).sum().item()
         total += (weight * freedom).sum().item()
     if not weighted:
         raise TorchuraError("y is all zero, so there are no statistics to estimate")

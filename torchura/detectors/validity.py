@@ -4,7 +4,7 @@ from typing import Literal
 
 from torchura.detectors.evolution import StateEvolution
 from torchura.detectors.iterative import IterativeDetector
-from torchura.system.channels import is_correlated
+from torchura.system.moments import is_correlated
 from torchura.system.scenario import Scenario
 
 
@@ -17,7 +17,7 @@ def declare(detector: IterativeDetector, truth: Scenario, algorithm: Literal["am
         return "the iterations are damped"
     if any(True for _ in codebook.parameters()):
         return "the codebook is trained"
-    if is_correlated(truth.channel):
+    if is_correlated(truth):
         if algorithm == "vamp":
             return "the theory of VAMP here is for uncorrelated antennas"
         if not all(map(detector.onsager_block, range(detector.iterations))):

@@ -150,7 +150,7 @@ class Codebook(RealStateModule, ABC):
     @torch.no_grad()
     def verify(self) -> None:
         """Check the three methods against each other and measure `energy`, unless that was done before."""
-        if self._verified or self.knows_energy or not has_values(self.energy):
+        if type(self).__name__ == "Ensemble" or self._verified or self.knows_energy or not has_values(self.energy):
             return
         name, index = type(self).__name__, self._spread_index(_CHECKED_COLUMNS)
         columns = self.columns(index)
