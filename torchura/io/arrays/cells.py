@@ -9,6 +9,7 @@ _NUMBER = re.compile(
 )
 _COMPLEX = re.compile(r"\(?[+-]?[\d.,][\d.,e+\- ]*[ij]\)?", re.IGNORECASE | re.ASCII)
 _GROUPED = {mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}(?:[{mark}' ]\d{{3}})+") for mark in ",."}
+_LIKE_A_NUMBER = re.compile(r"[^\w\s]{0,2} ?(\w?[.,]\d|\d+[.,]\d).{0,12}|[^\w\s]{0,2} ?\d\S*( \S{1,3})?")
 _MISSING = re.compile(r"|-+|\?|na|nan|n/a|null|none|#.*", re.IGNORECASE)
 
 
@@ -18,6 +19,11 @@ def is_number(cell: str) -> bool:
 
 def is_missing(cell: str) -> bool:
     return bool(_MISSING.fullmatch(cell))
+
+
+def is_words(cell: str) -> bool:
+    """Whether a cell is plainly text: not a number, with or without a unit or a slip of the finger, and not a gap."""
+    return cell.startswith("# ") or not (is_number(cell) or is_missing(cell) or _LIKE_A_NUMBER.fullmatch(cell))
 
 
 def decimal_evidence(cells: Iterable[str]) -> dict[str, str]:

@@ -2,11 +2,11 @@
 
 import warnings
 import zipfile
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from functools import partial
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import torch
@@ -15,13 +15,7 @@ from torchura._core.errors import TorchuraError, first_line
 from torchura._core.files import existing
 from torchura._core.memory import require_memory
 from torchura.io.arrays import matlab
-
-
-class Stored(NamedTuple):
-    """An array in a file. `open()` gives something to slice, which reads no more than it must."""
-
-    shape: tuple[int, ...]
-    open: Callable[[], Any]
+from torchura.io.arrays.variables import Entries, Other, Stored, Variables
 
 
 @contextmanager
@@ -38,16 +32,15 @@ def reading(path: Path) -> Iterator[None]:
 
 
 @contextmanager
-def variables(path: Path) -> Iterator[dict[str, Stored]]:
-    """The numeric arrays of a file by name, for as long as it is open."""
+def variables(path: Path) -> Iterator[Variables]:
+    """What a file holds, for as long as it is open."""
     suffix = existing(path).suffix.lower()
     if suffix not in _READERS:
         raise TorchuraError(f"{path} has an unknown type; use one of {', '.join(_READERS)}")
     with ExitStack() as stack:
         with reading(path):
-            found = _READERS[suffix](path, stack)
-        # Names are shown in messages, and a damaged one can hold any bytes.
-        yield {name if name.isprintable() else ascii(name[:20]): stored for name, stored in found.items()}
+            found = Variables(_READERS[suffix](path, stack))
+        yield found
 
 
 def is_container(name: str) -> bool:
@@ -77,15 +70,15 @@ def load_tensors(path: Path, *, mapped: bool = False) -> Any:
         ) from None
 
 
-def _npy(path: Path, stack: ExitStack) -> dict[str, Stored]:
+def _npy(path: Path, stack: ExitStack) -> Entries:
     with path.open("rb") as file:
         shape, dtype = _npy_header(file)
     if dtype.kind not in "biufc":
         raise TorchuraError(f"{path} holds {dtype} values, not numbers; objects are never unpickled")
-    return {path.stem: Stored(shape, partial(np.load, path, mmap_mode="r", allow_pickle=False))}
+    return [(path.stem, Stored(shape, partial(np.load, path, mmap_mode="r", allow_pickle=False)))]
 
 
-def _npz(path: Path, stack: ExitStack) -> dict[str, Stored]:
+def _npz(path: Path, stack: ExitStack) -> Entries:
     archive = stack.enter_context(zipfile.ZipFile(path))
 
     def load(name: str, size: int) -> np.ndarray:
@@ -93,15 +86,14 @@ def _npz(path: Path, stack: ExitStack) -> dict[str, Stored]:
         with archive.open(name) as member:
             return np.lib.format.read_array(member, allow_pickle=False)
 
-    found = {}
+    found: list[tuple[str, Stored | Other]] = []
     for entry in archive.infolist():
         if entry.filename.endswith(".npy"):
             with archive.open(entry) as member:
                 shape, dtype = _npy_header(member)
-            if dtype.kind in "biufc":
-                found[entry.filename.removesuffix(".npy")] = Stored(
-                    shape, partial(load, entry.filename, entry.file_size)
-                )
+            stored = Stored(shape, partial(load, entry.filename, entry.file_size))
+            other = Other("Python object" if dtype.hasobject else "text or record array")
+            found.append((entry.filename.removesuffix(".npy"), stored if dtype.kind in "biufc" else other))
     return found
 
 
@@ -111,20 +103,23 @@ def _npy_header(file: Any) -> tuple[tuple[int, ...], np.dtype]:
     return shape, dtype
 
 
-def _pt(path: Path, stack: ExitStack) -> dict[str, Stored]:
+def _pt(path: Path, stack: ExitStack) -> Entries:
     def convert(tensor: torch.Tensor) -> np.ndarray:
         return tensor.to_dense().to(torch.promote_types(tensor.dtype, torch.float32)).numpy(force=True)
 
+    def entry(value: Any) -> Stored | Other:
+        if isinstance(value, torch.Tensor):
+            return Stored(tuple(value.shape), partial(convert, value))
+        return Other(type(value).__name__, (), lambda: [(f".{name}", entry(item)) for name, item in _items(value)])
+
     content = load_tensors(path, mapped=True)
-    if isinstance(content, list | tuple):
-        content = dict(enumerate(content))
-    named = content if isinstance(content, dict) else {path.stem: content}
-    tensors = {str(name): value for name, value in named.items() if isinstance(value, torch.Tensor)}
-    return {name: Stored(tuple(tensor.shape), partial(convert, tensor)) for name, tensor in tensors.items()}
+    return [(str(name), entry(item)) for name, item in _items(content) or [(path.stem, content)]]
 
 
-def _mat(path: Path, stack: ExitStack) -> dict[str, Stored]:
-    return {name: Stored(*array) for name, array in matlab.list_arrays(path, stack).items()}
+def _items(value: Any) -> list[tuple[Any, Any]]:
+    if isinstance(value, dict):
+        return list(value.items())
+    return list(enumerate(value)) if isinstance(value, list | tuple) else []
 
 
-_READERS = {".npy": _npy, ".npz": _npz, ".pt": _pt, ".pth": _pt, ".mat": _mat}
+_READERS = {".npy": _npy, ".npz": _npz, ".pt": _pt, ".pth": _pt, ".mat": matlab.entries}

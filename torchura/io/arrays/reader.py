@@ -1,5 +1,6 @@
 """The one reader of users' arrays."""
 
+import difflib
 import math
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
@@ -8,16 +9,19 @@ from typing import Any, Literal
 
 import numpy as np
 
-from torchura._core.errors import TorchuraError, suggestion
+from torchura._core.errors import TorchuraError
 from torchura._core.files import PathLike
 from torchura._core.memory import require_memory
-from torchura.io.arrays.containers import Stored, is_container, reading, variables
-from torchura.io.arrays.tables import Shape, read_table
+from torchura.io.arrays.columns import Shape
+from torchura.io.arrays.containers import is_container, reading, variables
+from torchura.io.arrays.tables import read_table
+from torchura.io.arrays.variables import Stored, Variables
 
 Fits = Callable[[tuple[int, ...]], bool]
 
 _TABLES = (".csv", ".tsv", ".txt")
 _MOST_LISTED = 20
+_CONVERT = "save the numbers as a plain array (in MATLAB, table2array or double gives one)"
 
 
 @dataclass(frozen=True)
@@ -39,11 +43,12 @@ def read_array(
     labels: bool | None = None,
     decimal: Literal[".", ","] | None = None,
 ) -> np.ndarray:
-    """An array from .npy, .npz, .pt, MATLAB v5, v7 or v7.3, or CSV, with the shape that it was saved with.
+    """An array from .npy, .npz, .pt, MATLAB v5, v7 or v7.3, or CSV, with the shape and type that it was saved with.
 
     Args:
         file: The file. It is never unpickled.
-        variable: The array's name, or a table's column. By default the file's only array.
+        variable: The array's name, or a table's column. By default the file's only array. Inside structs and cells
+            it is named as in MATLAB: "results.Y", "runs(2).Y" or "slots{3}".
         db: Whether the values are in dB; they are returned as linear powers.
         transpose: Swap the last two axes, without conjugating.
         header: For CSV, whether a first row of numbers is a header. Needed only where the file leaves that open.
@@ -90,22 +95,58 @@ def swapped(shape: tuple[int, ...], transpose: bool) -> tuple[int, ...]:
     return (*shape[:-2], *shape[-2:][::-1]) if transpose else shape
 
 
-def pick(path: Path, found: dict[str, Stored], wanted: Wanted, variable: str | None, fits: Fits) -> tuple[str, Stored]:
-    """By the user's name, else by a customary one, else as the only array that fits."""
-    if not found:
-        raise TorchuraError(f"{path} holds no numeric array; objects, structs and cells are not read")
+def pick(path: Path, found: Variables, wanted: Wanted, variable: str | None, fits: Fits) -> tuple[str, Stored]:
+    """By the user's name, else by a customary one, else as the only array that fits.
+
+    Structs and cells are searched only if nothing outside them will do.
+    """
     if variable is not None:
-        candidates = [variable] if variable in found else [name for name in found if name.lower() == variable.lower()]
-        if not candidates:
-            raise TorchuraError(f"{path} has no numeric variable '{variable}'; {suggestion(variable, found)}")
-    else:
-        pool = called(found, wanted.names) or list(found)
-        candidates = pool if len(pool) == 1 else [name for name in pool if fits(found[name].shape)]
-    if len(candidates) != 1:
-        shown = listing({name: found[name] for name in candidates or found})
-        trouble = "several variables that fit" if candidates else "no variable that fits"
-        raise TorchuraError(f"{path} has {trouble}: {shown}; name one with the option variable (--variable)")
-    return candidates[0], found[candidates[0]]
+        return _named(path, found, variable)
+
+    def candidates() -> list[str]:
+        customary = called(found.arrays, wanted.names)
+        return (
+            customary if len(customary) == 1 else [n for n in customary or found.arrays if fits(found.arrays[n].shape)]
+        )
+
+    outermost = list(found.arrays)
+    if not (names := candidates()):
+        with reading(path):
+            found.look_inside()
+        names = candidates() or next((pool for pool in (outermost, list(found.arrays)) if len(pool) == 1), [])
+    if not found.arrays:
+        raise TorchuraError(f"{path} holds no numeric array{_unread(found)}")
+    if len(names) != 1:
+        trouble = "several variables that fit" if names else "no variable that fits"
+        raise TorchuraError(
+            f"{path} has {trouble}: {listing(found, names)}; name one with the option variable (--variable)"
+        )
+    return names[0], found.arrays[names[0]]
+
+
+def _named(path: Path, found: Variables, variable: str) -> tuple[str, Stored]:
+    if variable not in found.arrays:
+        with reading(path):
+            found.look_inside(variable)
+        variable = found.spelt(variable)
+    names = [variable] if variable in found.arrays else [n for n in found.arrays if n.lower() == variable.lower()]
+    if len(names) == 1:
+        return names[0], found.arrays[names[0]]
+    if variable in found.others:
+        what = f"{variable} in {path} is a {found.others[variable].kind}, not a numeric array"
+        inside = [name for name in found.arrays if name.startswith(tuple(variable + mark for mark in ".({"))]
+        raise TorchuraError(
+            f"{what}; name one inside it: {listing(found, inside)}" if inside else f"{what}; {_CONVERT}"
+        )
+    with reading(path):
+        found.look_inside()
+    if not found.arrays:
+        raise TorchuraError(f"{path} has no variable '{variable}', and no numeric array at all{_unread(found)}")
+    near = called(found.arrays, [variable.rpartition(".")[2]]) or difflib.get_close_matches(variable, found.arrays, 1)
+    guess = f" did you mean '{near[0]}'?" if near else ""
+    root = variable.partition(".")[0].lower()
+    ordered = sorted(found.arrays, key=lambda name: not name.lower().startswith(root))  # the struct's own fields first
+    raise TorchuraError(f"{path} has no numeric variable '{variable}';{guess} it holds {listing(found, ordered)}")
 
 
 def called(found: Iterable[str], names: Sequence[str]) -> list[str]:
@@ -115,9 +156,19 @@ def called(found: Iterable[str], names: Sequence[str]) -> list[str]:
     return outermost or [name for name in found if name.lower().rpartition(".")[2] in wanted]
 
 
-def listing(found: dict[str, Stored]) -> str:
-    shown = [f"{name} {list(stored.shape)}" for name, stored in found.items()][:_MOST_LISTED]
-    return ", ".join(shown) + (f" and {len(found) - len(shown):,} more" if len(found) > len(shown) else "")
+def listing(found: Variables, names: Sequence[str] = ()) -> str:
+    """These arrays with their shapes, or all of them."""
+    return _shortened([f"{name} {list(found.arrays[name].shape)}" for name in names or found.arrays])
+
+
+def _unread(found: Variables) -> str:
+    others = _shortened([f"{name} ({other.kind})" for name, other in found.others.items()])
+    return f", only {others}; text and objects are not read, so {_CONVERT}" if others else ""
+
+
+def _shortened(items: list[str]) -> str:
+    rest = len(items) - _MOST_LISTED
+    return ", ".join(items[:_MOST_LISTED]) + (f" and {rest:,} more" if rest > 0 else "")
 
 
 def is_array_file(name: str) -> bool:

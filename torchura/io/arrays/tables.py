@@ -5,27 +5,23 @@ import io
 import re
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Literal, NamedTuple
+from typing import Literal
 
 import numpy as np
 
 from torchura._core.errors import TorchuraError
-from torchura.io.arrays.cells import decimal_evidence, is_missing, is_number, parse_number
+from torchura.io.arrays.cells import decimal_evidence, is_missing, is_number, is_words, parse_number
+from torchura.io.arrays.columns import LABEL_TITLES, Row, Shape, counts_up, has_labels, named_columns, without_notes
+from torchura.io.arrays.matlab import OCTAVE_ADVICE
 from torchura.io.text import read_text
 
 _MOST_BYTES = 2**28
-_LABEL_TITLES = re.compile(
-    r"|#|u|id|index|idx|no\.?|nr\.?|name|label|row|loc|location|user|tile|zone|unnamed: 0|.*[ _]id|.*[/\\].*"
-)
 _SUMMARY_LABELS = re.compile(r"((grand |sub)?totals?|sum|summe|gesamt|mean|average):?", re.IGNORECASE)
+# Numbers between commas or spaces, and then words, in which no mark is a delimiter.
+_ENDS_IN_A_NOTE = re.compile(
+    r"^([^,;\t|]*(?:, *[\d.eE+-]+)+), *[^\W\d_].*|^((?:[\d.eE+-]+ +)+[\d.eE+-]+) +[^\W\d_][^,;\t]*$"
+)
 _TWO_INTEGERS = re.compile(r"([+-]?\d+),(\d+)(e[+-]?\d+)?", re.IGNORECASE)
-
-Shape = Literal["vector", "matrix", "points"]
-
-
-class _Row(NamedTuple):
-    line: int
-    cells: list[str]
 
 
 def read_table(
@@ -38,7 +34,7 @@ def read_table(
     labels: bool | None = None,
     decimal: Literal[".", ","] | None = None,
 ) -> np.ndarray:
-    """The numbers of a table, [rows, columns], without its title, header and row labels.
+    """The numbers of a table, [rows, columns], without its title, header, row labels and notes.
 
     Args:
         path: The file.
@@ -49,32 +45,46 @@ def read_table(
         labels: Likewise, whether a first column of numbers holds row labels.
         decimal: Likewise, the decimal mark.
     """
-    rows, delimiter = _split(path, read_text(path, _MOST_BYTES), shape, decimal)
-    if db is None and (hint := _mentions_db(rows)):
+    text = read_text(path, _MOST_BYTES)
+    # One real matrix in Octave's text format is a table with comments. Anything more would be misread.
+    if re.findall(r"(?m)^# (?:type|ndims): (.*)", text) not in ([], ["matrix"], ["scalar"]) and "# name: " in text:
+        raise TorchuraError(f"{path} is in Octave's own text format; {OCTAVE_ADVICE}")
+    everything, delimiter = _split(path, text, shape, decimal)
+    titles, rows = _take_header(path, everything, shape, header)
+    kept = without_notes(titles, rows)
+    if db is None and (hint := _mentions_db(everything, rows[0].line, kept)):
         raise TorchuraError(
             f"{path}, row {hint}: the values seem to be in dB; say db: true, or db: false if they are not"
         )
-    titles, rows = _take_header(path, rows, shape, header)
-    width = len(titles) if titles else len(rows[0].cells)
-    for row in rows:
-        if _SUMMARY_LABELS.fullmatch(row.cells[0]):
-            raise TorchuraError(f"{path}, row {row.line}: {row.cells[0]!r} seems to sum up the other rows; remove it")
-        if len(row.cells) != width:
-            raise TorchuraError(f"{path}, row {row.line}: it has {len(row.cells)} values, where the table has {width}")
+    _require_whole_rows(path, titles, rows, kept)
+    titles = [titles[column] for column in kept] if titles else []
+    rows = [Row(row.line, [row.cells[column] for column in kept]) for row in rows]
 
-    columns = _named_columns(path, titles, shape, names) or range(_has_labels(path, titles, rows, shape, labels), width)
+    columns = named_columns(path, titles, shape, names) or range(
+        has_labels(path, titles, rows, shape, labels), len(kept)
+    )
     mark = decimal or _decimal_mark(path, [row.cells[column] for row in rows for column in columns], delimiter)
 
-    def value(row: _Row, column: int) -> complex:
+    def value(row: Row, column: int) -> complex:
         try:
             return parse_number(row.cells[column], mark, bool(db))
         except ValueError as error:
-            raise TorchuraError(f"{path}, row {row.line}, column {column + 1}: {error}") from None
+            raise TorchuraError(f"{path}, row {row.line}, column {kept[column] + 1}: {error}") from None
 
     return np.array([[value(row, column) for column in columns] for row in rows])
 
 
-def _split(path: Path, text: str, shape: Shape, decimal: str | None) -> tuple[list[_Row], str]:
+def _require_whole_rows(path: Path, titles: list[str], rows: list[Row], kept: list[int]) -> None:
+    """Notes at the end of a row may be absent."""
+    width = max(column for column in kept if column < len(titles or rows[0].cells)) + 1
+    for row in rows:
+        for cell in filter(_SUMMARY_LABELS.fullmatch, (row.cells[0], *row.cells[width:])):
+            raise TorchuraError(f"{path}, row {row.line}: {cell!r} seems to sum up the other rows; remove it")
+        if len(row.cells) < width or any(width <= column < len(row.cells) for column in kept):
+            raise TorchuraError(f"{path}, row {row.line}: it has {len(row.cells)} values, where the table has {width}")
+
+
+def _split(path: Path, text: str, shape: Shape, decimal: str | None) -> tuple[list[Row], str]:
     """The rows that hold anything, without the empty columns around them; and the delimiter."""
     lines = text.split("\n")
     declared = re.fullmatch(r'"?sep=(.)"?', lines[0].strip(" "), re.IGNORECASE)
@@ -84,14 +94,14 @@ def _split(path: Path, text: str, shape: Shape, decimal: str | None) -> tuple[li
         lines = [" ".join(line.split()) for line in lines]
     reader = csv.reader(io.StringIO("\n".join(lines)), delimiter=delimiter, skipinitialspace=True)
     try:
-        rows = [_Row(reader.line_num, [cell.strip() for cell in cells]) for cells in reader]
+        rows = [Row(reader.line_num, [cell.strip() for cell in cells]) for cells in reader]
     except csv.Error as error:
         raise TorchuraError(f"{path}, row {reader.line_num}: {error}") from None
     rows = [row for row in rows if any(row.cells)]
     if not any(is_number(cell) for row in rows for cell in row.cells):
         raise TorchuraError(f"{path} holds no numbers")
     filled = {index for row in rows for index, cell in enumerate(row.cells) if cell}
-    return [_Row(row.line, row.cells[min(filled) : max(filled) + 1]) for row in rows], delimiter
+    return [Row(row.line, row.cells[min(filled) : max(filled) + 1]) for row in rows], delimiter
 
 
 def _uncommented(line: str) -> str:
@@ -105,7 +115,7 @@ def _uncommented(line: str) -> str:
 def _delimiter(path: Path, lines: list[str], shape: Shape, decimal: str | None) -> str:
     """Judged by the last lines, since the first may be titles."""
     data = [line.strip(" ") for line in lines if re.search(r"\d", line)][-20:]
-    bare = [re.sub(r'"[^"]*"', "0", line) for line in data]
+    bare = [_ENDS_IN_A_NOTE.sub(r"\1\2", re.sub(r'"[^"]*"', "0", line)) for line in data]
     for mark in ";\t|":
         found = sum(mark in line.strip("\t") for line in bare)
         if found > len(bare) / 2 or any(mark in line for line in bare[-1:] if mark != "\t"):
@@ -131,17 +141,20 @@ def _delimiter(path: Path, lines: list[str], shape: Shape, decimal: str | None) 
     return ","
 
 
-def _mentions_db(rows: list[_Row]) -> int | None:
-    return next(
-        (row.line for row in rows[:4] if re.search(r"(?<![a-z])db(?![a-z])", " ".join(row.cells), re.IGNORECASE)), None
-    )
+def _mentions_db(rows: list[Row], first_data_line: int, kept: list[int]) -> int | None:
+    """The line near the top that speaks of dB, other than in a note."""
+    for line, cells in rows[:4]:
+        said = [cell for column, cell in enumerate(cells) if line < first_data_line or column in kept]
+        if re.search(r"(?<![a-z])db(?![a-z])", " ".join(said), re.IGNORECASE):
+            return line
+    return None
 
 
-def _take_header(path: Path, rows: list[_Row], shape: Shape, header: bool | None) -> tuple[list[str], list[_Row]]:
+def _take_header(path: Path, rows: list[Row], shape: Shape, header: bool | None) -> tuple[list[str], list[Row]]:
     """The column titles in lower case, if any, and the rows of data."""
     first = next(index for index, row in enumerate(rows) if any(map(is_number, row.cells)))
     above, data = rows[:first], rows[first:]
-    width = len(data[-1].cells)
+    width = _width(data[-1].cells)
     for row in above:
         lost = len(row.cells) == width and all(
             is_missing(cell) or re.match(r"[+-]?\d*[.,]\d", cell) for cell in row.cells
@@ -164,53 +177,25 @@ def _take_header(path: Path, rows: list[_Row], shape: Shape, header: bool | None
     return [title.lower() for title in titles], data
 
 
-def _is_numeric_header(path: Path, data: list[_Row], shape: Shape, header: bool | None) -> bool:
+def _width(cells: list[str]) -> int:
+    """The length of a row up to its last cell that is not a note."""
+    return next(
+        (end for end in range(len(cells), 0, -1) if cells[end - 1] and not is_words(cells[end - 1])), len(cells)
+    )
+
+
+def _is_numeric_header(path: Path, data: list[Row], shape: Shape, header: bool | None) -> bool:
     if header is not None:
         return header
     corner, *rest = cells = data[0].cells
     if not is_number(corner):
-        return _counts_up(rest) and bool(_LABEL_TITLES.fullmatch(corner.lower()))
+        return counts_up(rest) and bool(LABEL_TITLES.fullmatch(corner.lower()))
     others = [cell for row in data[1:] for cell in row.cells]
-    if _counts_up(cells) and len(cells) >= (3 if shape == "points" else 2) and not all(map(str.isdigit, others)):
+    if counts_up(cells) and len(cells) >= (3 if shape == "points" else 2) and not all(map(str.isdigit, others)):
         raise TorchuraError(
             f"{path}, row {data[0].line}: it may be a header or values; say header: true or header: false"
         )
     return False
-
-
-def _named_columns(path: Path, titles: list[str], shape: Shape, names: Sequence[str]) -> list[int]:
-    bare = [re.split(r"[\s_(\[]", title)[0] for title in titles]
-    wanted = {"points": ("x", "y", "z"), "vector": [name.lower() for name in names], "matrix": ()}[shape]
-    for name in wanted:
-        if bare.count(name) > 1:
-            raise TorchuraError(f"{path}: several columns are called {name}")
-    found = [bare.index(name) for name in wanted if name in bare]
-    return found[:1] if shape == "vector" else found if len(found) > 1 else []
-
-
-def _has_labels(path: Path, titles: list[str], rows: list[_Row], shape: Shape, labels: bool | None) -> bool:
-    column = [row.cells[0] for row in rows]
-    if labels is not None or len(rows[0].cells) == 1:
-        return bool(labels) and len(rows[0].cells) > 1
-    if not any(is_number(cell) or (cell and is_missing(cell)) or re.match(r"[+-]?\d*[.,]\d", cell) for cell in column):
-        return True
-    if titles and _LABEL_TITLES.fullmatch(titles[0]) and all(cell.isdigit() or not is_number(cell) for cell in column):
-        return True
-    if not _counts_up(column) or len(column) < 2:
-        return False
-    if shape == "vector" and len(rows[0].cells) == 2:
-        return True
-    like_the_rest = bool(titles) and re.sub(r"\d+", "", titles[0]) == re.sub(r"\d+", "", titles[1])
-    if not like_the_rest and (titles or (len(column) > 2 and (shape != "points" or len(rows[0].cells) > 2))):
-        raise TorchuraError(
-            f"{path}, row {rows[0].line}: the first column may be row labels or values; "
-            "say labels: true or labels: false"
-        )
-    return False
-
-
-def _counts_up(cells: list[str]) -> bool:
-    return bool(cells) and any(cells == [str(start + index) for index in range(len(cells))] for start in (0, 1))
 
 
 def _decimal_mark(path: Path, cells: list[str], delimiter: str) -> str:

@@ -15,8 +15,9 @@ from torchura._core.errors import TorchuraError
 from torchura._core.files import PathLike
 from torchura._core.memory import require_memory
 from torchura._core.tensors import signal_dtype
-from torchura.io.arrays.containers import Stored, is_container, reading, variables
-from torchura.io.arrays.reader import Wanted, called, listing, pick
+from torchura.io.arrays.containers import is_container, reading, variables
+from torchura.io.arrays.reader import Wanted, listing, pick
+from torchura.io.arrays.variables import Stored
 from torchura.io.slots.layout import Layout, SlotAxis, find_layout, possible_layouts
 from torchura.system.scenario import Scenario
 
@@ -38,7 +39,7 @@ def _parts(scenario: Scenario) -> dict[str, _Part]:
             "[codewords, taps × antennas]" if scenario.taps > 1 else "[codewords, antennas]",
             (rows, scenario.columns),
         ),
-        "active": _Part(("active", "labels", "A", "support"), "[codewords, 1]", (rows, 1)),
+        "active": _Part(("active", "labels", "support", "A"), "[codewords, 1]", (rows, 1)),
     }
 
 
@@ -104,7 +105,7 @@ class LabelledFile:
         file: A .npz, .pt or .mat file; or a .npy file that holds y alone.
         y: The received signal. By default the variable Y, or the only one that fits.
         x: The true channels, which may be absent. By default X, H or channels.
-        active: Which codewords were sent, as 0 and 1. By default active, labels, A or support; or else the rows of
+        active: Which codewords were sent, as 0 and 1. By default active, labels, support or A; or else the rows of
             x that are not zero.
         slot_axis: Where the slot axis is, if the sizes leave that open.
         transpose: Whether each slot of y and x is stored with its antennas first.
@@ -145,8 +146,17 @@ class LabelledFile:
         """An array that goes with the signal. It is never guessed by its shape, as an estimate would fit too."""
         path, variable = self._source(given)
         with variables(path) as found:
-            if given is None and (path.suffix.lower() == ".npy" or not set(called(found, part.names)) - {signal.name}):
-                return None
+            if given is None:
+                # Beside runs(2).Y, look for runs(2).X.
+                with reading(path):
+                    found.look_inside(signal.name)
+                holder = signal.name[: signal.name.rfind(".") + 1]
+                by_lower_case = {name.lower(): name for name in found.arrays if name != signal.name}
+                spellings = [(prefix + each).lower() for prefix in (holder, "") for each in part.names]
+                names = [by_lower_case[each] for each in spellings if each in by_lower_case]
+                if not names or path.suffix.lower() == ".npy":
+                    return None
+                variable = names[0]
             transpose = self.transpose and part.shape[1] > 1
 
             def fits(shape: tuple[int, ...]) -> bool:
