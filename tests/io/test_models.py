@@ -16,6 +16,7 @@ NEEDS = {
     "bank": {"vectors": randn(9, 4)},
     "lmmse": {"detector": "amp"},
     "covariance": {"iterations": 1},
+    "prach": {"shift": 2},
 }
 SPREAD = ura.scenarios.spread(length=32, codewords=4)
 BANK = small(channel=ura.ChannelBank(randn(2, 9, 6)))

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 from torch import nn
 
 from torchura.denoisers import BernoulliGaussian, GaussianMixture, NeuralDenoiser
-from torchura.detectors import AMP, VAMP, CovarianceML, LinearMMSE, SeparatedAMP
+from torchura.detectors import AMP, EP, VAMP, CovarianceML, LinearMMSE, SeparatedAMP
 from torchura.system import (
     Channel,
     ChannelBank,
@@ -17,6 +17,7 @@ from torchura.system import (
     FourierCodebook,
     GaussianCodebook,
     PathLoss,
+    PRACHCodebook,
     QPSKCodebook,
     Scenario,
     ZadoffChuCodebook,
@@ -45,6 +46,7 @@ FAMILIES = {
             "wyner": scenarios.wyner,
             "hexagonal": scenarios.hexagonal,
             "spread": scenarios.spread,
+            "prach": scenarios.prach,
         }
     ),
     "channel": Family({"fading": Fading, "bank": ChannelBank}, Channel),
@@ -56,6 +58,7 @@ FAMILIES = {
             "qpsk": QPSKCodebook,
             "fourier": FourierCodebook,
             "zadoff_chu": ZadoffChuCodebook,
+            "prach": PRACHCodebook,
             "dense": DenseCodebook,
         },
         Codebook,
@@ -64,7 +67,14 @@ FAMILIES = {
         {"bernoulli_gaussian": BernoulliGaussian, "mixture": GaussianMixture, "neural": NeuralDenoiser}, nn.Module
     ),
     "detector": Family(
-        {"amp": AMP, "vamp": VAMP, "separated": SeparatedAMP, "covariance": CovarianceML, "lmmse": LinearMMSE},
+        {
+            "amp": AMP,
+            "vamp": VAMP,
+            "ep": EP,
+            "separated": SeparatedAMP,
+            "covariance": CovarianceML,
+            "lmmse": LinearMMSE,
+        },
         nn.Module,
     ),
 }

@@ -9,22 +9,17 @@ import torch
 
 from torchura._core.errors import TorchuraError, warn
 from torchura._core.processes import find_device
-from torchura._core.tensors import antenna_energy, signal_dtype
-from torchura.detectors.amp import AMP
-from torchura.detectors.covariance import CovarianceML
-from torchura.detectors.detector import Detector
-from torchura.detectors.linear import LinearMMSE
-from torchura.detectors.statistics import estimate_statistics
-from torchura.detectors.vamp import VAMP
-from torchura.evaluation.batches import batch_size_for, evaluating
+from torchura._core.tensors import antenna_energy, in_eval_mode, signal_dtype
+from torchura.detectors.detector import Detector, fitting_batch_size
 from torchura.evaluation.progress import progress_bar
-from torchura.evaluation.thresholds import decider, default_calibration_slots, operating_point
+from torchura.evaluation.thresholds import default_calibration_slots, operating_point
 from torchura.io.slots.detections import DETECTION_FILES, DetectionWriter, require_matlab_fits
 from torchura.io.slots.recordings import open_recording
 from torchura.studies.experiment import Experiment
 from torchura.studies.folders import claimed
 from torchura.studies.sections import Detection
 from torchura.system.scenario import Scenario
+from torchura.system.users import Users
 from torchura.theory.decision import Decision, parse_decision
 
 _STATISTICS_SLOTS = 32
@@ -49,39 +44,51 @@ def detect_file(experiment: Experiment, file: Path, out: Path, *, overwrite: boo
         detector, truth = experiment.detector.to(device), experiment.scenario
         dtype = signal_dtype(detector.codebook.energy.dtype, truth.real)
         if options.mat:
-            require_matlab_fits(recording.size * truth.total_codewords * truth.total_antennas, dtype)
+            require_matlab_fits(recording.size * truth.total_codewords * truth.columns, dtype)
         opening = recording.read(0, _STATISTICS_SLOTS, dtype).to(device)
         if options.estimate_statistics:
             detector = _adapted(experiment, detector, opening)
             truth = detector.scenario
         _check_power(opening, detector)
 
-        is_llr = not isinstance(decider(detector), CovarianceML)
-        threshold = _thresholds(experiment, detector, truth, options.decision or ("map" if is_llr else "equal_error"))
-        size, messages, diverged = options.batch_size or batch_size_for(detector), 0, 0
+        threshold = _thresholds(experiment, detector, truth, options.decision)
+        size, messages, diverged = options.batch_size or fitting_batch_size(detector.slot_bytes()), 0, 0
         with (
             tempfile.TemporaryDirectory(prefix=".partial", dir=out) as scratch,
-            evaluating(detector),
+            torch.no_grad(),
+            in_eval_mode(detector),
             progress_bar("Decoding", recording.size, progress) as show,
         ):
             writer = DetectionWriter(Path(scratch), recording.size, recording.single)
             for start in range(0, recording.size, size):
                 y = recording.read(start, size, dtype).to(device)
-                estimate = detector(y, threshold=threshold) if isinstance(detector, LinearMMSE) else detector(y)
-                active = estimate.active(truth, threshold)
-                flags = torch.zeros(len(y), dtype=torch.bool) if estimate.diverged is None else estimate.diverged
-                writer.append(x=estimate.x, llr=estimate.llr, active=active, diverged=flags)
-                messages, diverged = messages + int(active.sum()), diverged + int(flags.sum())
+                arrays = _decoded(detector, y, threshold)
+                writer.append(**arrays)
+                messages, diverged = messages + int(arrays["active"].sum()), diverged + int(arrays["diverged"].sum())
                 show(start + len(y), f"{messages:,} messages")
             if overwrite and not options.mat:
                 (out / DETECTION_FILES[-1]).unlink(missing_ok=True)  # it would pass for this run's
-            writer.finish(out, detector.scenario, threshold, matlab=options.mat, is_llr=is_llr)
+            writer.finish(out, detector.scenario, threshold, matlab=options.mat, is_llr=detector.score_is_llr)
     return Detected(recording.size, messages, diverged, detector.scenario)
 
 
-def _thresholds(experiment: Experiment, detector: Detector, truth: Scenario, decision: Decision) -> torch.Tensor:
+def _decoded(detector: Detector, y: torch.Tensor, threshold: torch.Tensor) -> dict[str, torch.Tensor]:
+    """The arrays of detections.npz for one batch."""
+    estimate = detector.decode(y, threshold=threshold)
+    detector.check_answer(estimate)
+    diverged = torch.zeros(len(y), dtype=torch.bool) if estimate.diverged is None else estimate.diverged
+    active = estimate.active(detector.scenario, threshold)
+    labels = (detector.users(estimate) or Users())._asdict()
+    arrays = {"x": estimate.x, "llr": estimate.llr, "active": active, "diverged": diverged, **labels}
+    return {name: values for name, values in arrays.items() if values is not None}
+
+
+def _thresholds(experiment: Experiment, detector: Detector, truth: Scenario, decision: Decision | None) -> torch.Tensor:
+    if decision is None and detector.score_is_llr:
+        return detector.default_threshold()
+    decision = decision or "equal_error"
     rule = parse_decision(decision, detector.scenario)
-    if rule.threshold is not None and not isinstance(decider(detector), CovarianceML):
+    if rule.threshold is not None and detector.score_is_llr:
         return rule.threshold
     options = experiment.config["evaluation"]
     slots = options["calibration_slots"] or default_calibration_slots(truth, _CALIBRATION_SLOTS)
@@ -92,9 +99,7 @@ def _adapted(experiment: Experiment, detector: Detector, y: torch.Tensor) -> Det
     """The config's detector, built again for the statistics of the recording."""
     if experiment.config["model"] is not None:
         raise TorchuraError("estimate_statistics is for classical detectors: a saved model has learned its activity")
-    kind = AMP if isinstance(decider(detector), AMP) else VAMP
-    scenario = estimate_statistics(detector.scenario, detector.codebook, y, detector=kind)
-    return experiment.detector_for(scenario, detector.codebook)
+    return experiment.detector_for(detector.adapted(y), detector.codebook).to(y.device)
 
 
 def _check_power(y: torch.Tensor, detector: Detector) -> None:

@@ -2,15 +2,17 @@
 
 import copy
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from functools import cached_property
 from pathlib import Path
 from typing import Any, Self
 
 import torch
+from torch import nn
 
 from torchura._core.errors import TorchuraError, warn
-from torchura._core.files import plain
-from torchura.detectors.detector import Detector
+from torchura._core.files import PathLike, plain
+from torchura.detectors.detector import Detector, as_detector
 from torchura.evaluation.measure import Interrupted, evaluate
 from torchura.evaluation.report import Report
 from torchura.evaluation.summary import summarise
@@ -23,12 +25,13 @@ from torchura.io.slots.recordings import LabelledFile
 from torchura.studies.config import EXISTING, Source, changed, idle_keys, read_config, resolve_config
 from torchura.studies.reuse import changed_scenario, differences
 from torchura.system.codebook import Codebook
+from torchura.system.ensemble import Ensemble
 from torchura.system.scenario import Scenario, require_same_shape
 from torchura.system.slots import SlotDataset, Split
 from torchura.theory.choice import forecast
-from torchura.theory.validity import Ensemble
 
 _DEFAULT_SLOTS, _MOST_SLOTS = 32, 100_000
+_MOST_ENTRIES_FOR_THEORY = 2**24  # a smaller codebook is drawn, as the finite-length prediction uses its energies
 
 
 class Experiment:
@@ -92,12 +95,16 @@ class Experiment:
         return self.scenarios[0]
 
     @cached_property
+    def assumed_scenario(self) -> Scenario:
+        """The scenario with the changes of the `assumed` section."""
+        return self.scenario.replace(**self._assumptions)
+
+    @cached_property
     def detector(self) -> Detector:
         """The detector, with its codebook."""
-        assumed = self.scenario.replace(**self._assumptions)
         if self.config["model"] is None:
-            return self.detector_for(assumed, self._codebook())
-        model = self._placed(self._model(self.config["model"]), assumed)
+            return self.detector_for(self.assumed_scenario, self._codebook())
+        model = self._placed(self._model(self.config["model"]), self.assumed_scenario)
         return model if self._precision is None else model.to(self._precision)
 
     @property
@@ -138,6 +145,15 @@ class Experiment:
         report.config = plain(self.config)
         return report
 
+    def train(self, out: PathLike, *, overwrite: bool = False, progress: bool = False, **parts: Any) -> Report:
+        """Train the detector, write the model and its report into `out`, and return that, as `torchura train` does.
+
+        `parts` are the loss, optimizer, callbacks, loggers, data and validation_data of `training.train`.
+        """
+        from torchura.studies.trained import train_and_compare  # Lightning is slow to import
+
+        return train_and_compare(self, Path(out), overwrite=overwrite, progress=progress, **parts)
+
     def predict(self) -> Report:
         """The theory alone, as `torchura predict` gives it."""
         detector, options = self.detector_for_theory(), self.config["evaluation"]
@@ -149,15 +165,17 @@ class Experiment:
         return report
 
     def detector_for_theory(self) -> Detector:
-        """The detector, with a stand-in for a random codebook where the theory needs none of its entries.
+        """The detector, with a stand-in for a large random codebook where the theory needs none of its entries.
 
         Predictions then serve sizes that could never be stored.
         """
-        codebook, detector = self.config["codebook"], self.config["detector"]
+        codebook = self.config["codebook"]
         random = codebook is not None and codebook["kind"] in ("gaussian", "qpsk") and not codebook.get("trainable")
-        if not random or detector["kind"] not in ("amp", "separated") or detector["learn_filter"]:
-            return self.detector
-        return self.detector_for(self.scenario.replace(**self._assumptions), Ensemble(self.scenario))
+        large = self.scenario.length * self.scenario.total_codewords > _MOST_ENTRIES_FOR_THEORY
+        if self.config["model"] is None and random and large:
+            with suppress(TorchuraError):  # raised by a detector that reads the entries
+                return self.detector_for(self.assumed_scenario, Ensemble(self.scenario))
+        return self.detector
 
     @property
     def _assumptions(self) -> dict[str, Any]:
@@ -196,7 +214,7 @@ class Experiment:
         if isinstance(source, str):
             return self._opened(source)
         if not isinstance(source, Detector):
-            return source
+            return as_detector(copy.deepcopy(source), self.assumed_scenario, self._codebook())
         shared = {id(source.codebook): source.codebook} if self._precision is None else {}
         return copy.deepcopy(source, shared)
 
@@ -210,7 +228,7 @@ class Experiment:
         # The noise level is no learned quantity, and a receiver is told it wherever it runs.
         for module in model.modules():
             if isinstance(module, Detector):
-                module._assume(model.scenario.replace(noise_var=assumed.noise_var))
+                module.assume(model.scenario.replace(noise_var=assumed.noise_var))
         return model
 
     @property
@@ -219,7 +237,10 @@ class Experiment:
 
     def detector_for(self, scenario: Scenario, codebook: Codebook) -> Detector:
         """The config's `detector` section, built for another scenario or codebook."""
-        detector = build("detector", self.config["detector"], self._folder, scenario=scenario, codebook=codebook)
+        module = build("detector", self.config["detector"], self._folder, scenario=scenario, codebook=codebook)
+        if not isinstance(module, nn.Module):
+            raise TorchuraError(f"the config's detector must be a module, got {type(module).__name__}")
+        detector = as_detector(module, scenario, codebook)
         return detector.double() if self._precision == torch.float64 else detector
 
     def _has_recorded(self, split: Split) -> bool:

@@ -16,9 +16,7 @@ from torchura.io.classes import inherited_parameters, parameters
 from torchura.io.configs.schema import PREDICTED, builder, is_foreign, takes_array
 from torchura.io.kinds import FAMILIES
 from torchura.system.scenario import Scenario
-from torchura.theory.choice import algorithm_of
-from torchura.theory.prediction import predict
-from torchura.theory.validity import at_unit_energy
+from torchura.theory import predict
 
 
 def build(family: str, section: dict[str, Any], folder: Path, **supplied: Any) -> Any:
@@ -71,8 +69,11 @@ def _as_declared(parameter: inspect.Parameter, value: Any) -> Any:
 
 
 def _predicted_noise(detector: Detector) -> torch.Tensor:
-    scenario = at_unit_energy(detector.scenario, detector.codebook)
-    return predict(scenario, detector.iterations, algorithm=algorithm_of(detector)).effective_noise
+    evolution = detector.state_evolution(detector.scenario)
+    algorithm = "amp" if isinstance(evolution, str) else evolution.algorithm
+    scenario = detector.scenario
+    at_unit_energy = scenario.replace(noise_var=scenario.noise_var / float(detector.codebook.energy.mean()))
+    return predict(at_unit_energy, len(detector.denoisers), algorithm=algorithm).effective_noise
 
 
 def load_value(name: str, value: Any, scenario: Scenario | None) -> Any:

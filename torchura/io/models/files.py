@@ -1,5 +1,6 @@
 """Writing and reading a model file."""
 
+import re
 import warnings
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any, TypeAlias
@@ -17,11 +18,14 @@ from torchura.io.arrays.containers import load_tensors
 from torchura.io.classes import dotted, import_path
 from torchura.io.models.decoding import decode_table
 from torchura.io.models.encoding import Encoder
+from torchura.io.models.migration import migrated
 
 Allowed: TypeAlias = Iterable[Callable[..., Any] | str]
 
-# Version 2 adds kinds, arguments and forms to version 1, and changes none, so one reader serves both.
 _VERSION = 2
+# What a constructor works out from the codebook, in a form that can differ from the stored one: a spectrum is kept
+# only if the codebook was fixed at the time. The stored form is the one that the model ran with.
+_DERIVED = re.compile(r"(\bspectrum\.(values|vectors)|\.energy)$")
 _DAMAGE = (AttributeError, LookupError, RuntimeError, TypeError, ValueError)
 
 
@@ -56,7 +60,7 @@ def load(path: PathLike, *, allow: Allowed = ()) -> Detector:
         (dotted(each), None) if isinstance(each, str) else (dotted(import_path(each)), each) for each in entries
     )
     try:
-        return _assemble(content, allowed)
+        return _assemble(migrated(content), allowed)
     except TorchuraError as error:
         raise TorchuraError(f"cannot load {path}: {error}") from None
     except _DAMAGE as error:
@@ -107,17 +111,15 @@ def _weights(module: nn.Module) -> dict[str, Tensor]:
 
 
 def _set_weights(detector: Detector, state: dict[str, Tensor]) -> None:
-    """A buffer may exist on one side only: a spectrum is kept only if the codebook was fixed at the time."""
     live, modules = _weights(detector), dict(detector.named_modules(remove_duplicate=False))
-    for name, value in state.items():
+    for name in live.keys() | state.keys():
         path, _, attribute = name.rpartition(".")
-        unset = hasattr(modules.get(path), attribute) and getattr(modules[path], attribute) is None
-        if name in live and live[name].shape == value.shape:
-            # Setting the data keeps the stored precision, and any weights that layers share.
-            live[name].data = value.to(live[name].device)
-        elif unset:
+        value = state[name].to(detector.codebook.device) if name in state else None
+        if name in live and value is not None and live[name].shape == value.shape:
+            live[name].data = value  # keeps the stored precision, and any weights that layers share
+        elif path in modules and _DERIVED.search(name):
             setattr(modules[path], attribute, value)
-        else:
+        elif value is not None:
             raise TorchuraError(
                 f"the weight {name} does not fit what the stored arguments build; to add or reshape the weights of "
                 "a built-in class, subclass it"

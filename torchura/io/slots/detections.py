@@ -11,9 +11,10 @@ from torchura._core.errors import TorchuraError
 from torchura._core.files import atomic, header, write_csv
 from torchura.detectors.estimate import Estimate, locate
 from torchura.system.scenario import Scenario
+from torchura.system.users import Users
 
 DETECTION_FILES = ("detections.npz", "detections.csv", "detections.mat")
-_VERSION = 1
+_FLAT_VERSION, _VERSION = 1, 2  # version 2 adds taps and the users' labels, so a run without either is of version 1
 _MATLAB_BYTES = 2**31 - 2**10
 
 
@@ -35,12 +36,18 @@ class DetectionWriter:
 
     def finish(self, out: Path, scenario: Scenario, threshold: torch.Tensor, *, matlab: bool, is_llr: bool) -> None:
         """The .npz comes last: its presence marks a finished run."""
-        fixed = {"threshold": threshold, "activity": scenario.activity, "noise_var": scenario.noise_var}
-        for name, value in (fixed | header("detections", _VERSION)).items():
+        labels = {name: self._stored(name) for name in Users._fields if self._path(name).exists()}
+        fixed = {"threshold": threshold.cpu(), "activity": scenario.activity, "noise_var": scenario.noise_var}
+        if scenario.delays is not None:
+            fixed["tap_basis"] = scenario.tap_basis
+        version = _VERSION if labels or scenario.delays is not None else _FLAT_VERSION
+        for name, value in (fixed | header("detections", version)).items():
             np.save(self._path(name), np.asarray(value))
         npz, table, mat = (out / name for name in DETECTION_FILES)
         paths = sorted(self._scratch.glob("*.npy"))
-        write_csv(table, ("slot", "location", "codeword", "llr", "posterior"), self._rows(scenario, is_llr))
+        columns = _label_columns(labels)
+        titles = ("slot", "location", "codeword", "llr", "posterior", *columns)
+        write_csv(table, titles, self._rows(scenario, is_llr, list(columns.values())))
         if matlab:
             import scipy.io
 
@@ -50,17 +57,31 @@ class DetectionWriter:
             for path in paths:
                 archive.write(path, path.name)
 
-    def _rows(self, scenario: Scenario, is_llr: bool) -> Iterator[tuple]:
-        llr, active = (np.atleast_2d(np.load(self._path(name), mmap_mode="r")) for name in ("llr", "active"))
-        for slot, (scores, mask) in enumerate(zip(llr, active, strict=True)):
+    def _rows(self, scenario: Scenario, is_llr: bool, labels: list[np.ndarray]) -> Iterator[tuple]:
+        for slot, (scores, mask) in enumerate(zip(self._stored("llr"), self._stored("active"), strict=True)):
             rows, score = np.flatnonzero(mask), torch.tensor(scores, dtype=torch.float64)
             location, codeword = locate(scenario, torch.from_numpy(rows))
             posterior = Estimate(score, score).posterior(scenario)[rows].tolist() if is_llr else [None] * len(rows)
-            for entry in zip(location.tolist(), codeword.tolist(), scores[rows], posterior, strict=True):
+            columns = (location.tolist(), codeword.tolist(), scores[rows], posterior)
+            for entry in zip(*columns, *(label[slot, rows] for label in labels), strict=True):
                 yield slot, *entry
+
+    def _stored(self, name: str) -> np.ndarray:
+        """What was appended, always with its slot axis."""
+        values = np.load(self._path(name), mmap_mode="r")
+        return values if self._leading else values[None]
 
     def _path(self, name: str) -> Path:
         return self._scratch / f"{name}.npy"
+
+
+def _label_columns(labels: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """Each as [slots, N], with a column for each coordinate of the position."""
+    columns = {name: values for name, values in labels.items() if name != "position"}
+    if "position" in labels:
+        coordinates = np.moveaxis(labels["position"], -1, 0)
+        columns |= {f"position_{axis}": values for axis, values in zip("xyz", coordinates, strict=False)}
+    return columns
 
 
 def require_matlab_fits(entries: int, dtype: torch.dtype) -> None:
