@@ -8,11 +8,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchura._core.blocks import diagonal_blocks
 from torchura._core.checks import as_tensor, require_finite
 from torchura._core.errors import TorchuraError
 from torchura._core.random import generator
 from torchura._core.tensors import power, signal_dtype
-from torchura.system.correlation import diagonal_blocks, unit_diagonal
+from torchura.system.correlation import unit_diagonal
 from torchura.system.network import Network, once_per_scenario
 from torchura.system.streams import Streams
 

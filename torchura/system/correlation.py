@@ -11,6 +11,7 @@ import torch
 from scipy.special import jv
 from torch import Tensor
 
+from torchura._core.blocks import diagonal_blocks, diagonal_of
 from torchura._core.checks import Array, array, number, whole
 from torchura._core.errors import TorchuraError
 from torchura.system.network import Network
@@ -51,26 +52,10 @@ def antenna_distance(antennas: int) -> Tensor:
     return (antenna[:, None] - antenna).abs()
 
 
-def diagonal_blocks(matrix: Tensor, antennas: int) -> Tensor:
-    """From [..., F, F] to the block of each radio unit, [..., B, M, M]."""
-    units = matrix.unflatten(-1, (-1, antennas)).unflatten(-3, (-1, antennas))
-    return units.diagonal(dim1=-4, dim2=-2).movedim(-1, -3)
-
-
 def as_blocks(matrix: Tensor, antennas: int) -> Tensor:
     """From [..., F, F] to the smallest blocks that hold all of it."""
     blocks = diagonal_blocks(matrix, antennas)
     return blocks.contiguous() if blocks.count_nonzero() == matrix.count_nonzero() else matrix[..., None, :, :]
-
-
-def block_diagonal(blocks: Tensor) -> Tensor:
-    """From [..., G, K, K] to [..., F, F]."""
-    return blocks.movedim(-3, -1).diag_embed(dim1=-4, dim2=-2).flatten(-2).flatten(-3, -2)
-
-
-def block_powers(blocks: Tensor) -> Tensor:
-    """The diagonal [..., F] of blocks [..., G, K, K]."""
-    return blocks.diagonal(dim1=-2, dim2=-1).real.flatten(-2)
 
 
 def scale_blocks(blocks: Tensor, amplitude: Tensor) -> Tensor:
@@ -81,7 +66,7 @@ def scale_blocks(blocks: Tensor, amplitude: Tensor) -> Tensor:
 
 def unit_diagonal(blocks: Tensor) -> Tensor:
     """Second moments as correlation coefficients. A silent antenna keeps its zeros."""
-    return scale_blocks(blocks, block_powers(blocks).clamp_min(torch.finfo(torch.float64).tiny).rsqrt())
+    return scale_blocks(blocks, diagonal_of(blocks).clamp_min(torch.finfo(torch.float64).tiny).rsqrt())
 
 
 def matrix_root(covariance: Tensor) -> Tensor:

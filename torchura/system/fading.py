@@ -8,14 +8,13 @@ import torch
 from scipy.special import ndtri, pdtr
 from torch import Tensor
 
+from torchura._core.blocks import block_diagonal
 from torchura._core.checks import Array, array, number
 from torchura._core.errors import TorchuraError, warn
 from torchura.system.channel import Channel, GainProfiles, Senders, measured_gains
 from torchura.system.correlation import (
     antenna_distance,
     as_blocks,
-    block_diagonal,
-    block_powers,
     local_scattering,
     matrix_root,
     require_antenna_matrices,
@@ -115,7 +114,7 @@ class Fading(Channel):
     def separate_gains(self, scenario: Network) -> tuple[Tensor, Channel]:
         if self.in_gains or not self._is_scaled():
             return scenario.gains, self
-        scale, diagonal = self._scale(scenario), block_powers(self.correlation[..., None, :, :])
+        scale, diagonal = self._scale(scenario), self.correlation.diagonal(dim1=-2, dim2=-1).real
         warn(
             f"the diagonal of correlation is not 1 (it runs from {diagonal.min():.3g} to {diagonal.max():.3g}), so it "
             "scales the gains: scenario.gains now holds the products. If the gains that you gave are the true "

@@ -2,7 +2,8 @@
 
 from torch import Tensor
 
-from torchura.system.correlation import block_diagonal, scale_blocks
+from torchura._core.blocks import block_diagonal
+from torchura.system.correlation import scale_blocks
 from torchura.system.scenario import Scenario
 
 

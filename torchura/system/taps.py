@@ -56,6 +56,7 @@ class TappedCodebook(Codebook):
     """
 
     basis: Tensor
+    knows_energy = True
 
     def __init__(self, codebook: Codebook, basis: Tensor) -> None:
         self.taps = basis.shape[1]
@@ -96,6 +97,10 @@ class TappedCodebook(Codebook):
         )
         values, vectors = torch.linalg.eigh(sum(block @ block.mH for block in blocks) * (basis @ basis.mH))
         return values[-self.size :].clamp_min(0), vectors[:, -self.size :]
+
+    def energies(self) -> Tensor:
+        """Every tap passes a codeword's energy on, exactly on the grid and on average off it."""
+        return self.codebook.energies().repeat_interleave(self.taps, dim=0)
 
     @property
     def gather_limit(self) -> int:
