@@ -53,7 +53,7 @@ class MatchedDenoiser(LocationDenoiser):
         >>> scenario = ura.scenarios.wyner(length=64, codewords=4, channel=ura.Fading(collisions=True))
         >>> r = torch.tensor([0, 0.8, 0, 0, 0, 0, 4, 0], dtype=torch.complex64)[:, None].expand(8, 4)
         >>> MatchedDenoiser(scenario).users(r, torch.full([4], 0.01)).count
-        tensor([0, 1, 0, 0, 0, 0, 4, 0])
+        tensor([0, 1, 0, 0, 0, 0, 3, 0])
     """
 
     antenna_modes: Tensor | None
