@@ -122,3 +122,34 @@ def test_overrides_reach_every_part():
     assert first.detector.noise_schedule.equal(ura.predict(first.detector.scenario, 20).effective_noise)
     assert first.detector.denoiser.net[0].weight.shape == (7, 1)
     assert torch.equal(first.detector.denoiser.net[0].weight, second.detector.denoiser.net[0].weight)
+
+
+def test_quoted_numbers_are_numbers(tmp_path):
+    text = """
+    version: "1"
+    precision: '64'
+    scenario: {gains: [["1", '5e-1']], activity: "0.1", codewords: "1e2", length: "64", antennas: '2', noise_var: "1e-3"}
+    evaluation: {decision: {fa: "1e-3"}}
+    """
+    (tmp_path / "quoted.yaml").write_text(text)
+    (tmp_path / "bare.yaml").write_text(text.replace('"', "").replace("'", ""))
+    assert ura.Experiment(tmp_path / "quoted.yaml").config == ura.Experiment(tmp_path / "bare.yaml").config
+
+
+@pytest.mark.parametrize("key", ["detector.iterations", "training.processes", "evaluation.batch_size"])
+def test_an_absurd_count_is_refused(key):
+    with pytest.raises(ura.TorchuraError, match=f"{key}: 100,000,000 is beyond the limit"):
+        ura.Experiment("wyner", [f"{key}=1e8"])
+
+
+def test_an_override_reaches_every_scenario_of_a_list():
+    experiment = ura.Experiment({"scenario": ["wyner", {"kind": "hexagonal"}]}, ["scenario.length=32"])
+    assert [(each.locations, each.length) for each in experiment.scenarios] == [(2, 32), (16, 32)]
+    assert experiment.scenario is experiment.scenarios[0]
+
+
+def test_an_override_adds_an_option_to_a_file(tmp_path):
+    (tmp_path / "gains.csv").write_text("0,-10\n-20,0")
+    (tmp_path / "config.yaml").write_text(f"scenario: {{gains: gains.csv, {CUSTOM}}}")
+    gains = ura.Experiment(tmp_path / "config.yaml", ["scenario.gains.db=true"]).scenario.gains
+    assert gains.tolist() == [[1, 0.1], [0.01, 1]]

@@ -1,6 +1,7 @@
 """Plots described as data, and the one place that draws them. It uses no pyplot, and so no global state.
 
-A colour and a marker say whose a curve is. The kind of line says what it is: measured, or one of the predictions.
+A colour and a marker say whose a curve is. Measurements have solid lines and filled markers, and predictions have
+broken lines and hollow markers.
 """
 
 import io
@@ -36,12 +37,12 @@ _STYLES: dict[Style, dict[str, Any]] = {
     "baseline": {"linewidth": 1.3, "linestyle": ":", "color": _NEUTRAL},
     "bound": {"linestyle": "", "marker": "v", "markersize": 6, "markerfacecolor": "white"},
     "trace": {"linewidth": 0.7, "alpha": 0.5, "zorder": 1},
-    "point": {"linestyle": "", "marker": "*", "markersize": 13, "markerfacecolor": "white", "zorder": 4},
+    "point": {"linestyle": "", "marker": "*", "markersize": 11, "markerfacecolor": "white", "zorder": 4},
     "steps": {"linewidth": 1.3, "linestyle": "--", "drawstyle": "steps-post"},
     "dotted_steps": {"linewidth": 1.3, "linestyle": ":", "drawstyle": "steps-post"},
 }
 _PANEL_INCHES = (4.6, 3.5)
-_MOST_MARKERS = 25  # on one predicted curve
+_MOST_MARKERS = 12  # on one predicted curve
 _MOST_LEGEND_ROWS = 5
 DEEPEST_INTERVAL = 30  # on a log axis an interval ends at this factor below its point, as it may reach zero
 
@@ -158,12 +159,8 @@ def literal(text: str) -> str:
 
 def _draw_panel(axes: Axes, panel: Panel) -> list[tuple[Series, Line2D]]:
     visible = [(series, shown) for series in panel.series if (shown := _visible(series, panel)).any()]
-    measured = {series.name for series, _ in visible if series.style in ("measured", "trace")}
     several = len({series.name for series, _ in visible if series.name}) > 1
-    drawn = []
-    for series, shown in visible:
-        # Without measurements beside it, a prediction needs the marker to be told apart in greyscale.
-        drawn.append((series, _draw_series(axes, panel, series, shown, several and series.name not in measured)))
+    drawn = [(series, _draw_series(axes, panel, series, shown, marked=several)) for series, shown in visible]
     axes.set(xlabel=panel.x_label, ylabel=panel.y_label)
     axes.set_title(panel.title, fontsize=10)
     axes.grid(alpha=0.3)
@@ -194,20 +191,27 @@ def _draw_series(axes: Axes, panel: Panel, series: Series, shown: np.ndarray, ma
     style = _identity(series.colour) | _STYLES[series.style]
     if series.style in ("theory", "finite", "baseline") and len(x) == 1:
         style |= {"marker": {"theory": "_", "finite": "x", "baseline": "+"}[series.style], "markersize": 11}
-    elif series.style in ("theory", "finite") and marked:
-        style |= {"markerfacecolor": "white", "markersize": 4.5, "markevery": math.ceil(len(x) / _MOST_MARKERS)}
+    elif series.style in ("theory", "finite") and marked:  # in greyscale, only its marker says whose it is
+        style |= {"markerfacecolor": "white", "markersize": 3.5, "markevery": math.ceil(len(x) / _MOST_MARKERS)}
     elif series.style != "measured" and "marker" not in _STYLES[series.style]:
         style["marker"] = ""
     (line,) = axes.plot(x, y, label=literal(series.title), **style)
-    for lines, across, centre, ends, log in (
-        (axes.vlines, x, y, (series.low, series.high), panel.log_y),
-        (axes.hlines, y, x, (series.x_low, series.x_high), panel.log_x),
-    ):
-        if ends[0] is not None:
-            low, high = (np.array(end, dtype=float)[shown] for end in ends)
-            low = np.maximum(low, centre / DEEPEST_INTERVAL) if log else low
-            lines(across, low, high, color=style["color"], linewidth=0.9)
+    if series.low is not None or series.x_low is not None:
+        down_up = _reach(y, series.low, series.high, shown, panel.log_y)
+        left_right = _reach(x, series.x_low, series.x_high, shown, panel.log_x)
+        axes.errorbar(x, y, down_up, left_right, fmt="none", ecolor=style["color"], elinewidth=0.8, capsize=2)
     return line
+
+
+def _reach(
+    centre: np.ndarray, low: Values | None, high: Values | None, shown: np.ndarray, log: bool
+) -> np.ndarray | None:
+    """[2, points], how far the intervals reach below and above their points."""
+    if low is None or high is None:
+        return None
+    lower, upper = (np.array(ends, dtype=float)[shown] for ends in (low, high))
+    lower = np.maximum(lower, centre / DEEPEST_INTERVAL) if log else lower
+    return np.stack([centre - lower, upper - centre]).clip(min=0)
 
 
 def _identity(colour: int) -> dict[str, Any]:

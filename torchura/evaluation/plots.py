@@ -91,7 +91,8 @@ def tradeoff_panel(report: Findings) -> Panel:
         point.label, point.style = "operating point", "point"
     else:
         point = Series("predicted operating point", [fa_point.predicted], [md_point.predicted], "point")
-        panel.title = "Too few errors to measure a curve" if report.counts["slots"] else ""
+    if report.counts["slots"] and not any(panel.series[0].y):
+        panel.title = "Too few errors to measure a curve"
     panel.series.append(point)
     return panel
 

@@ -1,0 +1,62 @@
+import numpy as np
+import pytest
+import torch
+
+import torchura as ura
+from tests.helpers import batch, small
+from tests.io.formats import write
+from torchura.io.slots.recordings import LabelledFile
+
+SLOTS = batch(small(), ura.GaussianCodebook(small()), 5)
+Y, X, ACTIVE = (part.numpy() for part in SLOTS)
+
+
+def read(path, scenario=None, **options):
+    return LabelledFile(file=str(path), **options).read(scenario or small())
+
+
+def same(found, expected):
+    return all(ours.dtype == theirs.dtype and ours.equal(theirs) for ours, theirs in zip(found, expected, strict=True))
+
+
+@pytest.mark.parametrize("name", ["a.npz", "a.pt", "v7.mat", "v73.mat"])
+def test_labelled_slots_in_every_layout(tmp_path, name):
+    assert same(read(write(tmp_path, name, Y=Y, X=X, active=ACTIVE)), SLOTS)
+    assert same(read(write(tmp_path, name, y=Y, H=X)), SLOTS)
+    last = {"rx": np.moveaxis(Y, 0, 2), "labels": ACTIVE.T.astype(float), "estimate": np.moveaxis(X, 0, 2)}
+    assert same(read(write(tmp_path, name, **last)), (SLOTS.y, SLOTS.active))
+
+
+def test_the_truth_is_taken_from_the_signals_own_struct(tmp_path):
+    path = write(tmp_path, "v7.mat", first={"Y": -Y, "active": ~ACTIVE}, second={"Y": Y, "active": ACTIVE})
+    assert same(read(path, y="second.Y"), (SLOTS.y, SLOTS.active))
+
+
+def test_each_array_may_have_a_file_of_its_own(tmp_path):
+    np.save(tmp_path / "sent.npy", ACTIVE.astype(np.uint8))
+    assert same(read(write(tmp_path, "a.npy", y=Y), active=str(tmp_path / "sent.npy")), (SLOTS.y, SLOTS.active))
+
+
+def test_one_antenna_needs_no_axis(tmp_path):
+    scenario = small(gains=[[1], [0.5]], antennas=1)
+    y, _, active = batch(scenario, ura.GaussianCodebook(scenario), 5)
+    for stored in (y[..., 0], y[..., 0].T):
+        assert same(read(write(tmp_path, "a.npz", Y=stored.numpy(), A=active.numpy()), scenario), (y, active))
+    square = write(tmp_path, "a.npz", Y=y[:5, :5, 0].numpy(), A=active.numpy())
+    with pytest.raises(ura.TorchuraError, match="--slot-axis"):
+        read(square, scenario.replace(length=5))
+    assert torch.equal(read(square, scenario.replace(length=5), slot_axis="last")[0][..., 0], y[:5, :5, 0].T)
+
+
+@pytest.mark.parametrize(
+    ("arrays", "message"),
+    [
+        ({"sent": ACTIVE}, r"does not say which codewords were sent.*sent \[5, 100\]"),
+        ({"active": 2 * ACTIVE}, "0 or 1"),
+        ({"active": ACTIVE[:4]}, "4 slots, but the signal has 5"),
+        ({"X": X[:, :, :3]}, r"\[codewords, antennas\] = \[100, 6\]"),
+    ],
+)
+def test_a_wrong_truth_is_named(tmp_path, arrays, message):
+    with pytest.raises(ura.TorchuraError, match=message):
+        read(write(tmp_path, "a.npz", Y=Y, **arrays))
