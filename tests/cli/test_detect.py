@@ -4,6 +4,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import scipy.io
+import torch
 
 import torchura as ura
 from tests.helpers import SMALL, assert_close, batch
@@ -78,3 +79,18 @@ def test_a_leftover_file_is_not_reported_as_written(cli):
     Path("run/detections.mat").touch()
     status, out, _ = detect(cli, Y)
     assert (status, "detections.csv" in out, "detections.mat" in out) == (0, True, False)
+
+
+def test_delays_and_the_users_labels_are_written(cli):
+    changes = ["scenario.snr_db=15", "scenario.activity=0.05"]
+    experiment = ura.Experiment("prach", changes)
+    y = torch.stack([experiment.slots[index].y for index in range(2)])
+    np.save("y.npy", y)
+    assert cli("detect", "prach", *changes, "--input", "y.npy", "--out", "run").status == 0
+    found, estimate = np.load("run/detections.npz"), experiment.detector(y)
+    assert (found["version"], found["x"].shape) == (2, (2, 64, experiment.scenario.columns))
+    assert np.array_equal(found["tap_basis"], experiment.scenario.tap_basis)
+    with Path("run/detections.csv").open() as file:
+        delays = [float(row["delay"]) for row in csv.DictReader(file)]
+    expected = experiment.detector.users(estimate).delay[estimate.active(experiment.scenario)]
+    assert delays and delays == pytest.approx(expected.tolist(), abs=1e-3)

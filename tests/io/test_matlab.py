@@ -73,7 +73,7 @@ def test_objects_and_their_internal_bytes_are_skipped(tmp_path):
     objects = an_object(b"note", b"string") + an_object(b"log", b"table") + doubles_as_bytes(b"", range(9))
     path.write_bytes(header + objects + signal)
     assert np.array_equal(ura.read_array(path), Y)
-    with pytest.raises(ura.TorchuraError, match="log in .* is a table"):
+    with pytest.raises(ura.TorchuraError, match=r"log in .* is a table"):
         ura.read_array(path, variable="log")
     path.write_bytes(header + objects)
     with pytest.raises(ura.TorchuraError, match=r"no numeric array, only note \(string\), log \(table\)"):

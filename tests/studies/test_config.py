@@ -128,7 +128,7 @@ def test_quoted_numbers_are_numbers(tmp_path):
     text = """
     version: "1"
     precision: '64'
-    scenario: {gains: [["1", '5e-1']], activity: "0.1", codewords: "1e2", length: "64", antennas: '2', noise_var: "1e-3"}
+    scenario: {gains: [["1", '5e-1']], activity: "0.1", codewords: "1e2", length: "64", antennas: '2', noise_var: "1"}
     evaluation: {decision: {fa: "1e-3"}}
     """
     (tmp_path / "quoted.yaml").write_text(text)

@@ -15,7 +15,10 @@ if TYPE_CHECKING:
     from torchura.studies.experiment import Experiment
 
 Config = Annotated[
-    str, typer.Argument(metavar="CONFIG", help="A YAML file, a saved model, or a preset: wyner, hexagonal or spread.")
+    str,
+    typer.Argument(
+        metavar="CONFIG", help="A YAML file, a saved model, or a preset: wyner, hexagonal, spread or prach."
+    ),
 ]
 Overrides = Annotated[
     list[str] | None,

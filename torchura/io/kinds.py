@@ -6,7 +6,9 @@ from typing import Any, NamedTuple
 from torch import nn
 
 from torchura.denoisers import BernoulliGaussian, GaussianMixture, NeuralDenoiser
+from torchura.denoisers.matched import MatchedDenoiser
 from torchura.detectors import AMP, EP, VAMP, CovarianceML, LinearMMSE, SeparatedAMP
+from torchura.detectors.correlator import Correlator
 from torchura.system import (
     Channel,
     ChannelBank,
@@ -64,7 +66,13 @@ FAMILIES = {
         Codebook,
     ),
     "denoiser": Family(
-        {"bernoulli_gaussian": BernoulliGaussian, "mixture": GaussianMixture, "neural": NeuralDenoiser}, nn.Module
+        {
+            "bernoulli_gaussian": BernoulliGaussian,
+            "mixture": GaussianMixture,
+            "neural": NeuralDenoiser,
+            "matched": MatchedDenoiser,
+        },
+        nn.Module,
     ),
     "detector": Family(
         {
@@ -74,6 +82,7 @@ FAMILIES = {
             "separated": SeparatedAMP,
             "covariance": CovarianceML,
             "lmmse": LinearMMSE,
+            "correlator": Correlator,
         },
         nn.Module,
     ),

@@ -59,7 +59,7 @@ def read_config(source: Source, overrides: Sequence[str], problems: list[str], *
     elif is_model(source):
         document = {"model": source}
     elif (name := str(source)).lower() in PRESETS and not Path(name).is_file():
-        document = PRESETS[name.lower()] | (TRAINING_PRESETS.get(name.lower(), {}) if training else {})
+        document = PRESETS[name.lower()] | (TRAINING_PRESETS[name.lower()] if training else {})
     elif Path(name).exists():
         document, folder = read_document(Path(name), problems), Path(name).resolve().parent
         if not isinstance(document, dict):

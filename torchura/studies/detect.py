@@ -79,6 +79,8 @@ def _decoded(detector: Detector, y: torch.Tensor, threshold: torch.Tensor) -> di
     diverged = torch.zeros(len(y), dtype=torch.bool) if estimate.diverged is None else estimate.diverged
     active = estimate.active(detector.scenario, threshold)
     labels = (detector.users(estimate) or Users())._asdict()
+    if labels["count"] is not None:  # the count is the likeliest one, and the threshold may be more lenient than that
+        labels["count"] = labels["count"].clamp(min=1) * active
     arrays = {"x": estimate.x, "llr": estimate.llr, "active": active, "diverged": diverged, **labels}
     return {name: values for name, values in arrays.items() if values is not None}
 

@@ -6,6 +6,12 @@ PRESETS: dict[str, dict[str, Any]] = {
     "wyner": {"scenario": {"kind": "wyner"}, "detector": {"iterations": 20}},
     "hexagonal": {"scenario": {"kind": "hexagonal"}, "detector": {"iterations": 10}},
     "spread": {"scenario": {"kind": "spread"}, "detector": {"iterations": 8}, "evaluation": {"slots": 1024}},
+    "prach": {
+        "scenario": {"kind": "prach"},
+        "codebook": {"kind": "prach", "shift": 23},
+        "detector": {"iterations": 10, "denoiser": {"kind": "matched"}},
+        "evaluation": {"slots": 256, "decision": {"fa": 0.001}},
+    },
 }
 
 _CLASSICAL_START = {"denoiser": {"kind": "bernoulli_gaussian", "learnable": True}, "learn_scalars": True}
@@ -29,5 +35,9 @@ TRAINING_PRESETS: dict[str, dict[str, Any]] = {
     "spread": {
         "detector": {"iterations": 8, "denoiser": {"kind": "neural"}, "learn_scalars": True},
         "training": {"steps": 600, "batch_size": 8, "learning_rate": 0.02, "detection_weight": 2},
+    },
+    "prach": {
+        "detector": {"iterations": 5, "denoiser": {"kind": "matched"}, "learn_scalars": True},
+        "training": {"steps": 50, "batch_size": 4, "learning_rate": 0.01},
     },
 }

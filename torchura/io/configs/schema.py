@@ -132,7 +132,7 @@ class Checker:
             return self._array(where, name, unquoted(value) if not isinstance(value, dict) else value)
         if annotation == LabelledFile | None:
             return self._labelled_file(where, value)
-        checked = _validated(parameter, value)
+        checked = _validated(parameter, value if foreign or annotation in (str, str | None) else unquoted(value))
         if not foreign and name in _COUNTS and type(checked) is int:
             _require_count(name, checked)
         return checked
@@ -189,8 +189,6 @@ def _validated(parameter: inspect.Parameter, value: Any) -> Any:
     options = typing.get_args(annotation) or (annotation,)
     if isinstance(value, bool) and bool not in options:
         raise TorchuraError(f"expected a number or a word, got {value}")
-    if "Any" not in str(annotation) and str not in options:
-        value = unquoted(value)
     if "Literal" in str(annotation):
         value = {_canonical(key): item for key, item in value.items()} if isinstance(value, dict) else value
         value = _canonical(value) if isinstance(value, str) else value
