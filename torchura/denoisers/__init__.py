@@ -2,8 +2,18 @@
 
 from torchura.denoisers.bernoulli_gaussian import BernoulliGaussian
 from torchura.denoisers.contract import Denoised, Denoiser, Traits
+from torchura.denoisers.matched import MatchedDenoiser
 from torchura.denoisers.mixture import GaussianMixture
 from torchura.denoisers.neural import NeuralDenoiser
 from torchura.denoisers.onsager import with_jacobian
 
-__all__ = ["BernoulliGaussian", "Denoised", "Denoiser", "GaussianMixture", "NeuralDenoiser", "Traits", "with_jacobian"]
+__all__ = [
+    "BernoulliGaussian",
+    "Denoised",
+    "Denoiser",
+    "GaussianMixture",
+    "MatchedDenoiser",
+    "NeuralDenoiser",
+    "Traits",
+    "with_jacobian",
+]

@@ -2,6 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
+from functools import cached_property
 
 import torch
 from torch import Tensor, nn
@@ -42,7 +43,7 @@ class LocationDenoiser(Denoiser, ABC):
             shares = scenario.replace(gains=torch.ones_like(scenario.gains)).tap_gains
             self.register_buffer("tap_shares", shares, persistent=False)
 
-    @property
+    @cached_property
     def traits(self) -> Traits:
         """It takes a noise for each antenna or each row, works on some rows alone, and gives its Jacobian."""
         blocks = (self.scenario.antennas,)

@@ -1,6 +1,7 @@
 """The posterior mean of a row that is either zero or Gaussian."""
 
 from dataclasses import replace
+from functools import cached_property
 
 import torch
 from torch import Tensor, nn
@@ -71,7 +72,7 @@ class BernoulliGaussian(LocationDenoiser):
                 self.register_buffer("_eigenvalues", values.clamp_min(0).flatten(1), persistent=False)
                 self.register_buffer("_eigenvectors", to_parts(vectors).contiguous(), persistent=False)
 
-    @property
+    @cached_property
     def traits(self) -> Traits:
         """With `full_covariance` it takes a covariance, or one for each radio unit if the channel allows that."""
         scenario = self.scenario

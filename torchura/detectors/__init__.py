@@ -1,6 +1,7 @@
 """Modules from a received signal to an `Estimate`."""
 
 from torchura.detectors.amp import AMP
+from torchura.detectors.correlator import Correlator
 from torchura.detectors.covariance import CovarianceML
 from torchura.detectors.detector import Detector
 from torchura.detectors.ep import EP
@@ -17,6 +18,7 @@ __all__ = [
     "AMP",
     "EP",
     "VAMP",
+    "Correlator",
     "CovarianceML",
     "Detector",
     "Estimate",

@@ -16,7 +16,7 @@ from torchura.detectors.iterative import IterativeDetector
 from torchura.detectors.layer import Layer
 from torchura.detectors.products import Problem
 from torchura.detectors.spectrum import Eigenbasis, Spectrum
-from torchura.detectors.validity import declare
+from torchura.detectors.validity import dampings_for, declare
 from torchura.system.codebook import Codebook
 from torchura.system.scenario import Scenario
 
@@ -87,7 +87,7 @@ class AMP(IterativeDetector):
             shrink_covariance=shrink_covariance,
             shortcuts=shortcuts,
         )
-        self.learn_filter = bool(learn_filter)
+        self.learn_filter, self.dampings = bool(learn_filter), dampings_for(self)
         if learn_filter:
             self.layers = nn.ModuleList(Layer((*self.learn_scalars, "ridge")) for _ in self.layers)
             self.spectrum = Spectrum(self.operator())

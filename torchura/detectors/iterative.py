@@ -17,6 +17,7 @@ from torchura._core.errors import TorchuraError, warn
 from torchura._core.tensors import full_precision, has_values, pool_antennas, readable, real_dtype
 from torchura.denoisers.bernoulli_gaussian import BernoulliGaussian, suits_full_matrices
 from torchura.denoisers.contract import Denoised, Denoiser, Form, traits_of
+from torchura.denoisers.matched import MatchedDenoiser
 from torchura.denoisers.onsager import apply, apply_to_taps
 from torchura.denoisers.probe import probe
 from torchura.detectors import guard, loop, noise
@@ -46,7 +47,8 @@ class IterativeDetector(Detector, ABC):
         scenario: The network that is assumed.
         codebook: S.
         iterations: T, the number of layers: 10, or the length of a sequence of denoisers.
-        denoiser: η, shared by all layers, or a sequence with one for each. `BernoulliGaussian` by default.
+        denoiser: η, shared by all layers, or a sequence with one for each. By default `BernoulliGaussian`, or
+            `MatchedDenoiser` if there are delays between the samples.
         tied: If False, each layer gets its own copy of the denoiser.
         learn_scalars: Give each layer a learned "step", "onsager_scale", "noise_scale" and "damping", or
             those listed. They start at the classical algorithm.
@@ -93,7 +95,7 @@ class IterativeDetector(Detector, ABC):
         shortcuts: bool = True,
     ) -> None:
         super().__init__(scenario, codebook)
-        given = BernoulliGaussian(scenario) if denoiser is None else denoiser
+        given = _default_denoiser(scenario) if denoiser is None else denoiser
         self.denoiser, self.depth = stack_denoisers(given, iterations, self.default_iterations, tied)
         self.learn_scalars = scalar_names(learn_scalars)
         self.layers = nn.ModuleList(Layer(self.learn_scalars) for _ in range(self.depth))
@@ -110,7 +112,7 @@ class IterativeDetector(Detector, ABC):
         for each in self.denoisers:
             if isinstance(each, Denoiser):
                 each.check(scenario)
-        if codebook.energy.ndim and not self.noise_for_each_row and not self._takes_rows():
+        if not self._takes_rows() and codebook.energy.ndim and not self.noise_for_each_row:
             warn(
                 "the codewords differ widely in energy, and this denoiser takes one noise level for all rows; "
                 "for best results scale the codewords to equal energy and move the factors into the gains"
@@ -213,6 +215,8 @@ class IterativeDetector(Detector, ABC):
         scenario = self.scenario if scenario is None else scenario.detach()
         first = self._denoiser_of(0)
         denoiser = first.untrained(scenario) if isinstance(first, Denoiser) else None
+        if denoiser is None and not scenario.on_grid:
+            denoiser = MatchedDenoiser(scenario)
         scenario = scenario.replace(gains=mean_gains(scenario))
         if denoiser is None and self.covariance_block(0):
             denoiser = BernoulliGaussian(scenario, full_covariance=True)
@@ -319,24 +323,33 @@ class IterativeDetector(Detector, ABC):
         history: bool,
         slots: Tensor | None,
         damping: float,
-        careful: bool,
     ) -> guard.Attempt:
-        """Decode these `slots` of y, or all. A `careful` decoding keeps each slot's best iterate too."""
+        """Decode these `slots` of y again, or all of them for the first time."""
+        again = slots is not None
         if slots is not None:
             y, truth = y[slots], None if truth is None else truth[slots]
-        problem = self._pose(y, damping, retry=slots is not None)
-        alike = not any(True for _ in self.layers.parameters()) and not isinstance(self.denoiser, nn.ModuleList)
-        plain = history or careful or self._taps > 1 or self.onsager_block(0) != self.covariance_block(0)
-        screen = problem.s.sparse and alike and self._takes_rows() and not plain
-        for field in (self.sparse_field if screen else None, None):
-            record = Record(history=history, truth=truth, best=careful)
+        stronger = again and self.damping is None and damping != self.dampings[0]
+        problem = self._pose(y, damping, exact_energy=stronger)
+        # Damping shortens each step, so a layer takes as many more of them as it needs to get as far.
+        step = partial(self._iterate, round((1 - self.dampings[0]) / (1 - damping)) if stronger else 1)
+        best = again or not has_values(y)
+        for field in (
+            self.sparse_field if problem.s.sparse and not (history or best) and self._can_screen() else None,
+            None,
+        ):
+            record = Record(depth, history=history, truth=truth, best=best)
             pieces = Stopping(self.tolerance, problem), Screening(field, problem), record
-            if (last := loop.run(self._iterate, problem, self.start(problem), depth, *pieces)) is not None:
+            if (last := loop.run(step, problem, self.start(problem), depth, *pieces)) is not None:
                 break
         assert last is not None
-        return guard.Attempt(problem, last, record, depth, self._signal_level)
+        return guard.Attempt(problem, last, record, self._signal_level * y.shape[-2] * y.shape[-1])
 
-    def _pose(self, y: Tensor, damping: float, retry: bool) -> Problem:
+    def _can_screen(self) -> bool:
+        """Screening needs iterations that are all alike, and a denoiser that can take some rows alone."""
+        alike = not any(True for _ in self.layers.parameters()) and not isinstance(self.denoiser, nn.ModuleList)
+        return alike and self._takes_rows() and self._taps == 1 and self.onsager_block(0) == self.covariance_block(0)
+
+    def _pose(self, y: Tensor, damping: float, exact_energy: bool) -> Problem:
         codebook, precision = self.operator(), real_dtype(y)
         if not self.codebook.knows_energy and codebook.is_learned and has_values(y):
             codebook.measure_energy()
@@ -346,13 +359,19 @@ class IterativeDetector(Detector, ABC):
         # The second term gives a silent radio unit, or an empty slot, a scale.
         level = noise.unit_power(y.detach(), self.scenario.antennas) + limits.eps * (self._signal_level + noise_var)
         floor = (limits.eps**2 * level).clamp_min(limits.tiny)
-        if retry and self.spectrum is None and self._takes_rows() and not self.noise_for_each_row and EXACT:
+        if exact_energy and self.spectrum is None and self._takes_rows():
+            # Even the chance scatter of a short Gaussian codebook's energies is enough to make AMP oscillate.
             energy = codebook.energies().detach()
         products = Products(codebook, energy, floor, self.shortcuts and readable(y) and not self.needs_graph(y))
         basis = None if self.spectrum is None else self.spectrum(codebook, precision)
         return Problem(y, products, noise_var, floor, damping, basis)
 
-    def _iterate(self, t: int, problem: Problem, state: Any) -> tuple[Iterate, Any]:
+    def _iterate(self, repeats: int, t: int, problem: Problem, state: Any) -> tuple[Iterate, Any]:
+        for _ in range(repeats if t else 1):  # a step may take t = 0 to mean that the state is the first
+            estimate, state = self._checked_step(t, problem, state)
+        return Iterate(*estimate[:4], self.noise_level(estimate, state), t + 1), state
+
+    def _checked_step(self, t: int, problem: Problem, state: Any) -> tuple[Estimate, Any]:
         if self.checkpoint and torch.is_grad_enabled():
             result = recomputed(self.step, t, problem, state, use_reentrant=False)
         else:
@@ -367,7 +386,7 @@ class IterativeDetector(Detector, ABC):
                 f"{type(self).__name__}.step must return an Estimate with x {list(problem.zeros().shape)} and its "
                 f"llr, got {list(estimate.x.shape)} and {list(estimate.llr.shape)}"
             )
-        return Iterate(*estimate[:4], self.noise_level(estimate, following), t + 1), following
+        return estimate, following
 
     def _probe_denoisers(self, y: Tensor) -> None:
         if self._probed or not has_values(y):
@@ -376,7 +395,7 @@ class IterativeDetector(Detector, ABC):
         others = {type(each): each for each in self.denoisers if not type(each).__module__.startswith("torchura.")}
         if others:
             with torch.no_grad():
-                problem = self._pose(y[:1], 0.0, retry=False)
+                problem = self._pose(y[:1], 0.0, exact_energy=False)
                 c = noise.unit_power(problem.y, self.scenario.antennas) + problem.floor
                 r, c = problem.s.adjoint(problem.y).reshape(1, self.codebook.size, -1), c.tile(self._taps)
             for denoiser in others.values():
@@ -402,7 +421,8 @@ class IterativeDetector(Detector, ABC):
         return by_radio_unit(self._denoiser_of(t), r, c)  # type: ignore[arg-type]
 
 
-EXACT = True
+def _default_denoiser(scenario: Scenario) -> Denoiser:
+    return BernoulliGaussian(scenario) if scenario.on_grid else MatchedDenoiser(scenario)
 
 
 def _onsager_block(scenario: Scenario, full: bool | None) -> int | None:

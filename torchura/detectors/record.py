@@ -12,6 +12,7 @@ class Record:
     """The noise level of every iteration, and whatever else is asked for.
 
     Args:
+        depth: The number of iterations that were asked for.
         history: Keep every iterate.
         truth: The true X, to keep every iterate's squared error.
         best: Keep each slot's finite iterate of least noise level.
@@ -21,8 +22,8 @@ class Record:
         best: See above.
     """
 
-    def __init__(self, *, history: bool, truth: Tensor | None, best: bool) -> None:
-        self._keeps_history, self._keeps_best = history, best
+    def __init__(self, depth: int, *, history: bool, truth: Tensor | None, best: bool) -> None:
+        self._depth, self._keeps_history, self._keeps_best = depth, history, best
         self._meter = None if truth is None else ErrorMeter(truth)
         self._history: list[Estimate] = []
         self._errors: list[Tensor] = []
@@ -40,10 +41,21 @@ class Record:
         if self._keeps_best:
             self.best = iterate.numbered() if self.best is None else _better(iterate.numbered(), self.best)
 
-    def estimate(self, last: Iterate, depth: int) -> Estimate:
-        """The last iterate with the records of `depth` iterations. Slots that stopped early keep their answer."""
-        history, errors = (each + each[-1:] * (depth - len(each)) for each in (self._history, self._errors))
-        return last.estimate()._replace(
+    def estimate(self, answer: Iterate, diverged: Tensor) -> Estimate:
+        """The `answer` with its records, `squared_error` being [slots, T].
+
+        A slot that stopped early keeps its answer in the later records, and so does one that `diverged` later.
+        """
+        estimate = answer.estimate(diverged)
+        history, errors = (each + each[-1:] * (self._depth - len(each)) for each in (self._history, self._errors))
+        if self.best is not None:
+            assert estimate.iterations is not None
+            past = [diverged & (estimate.iterations <= t + 1) for t in range(self._depth)]
+            history = [select(mask, estimate, each) for mask, each in zip(past, history, strict=False)]
+            if self._meter is not None:
+                error = self._meter(answer.x, None)
+                errors = [torch.where(mask, error, each) for mask, each in zip(past, errors, strict=True)]
+        return estimate._replace(
             history=tuple(history) or None, squared_error=torch.stack(errors, dim=1) if errors else None
         )
 

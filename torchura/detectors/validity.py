@@ -1,4 +1,4 @@
-"""When the state evolution of AMP or VAMP holds."""
+"""When AMP and VAMP can be trusted as they are, and when their state evolution holds."""
 
 from typing import Literal
 
@@ -6,6 +6,15 @@ from torchura.detectors.evolution import StateEvolution
 from torchura.detectors.iterative import IterativeDetector
 from torchura.system.moments import is_correlated
 from torchura.system.scenario import Scenario
+
+
+def dampings_for(detector: IterativeDetector) -> tuple[float, ...]:
+    """What AMP and VAMP try in turn. A half cures most oscillations, and 0.8 nearly all the rest."""
+    codebook = detector.codebook
+    if detector.scenario.delays is None or codebook.is_randomly_rotated or codebook.has_independent_entries():
+        return (0.0, 0.5, 0.8)
+    # Delays make shifted copies of one sequence overlap, so that a strong user sets its neighbours oscillating.
+    return (0.3, 0.65, 0.85)
 
 
 def declare(detector: IterativeDetector, truth: Scenario, algorithm: Literal["amp", "vamp"]) -> StateEvolution | str:

@@ -14,7 +14,7 @@ from torchura.detectors.evolution import StateEvolution
 from torchura.detectors.iterative import IterativeDetector
 from torchura.detectors.products import Problem
 from torchura.detectors.spectrum import Spectrum
-from torchura.detectors.validity import declare
+from torchura.detectors.validity import dampings_for, declare
 from torchura.system.scenario import Scenario
 
 SMALLEST_ERROR = 1e-4  # of the noise: an error below that cannot be measured, and no longer matters
@@ -56,7 +56,7 @@ class VAMP(IterativeDetector):
 
     def prepare(self) -> None:
         """Decompose S Sᴴ."""
-        self.spectrum = Spectrum(self.operator())
+        self.spectrum, self.dampings = Spectrum(self.operator()), dampings_for(self)
 
     def start(self, problem: Problem) -> VAMPState:
         """P = 0."""

@@ -109,10 +109,14 @@ class Codebook(RealStateModule, ABC):
         Returns the K = min(L, N) largest e, [K], and V, [L, K]; or None for V if all e are equal and K = L.
         """
         require_memory(64 * self.length**2, "the spectrum of this codebook", "use a FourierCodebook", self.device)
+        values, vectors = torch.linalg.eigh(self.gram())
+        return values[-self.size :].clamp_min(0), vectors[:, -self.size :]
+
+    def gram(self) -> Tensor:
+        """S Sᴴ [L, L] for the codewords at unit energy, in double precision."""
         scale = self.energy.double().flatten().expand(self.size).rsqrt()
         blocks = (at_precision(self.columns(index), torch.float64) * scale[index] for index in self._index_blocks())
-        values, vectors = torch.linalg.eigh(sum(block @ block.mH for block in blocks))
-        return values[-self.size :].clamp_min(0), vectors[:, -self.size :]
+        return sum((block @ block.mH for block in blocks), scale.new_zeros(()))
 
     def energies(self) -> Tensor:
         """[N, 1], the energy of each codeword as it is now."""

@@ -59,6 +59,10 @@ class FourierCodebook(Codebook):
         """The rows are orthogonal, so every eigenvalue is N/L."""
         return torch.full((self.length,), self.size / self.length, dtype=torch.float64, device=self.device), None
 
+    def energies(self) -> Tensor:
+        """Every entry has the same modulus, so all are 1."""
+        return self.energy.new_ones(self.size, 1)
+
     def has_independent_entries(self) -> bool:
         """Its rows are orthogonal, so they are not."""
         return False
