@@ -7,7 +7,7 @@ from typing import NamedTuple, cast
 import torch
 from torch import Tensor, nn
 
-from torchura._core.blocks import diagonal_blocks
+from torchura._core.blocks import block_diagonal, diagonal_blocks
 from torchura._core.checks import whole
 from torchura._core.tensors import from_parts, full_precision, pool_antennas, power, to_parts
 from torchura.denoisers.base import LocationDenoiser, negligible
@@ -75,8 +75,10 @@ class MatchedDenoiser(LocationDenoiser):
 
     @property
     def traits(self) -> Traits:
-        """Those of every built-in denoiser, but with taps it gives no blocks of the Jacobian."""
-        return super().traits if self.scenario.delays is None else replace(super().traits, jacobian_blocks=())
+        """Those of every built-in denoiser. Which blocks of the Jacobian it gives depends on the channel."""
+        if self.antenna_modes is not None:
+            return replace(super().traits, jacobian_blocks=(self.scenario.antennas, self.scenario.total_antennas))
+        return replace(super().traits, jacobian_blocks=()) if self._joint_taps else super().traits
 
     def is_bayes(self, scenario: Scenario) -> bool:
         """On a Gaussian channel with independent antennas it has one component, and is `BernoulliGaussian`."""
@@ -102,8 +104,10 @@ class MatchedDenoiser(LocationDenoiser):
         if self.antenna_modes is None:
             return super().denoise_with_blocks(r, c, location, log_odds, block)
         mean, llr, slope = self._denoise_modes(r, c, location, log_odds)
-        modes = self._modes(location, r)
-        return Denoised(mean, llr, ((modes * slope.sum(-2).unflatten(-1, (-1, 1, block))) @ modes.mH).sum(-4))
+        modes = self._modes(location, r)[:, None]
+        slope = slope.sum(-2).unflatten(-1, (self._taps, -1, 1, self.scenario.antennas))
+        blocks = ((modes * slope) @ modes.mH).sum(-5)
+        return Denoised(mean, llr, blocks.flatten(-4, -3) if block == blocks.shape[-1] else block_diagonal(blocks))
 
     @torch.no_grad()
     def users(self, r: Tensor, noise_var: Tensor) -> Users:
