@@ -5,10 +5,8 @@ from typing import Any, NamedTuple
 
 from torch import nn
 
-from torchura.denoisers import BernoulliGaussian, GaussianMixture, NeuralDenoiser
-from torchura.denoisers.matched import MatchedDenoiser
-from torchura.detectors import AMP, EP, VAMP, CovarianceML, LinearMMSE, SeparatedAMP
-from torchura.detectors.correlator import Correlator
+from torchura.denoisers import BernoulliGaussian, GaussianMixture, MatchedDenoiser, NeuralDenoiser
+from torchura.detectors import AMP, EP, VAMP, Correlator, CovarianceML, LinearMMSE, SeparatedAMP
 from torchura.system import (
     Channel,
     ChannelBank,
