@@ -97,6 +97,12 @@ class BernoulliGaussian(LocationDenoiser):
             return self.gains.repeat_interleave(self.scenario.antennas, dim=1).diag_embed()
         return self._blocks(self.scenario.total_antennas)[:, 0]
 
+    def channel_blocks(self) -> Tensor | None:
+        """`covariance` in the smallest blocks that hold it; None without `full_covariance`."""
+        if not self.full_covariance:
+            return None
+        return self._blocks(self.scenario.total_antennas if self._couples_units else self.scenario.antennas)
+
     def is_bayes(self, scenario: Scenario) -> bool:
         """Whether it assumes this scenario's activity and its gains or covariance."""
         if self.full_covariance:

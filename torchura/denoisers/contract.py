@@ -92,6 +92,10 @@ class Denoiser(RealStateModule):
         """Whether it is the posterior mean for Gaussian channels on this scenario, so that exact theory applies."""
         return False
 
+    def channel_blocks(self) -> Tensor | None:
+        """The channel covariance that it assumes, [U, B, M, M] or [U, 1, F, F]. None stands for the scenario's."""
+        return None
+
     def users(self, r: Tensor, noise_var: Tensor) -> Users | None:
         """Who sent each row of r, if the denoiser can tell. `noise_var` is [..., F], or [..., N, F] for each row."""
         return None

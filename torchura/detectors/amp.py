@@ -147,7 +147,7 @@ class AMP(IterativeDetector):
         if self.noise_schedule is not None:
             return self.noise_schedule[t].to(level.dtype).repeat_interleave(self.scenario.antennas).expand_as(level)
         block = self.covariance_block(t)
-        return level if block is None else noise.covariance(z, level, block, shrink=self.shrink_covariance)
+        return level if block is None else noise.covariance(z, level, block, self.modes)
 
     def _schedule(self, given: Array) -> Tensor:
         schedule, shape = (array("noise_schedule", given).detach(), [self.iterations, self.scenario.radio_units])

@@ -36,6 +36,7 @@ class CovarianceML(Detector):
     """
 
     score_is_llr = False
+    prefers_calibration = True
     row_gains: Tensor
 
     def __init__(self, scenario: Scenario, codebook: Codebook, iterations: int = 10) -> None:

@@ -34,10 +34,12 @@ class Detector(RealStateModule):
         scenario: The network that the detector assumes.
         codebook: The codebook, a submodule.
         score_is_llr: Whether `Estimate.llr` is a log-likelihood ratio, and not just a score.
+        prefers_calibration: Whether its default threshold is a rule of thumb, so that commands calibrate one.
         depth: The number of layers at which `decode` can stop, or None for a detector without layers.
     """
 
     score_is_llr = True
+    prefers_calibration = False
     depth: int | None = None
 
     def __init_subclass__(cls, **options: Any) -> None:

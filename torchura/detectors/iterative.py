@@ -59,7 +59,7 @@ class IterativeDetector(Detector, ABC):
         checkpoint: Recompute each layer in the backward pass, to save memory.
         damping: The share of the old iterate that each step keeps, in [0, 1). By default a slot is decoded with
             the first of `dampings`, and again with the next ones for as long as it is in trouble.
-        shrink_covariance: Shrink a noise covariance toward its diagonal if there are few symbols to measure it.
+        shrink_covariance: Shrink a noise covariance if there are too few symbols to measure it whole.
         shortcuts: Skip the rows that have been ruled out. That changes results by rounding error alone.
 
     Attributes:
@@ -109,6 +109,10 @@ class IterativeDetector(Detector, ABC):
         self._taps, self._tapped = scenario.taps, None if scenario.delays is None else tapped(scenario, codebook)
         self._onsager_block = _onsager_block(self.scenario, self.full_onsager)
         self._warned = self._probed = False
+        block = self.onsager_block(0)
+        few_symbols = block is not None and scenario.length < noise.SYMBOLS_FOR_EACH_ANTENNA * block
+        shrinks = self.shrink_covariance and few_symbols and self.covariance_block(0) is not None
+        self.modes = noise.ChannelModes(self.scenario, self._denoiser_of(0)) if shrinks else None
         for each in self.denoisers:
             if isinstance(each, Denoiser):
                 each.check(scenario)

@@ -35,7 +35,7 @@ class LinearMMSE(Detector):
         super().__init__(detector.scenario, detector.codebook)
         self.detector = detector
         self.threshold = None if threshold is None else per_location("threshold", threshold, self.scenario.locations)
-        self.score_is_llr = detector.score_is_llr
+        self.score_is_llr, self.prefers_calibration = detector.score_is_llr, detector.prefers_calibration
 
     def default_threshold(self) -> Tensor:
         """Its own `threshold`, or that of the detector that decides."""

@@ -133,18 +133,14 @@ class VAMP(IterativeDetector):
 
     def _correlated_stage(self, z: Tensor, e: Tensor, thermal: Tensor, block: int, size: int) -> tuple[Tensor, Tensor]:
         """k d Z, and c in blocks. They are worked out in the basis in which the columns of Z are uncorrelated."""
-        thermal, rank = pool_antennas(thermal, block), z.shape[-2]
-        scaled = z * (noise.unit_power(z, block)[:, None] + thermal).rsqrt()
-        gram = gram_blocks(scaled, scaled, block)
-        gram = gram.where(gram.isfinite(), 0)  # eigh raises on a diverged slot's NaN
-        apart = _EIGENVALUE_GAP * torch.arange(block, dtype=thermal.dtype, device=z.device).diag_embed()
-        q = torch.linalg.eigh(gram + apart).eigenvectors
+        thermal = pool_antennas(thermal, block) if self.modes is None else thermal
+        q = _principal_axes(z, thermal, block) if self.modes is None else self.modes(block, z.dtype)
         z = times_blocks(z, q)
         v = self._error_variance(z, e, thermal, torch.zeros_like(thermal), pooled=1)
-        if self.shrink_covariance and rank < noise.SYMBOLS_FOR_EACH_ANTENNA * block:
-            share = noise.shrinkage(gram / rank, rank).repeat_interleave(block, dim=-1)[:, None]
-            v = v.lerp(self._error_variance(z, e, thermal, torch.zeros_like(thermal), pooled=block), share)
-        gain, c = linear_stage(e, v, thermal, size / rank)
+        if self.modes is not None:
+            pooled = self._error_variance(z, e, thermal, torch.zeros_like(thermal), pooled=self.modes.block)
+            v = v.lerp(pooled, noise.shrinkage(v * e.mean() + thermal, self.modes.block, z))
+        gain, c = linear_stage(e, v, thermal, size / z.shape[-2])
         c = c.unflatten(-1, (-1, 1, block))
         c = c + 16 * torch.finfo(c.dtype).eps * c.amax(-1, keepdim=True)
         return times_blocks(gain * z, q.mH), (q * c) @ q.mH
@@ -157,6 +153,14 @@ def linear_stage(e: Tensor, v: Tensor, thermal: Tensor, load: float) -> tuple[Te
     passed = (e * d).mean(-2, keepdim=True)
     blocked = load - 1 + (ridge * d).mean(-2, keepdim=True)  # load − passed, without the cancellation
     return load / passed * d * (e > 0), (v * blocked / passed)[..., 0, :]
+
+
+def _principal_axes(z: Tensor, thermal: Tensor, block: int) -> Tensor:
+    """The eigenvectors of ZᴴZ in blocks."""
+    scaled = z * (noise.unit_power(z, block)[:, None] + thermal).rsqrt()
+    gram = gram_blocks(scaled, scaled, block)
+    apart = _EIGENVALUE_GAP * torch.arange(block, dtype=thermal.dtype, device=z.device).diag_embed()
+    return torch.linalg.eigh(gram.where(gram.isfinite(), 0) + apart).eigenvectors  # it raises on a diverged slot's NaN
 
 
 def _extrinsic(x: Tensor, a: Tensor, u: Tensor, c: Tensor, p: Tensor) -> tuple[Tensor, Tensor, Tensor]:
