@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from functools import cached_property
 from typing import NamedTuple, cast
 
 import torch
@@ -73,7 +74,7 @@ class MatchedDenoiser(LocationDenoiser):
         self.register_buffer("antenna_modes", modes, persistent=False)
         self.register_buffer("places", places, persistent=False)
 
-    @property
+    @cached_property
     def traits(self) -> Traits:
         """Those of every built-in denoiser. Which blocks of the Jacobian it gives depends on the channel."""
         if self.antenna_modes is not None:

@@ -6,12 +6,10 @@ from torch import Tensor
 from torchura._core.checks import Array, as_tensor
 from torchura._core.errors import TorchuraError
 from torchura._core.memory import require_memory
-from torchura._core.tensors import at_precision, from_parts, real_dtype, row_energy, signal_dtype, to_parts
+from torchura._core.tensors import at_precision, from_parts, power, real_dtype, row_energy, signal_dtype, to_parts
 from torchura.system.codebook import Codebook
 from torchura.system.fourier import FourierCodebook
 from torchura.system.scenario import Scenario
-
-_BLOCK_ENTRIES = 2**21  # of the codebook at a time, while its Gram matrix is summed
 
 
 def frequency_response(scenario: Scenario, channel: Array) -> Tensor:
@@ -79,24 +77,20 @@ class TappedCodebook(Codebook):
         codewords = self.codebook.columns(index // self.taps)
         return codewords * self._basis(real_dtype(codewords)).index_select(1, index % self.taps)
 
-    def spectrum(self) -> tuple[Tensor, Tensor | None]:
-        """The Gram matrix is S Sᴴ times Φ Φᴴ, entry by entry, so it costs no more than that of S."""
+    def gram(self) -> Tensor:
+        """S Sᴴ times Φ Φᴴ, entry by entry, which costs no more than the first."""
         basis = self._basis(torch.float64)
-        if isinstance(self.codebook, FourierCodebook):  # orthogonal rows stay orthogonal
-            values = self.codebook.spectrum()[0] * basis.abs().square().sum(1)
-            if torch.allclose(values, values.mean()):
-                return values, None
-            values, order = values.sort()
-            return values, torch.eye(self.length, dtype=basis.dtype, device=self.device)[:, order]
-        require_memory(64 * self.length**2, "the spectrum of this codebook", "use a FourierCodebook", self.device)
-        size = self.codebook.size
-        scale = self.codebook.energy.double().flatten().expand(size).rsqrt()
-        blocks = (
-            at_precision(self.codebook.columns(index), torch.float64) * scale[index]
-            for index in torch.arange(size, device=self.device).split(max(1, _BLOCK_ENTRIES // self.length))
-        )
-        values, vectors = torch.linalg.eigh(sum(block @ block.mH for block in blocks) * (basis @ basis.mH))
-        return values[-self.size :].clamp_min(0), vectors[:, -self.size :]
+        return self.codebook.gram() * (basis @ basis.mH)
+
+    def spectrum(self) -> tuple[Tensor, Tensor | None]:
+        """The orthogonal rows of a `FourierCodebook` stay orthogonal, so they need no decomposition."""
+        if not isinstance(self.codebook, FourierCodebook):
+            return super().spectrum()
+        values = self.codebook.spectrum()[0] * power(self._basis(torch.float64)).sum(1)
+        if torch.allclose(values, values.mean()):
+            return values, None
+        values, order = values.sort()
+        return values, torch.eye(self.length, dtype=torch.complex128, device=self.device)[:, order]
 
     def energies(self) -> Tensor:
         """Every tap passes a codeword's energy on, exactly on the grid and on average off it."""
