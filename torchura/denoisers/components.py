@@ -18,6 +18,9 @@ from torchura.system.tap_basis import SHIFT_STEP, tap_covariance, tap_shares
 _OFFSET_STEP = 0.5  # in samples; the taps of users closer than this are nearly alike
 _FEWEST_OFFSETS = 4  # so that a narrow window still gets a timing estimate
 _POSITION_BLUR = 0.25  # in samples; a drawn position also stands for its neighbours, whose delays differ this much
+# Off the grid, a collision has a covariance of nearly full rank. More draws than this share of the budget cost in
+# proportion, and did not count users any better.
+_LEAKING_COLLISIONS = 1 / 4
 _LEVELS = 32  # plenty for the one-dimensional law of a single radio unit's gain
 _FITTED_PROFILES, _SAMPLES_A_PROFILE = 32, 32  # for a channel that is known only by its samples
 
@@ -52,7 +55,7 @@ class Components(NamedTuple):
 
 
 def mixture_of(scenario: Scenario, budget: int, seed: int) -> list[Components]:
-    """The components for one user, two users and so on. Single users get up to `budget`, and collisions as many."""
+    """The components for one user, two users and so on. Single users and collisions each get up to `budget`."""
     rng = generator(seed, "weights")
     counts = scenario.channel.user_counts(scenario)
     profiles = scenario.channel.gain_profiles(scenario, budget, rng) or _fitted_profiles(scenario, budget, seed)
@@ -60,8 +63,8 @@ def mixture_of(scenario: Scenario, budget: int, seed: int) -> list[Components]:
     mixture = [_drawn(scenario, profiles, 1, budget, rng) if moves else _on_a_grid(scenario, profiles)]
     # The square root gives rare numbers of users enough components to be recognised.
     shares = counts.mean(0)[1:].sqrt()
-    for users, share in enumerate((shares / shares.sum()).tolist(), start=2):
-        mixture.append(_drawn(scenario, profiles, users, math.ceil(budget * share), rng))
+    draws = budget * (_LEAKING_COLLISIONS if _has_leakage(scenario) else 1) * shares / shares.sum()
+    mixture += [_drawn(scenario, profiles, users, math.ceil(size), rng) for users, size in enumerate(draws.tolist(), 2)]
     return [each._replace(state_weights=each.state_weights * counts[:, each.users - 1, None]) for each in mixture]
 
 

@@ -45,8 +45,8 @@ class MatchedDenoiser(LocationDenoiser):
 
     Args:
         scenario: The true network, with its channel and its delays.
-        components: For each location, how many positions stand for spread users, and how many draws for
-            collisions. Timing offsets are half a sample apart whatever this is.
+        components: For each location, how many positions stand for spread users, and at most how many draws
+            for collisions. Timing offsets are half a sample apart whatever this is.
         seed: For those draws.
 
     Example:
