@@ -77,14 +77,14 @@ class Draw(NamedTuple):
 
 def draw_slots(scenario: Scenario, generators: Sequence[np.random.Generator], dtype: torch.dtype) -> Draw:
     """One slot from each generator, which gives its noise, then its active rows, then their channels."""
-    location = scenario.row_location
-    activity = scenario.activity.detach()[location].numpy()
+    activity = np.repeat(scenario.activity.detach().numpy(), scenario.codewords.numpy())
     shape = (scenario.length, scenario.total_antennas)
     noise = math.sqrt(scenario.noise_var) * Streams(generators, [1] * len(generators)).normal(shape, scenario.real)
     active = np.stack([rng.random(len(activity)) < activity for rng in generators])
     rows, streams = torch.from_numpy(np.flatnonzero(active)), Streams(generators, active.sum(1).tolist())
     row = rows % len(activity)
-    channels, users, codeword, arrivals = draw_sent(scenario, location[row], streams)
+    location = torch.bucketize(row, scenario.codewords.cumsum(0), right=True)
+    channels, users, codeword, arrivals = draw_sent(scenario, location, streams)
     if arrivals is not None:
         row, streams = row[codeword], streams.regrouped(codeword)
         arrivals = arrivals._replace(paths=arrivals.paths.to(dtype))
