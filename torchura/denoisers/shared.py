@@ -1,0 +1,128 @@
+"""A learned denoiser whose weights fit any network."""
+
+import math
+
+import torch
+from torch import Tensor, nn
+
+from torchura._core.checks import whole
+from torchura._core.random import generator, normal
+from torchura._core.tensors import from_parts, power, to_parts
+from torchura.denoisers.base import LocationDenoiser, flushed
+from torchura.denoisers.contract import Denoised
+from torchura.system.scenario import Scenario
+
+_WIDEST = 4096
+_FEATURES = 4
+_MOVING = 2  # the first features, which depend on r
+_INPUT_SCALE = 0.5  # a strong link's features reach 4 to 8; halving them keeps tanh off its plateau at the start
+_LLR_SCALE = 2.0  # the LLR needs corrections of tens, and Adam moves every weight at about the same pace
+
+
+class SharedDenoiser(LocationDenoiser):
+    """`BernoulliGaussian` with corrections from a small network that all locations and radio units share.
+
+    No weight depends on the numbers of locations, radio units, codewords or symbols, so `transfer` carries it to
+    any network. For radio unit b of a row, with p the mean of |r|²/c, a = g/c and w = a/(1 + a):
+
+        f_b = log(1 + p), log(1 + p/(1 + a)), log(1 + a), 1        the unit's features
+        s = Σ_b w_b tanh(A f_b)                                    a summary of the row
+        δ_b = v · tanh(B f_b + C s)                                llr = llr_Bayes + u · tanh(D s + d) + u′ · s
+        mean = sigmoid(llr + logit λ) · sigmoid(log a + δ_b) · r
+
+    v, u and u′ start at zero, so it starts as Bayes. The Onsager term is in closed form. With delays, each tap of
+    each radio unit counts as a unit.
+
+    Args:
+        scenario: Gives the gains and the activity that are assumed. They are not learned.
+        hidden: The width of each layer. Time grows in proportion, and on `spread` more than 8 gains nothing.
+        seed: For the starting weights.
+
+    Example:
+        >>> from torchura import scenarios
+        >>> sum(weights.numel() for weights in SharedDenoiser(scenarios.spread()).parameters())
+        224
+    """
+
+    prior_gains: Tensor
+
+    def __init__(self, scenario: Scenario, hidden: int = 8, *, seed: int = 0) -> None:
+        super().__init__(scenario, learnable=False)
+        self.hidden, self.seed = whole("hidden", hidden, maximum=_WIDEST), whole("seed", seed, 0)
+        self.register_buffer("prior_gains", self.scenario.gains.clone())
+        self.width = self.hidden * scenario.taps * scenario.radio_units
+        rng = generator(seed, "weights")
+
+        def drawn(inputs: int) -> nn.Parameter:
+            weights = normal(rng, (self.hidden, inputs), real=True) / math.sqrt(inputs)
+            return nn.Parameter(weights.to(torch.get_default_dtype()))
+
+        self.summary_weight = drawn(_FEATURES)  # A
+        self.unit_weight = drawn(_FEATURES)  # B
+        self.context_weight = drawn(self.hidden)  # C
+        self.row_weight = drawn(self.hidden)  # D
+        self.row_bias = nn.Parameter(torch.zeros(self.hidden))  # d
+        self.shift_output = nn.Parameter(torch.zeros(self.hidden))  # v
+        self.llr_output = nn.Parameter(torch.zeros(2, self.hidden))  # u and u′
+
+    def denoise_groups(self, r: Tensor, c: Tensor, location: Tensor, log_odds: Tensor) -> Denoised:
+        """See `LocationDenoiser`."""
+        antennas, half = self.scenario.antennas, 1.0 if r.is_complex() else 0.5
+        c = c[(None,) * (r.ndim - c.ndim)]
+        gains = self.by_column(self.prior_gains[location, None].to(c.dtype), location)
+        # Every array is [B, M, ..., G, n] from here on: with the rows last, each operation runs along a long axis.
+        a, snr = (each.movedim(-1, 0).unflatten(0, (-1, antennas)).contiguous() for each in (gains / c, power(r) / c))
+        bayes_w = a / (1 + a)
+        llr_shift, shift, llr_slope, shift_slope = self._corrections(snr.mean(1), a.mean(1))
+
+        llr = half * ((bayes_w * snr).sum((0, 1)) - a.log1p().sum((0, 1))) + llr_shift
+        posterior = flushed(torch.sigmoid(llr + log_odds))
+        odds = a * shift.exp()[:, None]
+        rest = (1 + odds).reciprocal()  # 1 − w
+        shrinkage = posterior * odds * rest
+        # ∂log(π w)/∂snr, times ∂snr/∂r · r, which is snr for a complex entry and twice that for a real one.
+        growth = (1 - posterior) * (half * bayes_w + llr_slope[:, None] / antennas)
+        growth = torch.addcmul(growth, rest, shift_slope[:, None], value=1 / antennas)
+        jacobian = torch.addcmul(shrinkage, shrinkage, growth * snr, value=1 / half)
+        shrinkage, jacobian = (each.flatten(0, 1).movedim(0, -1) for each in (shrinkage, jacobian))
+        factor = shrinkage[..., None].expand_as(to_parts(r)).contiguous()
+        return Denoised(from_parts(to_parts(r) * factor), llr, jacobian)
+
+    def _corrections(self, p: Tensor, a: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """From p and a [B, ...]: the LLR's correction [...], δ [B, ...], and the slope of each in p_b, [B, ...]."""
+        summary_weight, unit_weight, context_weight, row_weight = (
+            _INPUT_SCALE * each.to(p.dtype)
+            for each in (self.summary_weight, self.unit_weight, self.context_weight, self.row_weight)
+        )
+        v, (u, direct_u) = self.shift_output.to(p.dtype), _LLR_SCALE * self.llr_output.to(p.dtype)
+        w, heard, excess = a / (1 + a), 1 + p, 1 + a + p
+        level = a.log1p()
+        features = torch.stack([heard.log(), excess.log() - level, level.expand_as(p), torch.ones_like(p)])
+
+        first = _linear(summary_weight, features).tanh_()
+        summary = (first * w).sum(1)
+        second = _linear(unit_weight, features).add_(_linear(context_weight, summary)[:, None]).tanh_()
+        row = _linear(row_weight, summary, self.row_bias.to(p.dtype)).tanh_()
+        llr_shift = (_linear(u[None], row) + _linear(direct_u[None], summary))[0]
+        shift = _linear(v[None], second)[0]
+
+        # Back-propagation by hand, to each unit's own p alone. The slope of tanh is 1 − tanh².
+        to_summary = _linear(row_weight.mT * u, 1 - row.square(), direct_u)[:, None]
+        paths = torch.cat([context_weight, unit_weight[:, :_MOVING]], dim=1).mT * v
+        via_summary, direct = _linear(-paths, second.square(), paths.sum(1)).split([self.hidden, _MOVING])
+        to_features = summary_weight[:, :_MOVING].mT
+        llr_slope = _linear(to_features, _through_tanh(to_summary, first)) * w
+        shift_slope = torch.addcmul(direct, _linear(to_features, _through_tanh(via_summary, first)), w)
+        llr_slope, shift_slope = (torch.addcdiv(each[0] / heard, each[1], excess) for each in (llr_slope, shift_slope))
+        return llr_shift, shift, llr_slope, shift_slope
+
+
+def _linear(weight: Tensor, inputs: Tensor, bias: Tensor | None = None) -> Tensor:
+    """weight [O, I] applied along the first axis of inputs [I, ...]."""
+    flat = inputs.flatten(1)
+    return (weight @ flat if bias is None else torch.addmm(bias[:, None], weight, flat)).unflatten(1, inputs.shape[1:])
+
+
+def _through_tanh(slope: Tensor, output: Tensor) -> Tensor:
+    """slope · (1 − output²), in one pass."""
+    return torch.ops.aten.tanh_backward(slope.expand_as(output), output)

@@ -1,0 +1,121 @@
+"""Building a detector again for another network, from the arguments that its parts keep as attributes."""
+
+import copy
+import inspect
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor, nn
+
+from torchura._core.errors import TorchuraError, first_line
+from torchura.denoisers.bernoulli_gaussian import BernoulliGaussian
+from torchura.system.codebook import Codebook
+from torchura.system.scenario import Scenario
+
+_Module = TypeVar("_Module", bound=nn.Module)
+
+
+class Rebuilder:
+    """Every module that takes a `scenario` is built anew, with its starting weights. Any other is copied.
+
+    Attributes:
+        dropped: The arguments that described the old network, such as a noise schedule, and were left out.
+    """
+
+    def __init__(self, scenario: Scenario, codebook: Codebook | None) -> None:
+        self._scenario, self._codebook = scenario.detach(), codebook
+        self._done: dict[int, Any] = {}  # as deepcopy keeps it, so that what was shared stays shared
+        self.dropped: list[str] = []
+
+    def codebook_like(self, codebook: Codebook) -> Codebook:
+        """One of the same kind, precision and device."""
+        if not _takes_scenario(codebook):
+            needed = [self._scenario.length, self._scenario.total_codewords]
+            raise TorchuraError(
+                f"the detector's {type(codebook).__name__} does not fit; give a codebook of shape {needed}"
+            )
+        return self._built(codebook).to(codebook.device, codebook.energy.dtype)
+
+    def detector_like(self, detector: _Module) -> _Module:
+        """One of the same kind on the new codebook."""
+        if not _takes_scenario(detector):
+            raise TorchuraError(
+                f"{type(detector).__name__} cannot be built for another network: it takes no `scenario`"
+            )
+        assert self._codebook is not None
+        # A user's module draws its weights from the global generator, and must draw the same ones every time.
+        with torch.random.fork_rng(devices=[]):
+            torch.default_generator.manual_seed(0)
+            return self._built(detector).to(self._codebook.device)
+
+    def _moved(self, value: Any) -> Any:
+        if isinstance(value, Scenario | Codebook):
+            return self._scenario if isinstance(value, Scenario) else self._codebook
+        if isinstance(value, nn.ModuleList | list):
+            return [self._moved(each) for each in value]
+        if not isinstance(value, nn.Module):
+            return value
+        if id(value) not in self._done:
+            if _takes_scenario(value):
+                self._done[id(value)] = self._built(value)
+            else:
+                for part in list(value.modules())[1:]:
+                    if isinstance(part, Codebook) or _takes_scenario(part):
+                        self._done[id(part)] = self._moved(part)
+                copy.deepcopy(value, self._done)
+        return self._done[id(value)]
+
+    def _built(self, module: _Module) -> _Module:
+        kind, arguments = type(module).__name__, {}
+        for name, parameter in _parameters(type(module)).items():
+            optional = parameter.default is not parameter.empty
+            if name == "scenario":
+                arguments[name] = self._scenario
+            elif isinstance(module, BernoulliGaussian) and name == "covariance":
+                arguments[name] = self._given_covariance(module)
+            elif not hasattr(module, name):
+                if not optional:
+                    raise TorchuraError(f"{kind} cannot be built again: keep its argument `{name}` as self.{name}")
+            elif not isinstance(value := getattr(module, name), Tensor):
+                arguments[name] = self._moved(value)
+            elif not optional:
+                arguments[name] = value.detach().clone()
+            elif parameter.default is None and not isinstance(value, nn.Parameter):
+                self.dropped.append(name)
+        try:
+            return type(module)(**arguments)
+        except TypeError as error:
+            raise TorchuraError(f"{kind} cannot be built again from its attributes: {first_line(error)}") from None
+
+    def _given_covariance(self, denoiser: BernoulliGaussian) -> Tensor | None:
+        """A covariance that the user gave holds as long as the gains do. One from the scenario follows it."""
+        if not denoiser.full_covariance:
+            return None
+        prior = copy.deepcopy(denoiser)
+        for shift in prior.parameters():
+            nn.init.zeros_(shift)
+        old, given = denoiser.scenario, prior.covariance.detach().cpu()
+        derived = BernoulliGaussian(old, full_covariance=True).covariance
+        if torch.allclose(given.to(torch.complex128), derived.to(torch.complex128), rtol=1e-5, atol=0):
+            return None
+        if old.gains.equal(self._scenario.gains) and old.antennas == self._scenario.antennas:
+            return given
+        self.dropped.append("covariance")
+        return None
+
+
+def _parameters(kind: type) -> dict[str, inspect.Parameter]:
+    """The named arguments of a constructor, with those that it passes on to its parent's through **options."""
+    named: dict[str, inspect.Parameter] = {}
+    for owner in kind.__mro__:
+        if owner is nn.Module or "__init__" not in vars(owner):
+            continue
+        own = list(inspect.signature(vars(owner)["__init__"]).parameters.values())[1:]
+        named = {each.name: each for each in own if each.kind not in (each.VAR_KEYWORD, each.VAR_POSITIONAL)} | named
+        if not any(each.kind is each.VAR_KEYWORD for each in own):
+            break
+    return named
+
+
+def _takes_scenario(module: nn.Module) -> bool:
+    return "scenario" in _parameters(type(module))
