@@ -8,27 +8,10 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 from torch.utils.data import DataLoader
 
 import torchura as ura
-from tests.helpers import Gate, assert_close, batch, nmse_db, small
+from tests.helpers import assert_close, batch, nmse_db, small
+from tests.training.parts import QUIET, SCENARIO, SHORT, gated
 from torchura import training
 from torchura.training import TrainingOptions
-
-SCENARIO = small(channel=ura.Fading(shadowing_db=6))
-SHORT = {"steps": 7, "batch_size": 2, "validate_every": 3, "validation_slots": 2}
-QUIET = {
-    "logger": False,
-    "enable_checkpointing": False,
-    "enable_progress_bar": False,
-    "enable_model_summary": False,
-    "accelerator": "cpu",
-}
-
-
-def gated(dropout=0.0):
-    with torch.random.fork_rng():
-        torch.manual_seed(0)
-        return ura.AMP(
-            SCENARIO, ura.GaussianCodebook(SCENARIO, trainable=True), 2, Gate(dropout=dropout), learn_scalars=True
-        )
 
 
 def sabotage(detector, step, effect):
@@ -49,8 +32,10 @@ def sabotage(detector, step, effect):
         (ura.AMP, lambda: ura.GaussianMixture(SCENARIO, 8), {"fit_samples": 500}),
         (ura.AMP, lambda: ura.NeuralDenoiser(SCENARIO), {"schedule": "layerwise", "every_layer": True}),
         (ura.VAMP, lambda: ura.GaussianMixture(SCENARIO, 8), {}),
+        (ura.AMP, lambda: ura.SharedDenoiser(SCENARIO), {"schedule": "decoupled"}),
+        (ura.EP, lambda: ura.NeuralDenoiser(SCENARIO), {"schedule": "decoupled", "end_to_end_share": 0.05}),
     ],
-    ids=["mixture", "neural", "vamp"],
+    ids=["mixture", "neural", "vamp", "decoupled", "ep"],
 )
 @pytest.mark.filterwarnings("ignore:.*diverged")
 def test_training_beats_a_wrong_model(tmp_path, kind, denoiser, options):
@@ -146,6 +131,37 @@ def test_losses_have_their_stated_values():
     assert training.channel_loss(estimate, x).item() == pytest.approx(math.log(0.01), abs=1e-5)
     assert training.detection_loss(estimate, active).item() == pytest.approx(1)
     assert training.channel_loss(estimate, 0 * x).isfinite()
+
+
+@pytest.mark.parametrize("dtype", [torch.bool, torch.uint8, torch.int64, torch.float32, torch.float64])
+def test_labels_may_be_zero_and_one_of_any_dtype(dtype):
+    estimate = ura.Estimate(torch.zeros(3, 1), torch.tensor([2.0, -1.0, 0.0]))
+    missed, false = math.log2(1 + math.exp(-2)), (math.log2(1 + math.exp(-1)) + 1) / 2
+    loss = training.detection_loss(estimate, torch.tensor([1, 0, 0]).to(dtype))
+    assert loss.item() == pytest.approx((missed + false) / 2)
+    with pytest.raises(ura.TorchuraError, match="0 and 1"):
+        training.detection_loss(estimate, torch.tensor([1, -1, -1]))
+
+
+@pytest.mark.parametrize("name", ["steps", "batch_size", "validation_slots", "fit_samples", "processes", "workers"])
+def test_an_absurd_count_is_refused(name):
+    with pytest.raises(ura.TorchuraError, match=f"{name} .* limit"):
+        TrainingOptions(**{name: 10**8})
+
+
+@pytest.mark.parametrize("schedule", ["end_to_end", "decoupled"])
+def test_training_with_delays_sees_the_true_paths(tmp_path, schedule):
+    scenario = small(delays=ura.Delays(paths=[0, 0.4], powers=[1, 0.5], latest=1.5), noise_var=0.005)
+    detector, seen = ura.AMP(scenario, ura.GaussianCodebook(scenario), 2, ura.SharedDenoiser(scenario)), []
+
+    def loss(estimate, slot):
+        seen.extend([slot.y] * detector.training * estimate.x.requires_grad)
+        return training.channel_loss(estimate, slot.x)
+
+    options = TrainingOptions(steps=1, batch_size=2, validation_slots=1, schedule=schedule)
+    training.train(detector, tmp_path, options, loss=loss)
+    assert_close(seen[0], ura.SlotDataset(scenario, detector.codebook, 2, 0, split="train").batch([0, 1]).y, 1e-5, 1e-6)
+    assert detector.denoiser.shift_output.any()
 
 
 def test_torchmetrics_agree_with_evaluate():

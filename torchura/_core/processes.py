@@ -28,7 +28,6 @@ class Launch(NamedTuple):
         local_rank: From 0, on this machine.
         processes: How many there are, over all machines.
         machines: How many machines they run on.
-        machine: From 0.
         sure: False if SLURM has reserved several tasks, and does not say whether srun started them.
     """
 
@@ -37,7 +36,6 @@ class Launch(NamedTuple):
     local_rank: int
     processes: int
     machines: int
-    machine: int
     sure: bool = True
 
 
@@ -46,9 +44,7 @@ def launch() -> Launch | None:
     if {"RANK", "LOCAL_RANK", "WORLD_SIZE"} <= os.environ.keys():
         processes = _variable("WORLD_SIZE")
         machines = max(1, processes // _variable("LOCAL_WORLD_SIZE", processes))
-        found = Launch(
-            "torchrun", _variable("RANK"), _variable("LOCAL_RANK"), processes, machines, _variable("GROUP_RANK")
-        )
+        found = Launch("torchrun", _variable("RANK"), _variable("LOCAL_RANK"), processes, machines)
     elif "SLURM_PROCID" in os.environ and "LOCAL_RANK" not in os.environ:
         # A batch script sees the tasks that were reserved, though it is one process. Only srun makes a step.
         in_step, rank = "SLURM_STEP_NUM_TASKS" in os.environ, _variable("SLURM_PROCID")
@@ -60,8 +56,7 @@ def launch() -> Launch | None:
             _variable("SLURM_LOCALID"),
             _variable("SLURM_STEP_NUM_TASKS", _variable("SLURM_NTASKS", 1)),
             _variable("SLURM_STEP_NUM_NODES", _variable("SLURM_NNODES", 1)),
-            _variable("SLURM_NODEID"),
-            sure=in_step or rank > 0,
+            sure=in_step,
         )
     else:
         return None
@@ -141,7 +136,7 @@ def join_processes(device: str | torch.device | None = None, backend: str = "glo
     try:
         store = dist.TCPStore(host, port, started.processes, is_master=started.rank == 0, timeout=wait)
     except dist.DistError as error:
-        if started.sure:
+        if started.sure or started.rank:
             raise TorchuraError(
                 f"the {started.processes} tasks of srun could not meet at {host}:{port} ({first_line(error)}); "
                 "set MASTER_ADDR and MASTER_PORT"

@@ -13,16 +13,12 @@ _SCALARS = ("loss", "nmse_db", "md", "fa", "equal_error")
 
 
 def scalars(tally: Tally) -> dict[str, float]:
-    """MD and FA are at the MAP threshold."""
-    nmse_db = 10 * math.log10(max(float(tally["nmse"].value), 1e-300))
-    values: tuple[Any, ...] = (
-        tally["loss"].value,
-        nmse_db,
-        tally["md"].value,
-        tally["fa"].value,
-        tally.equal_error()[0],
-    )
-    return dict(zip(_SCALARS, map(float, values), strict=True))
+    """MD and FA are at the detector's default threshold. Slots without true channels give no NMSE."""
+    values = {name: float(tally[name].value) for name in ("loss", "md", "fa")}
+    values["equal_error"] = float(tally.equal_error()[0])
+    if "nmse" in tally.ratios:
+        values["nmse_db"] = 10 * math.log10(max(float(tally["nmse"].value), 1e-300))
+    return values
 
 
 def lay_out(writer: Any) -> None:
@@ -36,11 +32,14 @@ def show(writer: Any, step: int, tallies: dict[str, Tally]) -> None:
     for colour, (detector, tally) in enumerate(tallies.items()):
         for name, value in scalars(tally).items():
             writer.add_scalar(f"{name}/{detector}", value, step)
-        by_layer = tally["mse_by_iteration"].value.tolist()
-        mse.series.append(Series(detector, range(1, len(by_layer) + 1), by_layer, colour=colour))
+        if "mse_by_iteration" in tally.ratios:
+            by_layer = tally["mse_by_iteration"].value.tolist()
+            mse.series.append(Series(detector, range(1, len(by_layer) + 1), by_layer, "measured", colour))
         fa, md = (tally[name].value.tolist() for name in ("fa_curve", "md_curve"))
-        tradeoff.series.append(Series(detector, fa, md, colour=colour))
+        tradeoff.series.append(Series(detector, fa, md, "measured", colour))
     for name, panel in (("mse_by_layer", mse), ("md_against_fa", tradeoff)):
+        if not panel.series:
+            continue
         # add_figure would go through pyplot, and change its global state.
         canvas = FigureCanvasAgg(draw(panel))
         canvas.draw()

@@ -12,6 +12,7 @@ from torchura._core.errors import TorchuraError
 from torchura._core.tensors import row_energy
 from torchura.detectors.estimate import Estimate, row_thresholds
 from torchura.system.scenario import Scenario
+from torchura.training.losses import as_labels
 
 
 class _Ratio(Metric):
@@ -55,7 +56,7 @@ class _ErrorRate(_Ratio):
             raise TorchuraError(
                 f"the LLRs must have shape [..., {len(self.threshold)}] and no NaN, got {list(llr.shape)}"
             )
-        counted = active.bool() == self._of_active
+        counted = as_labels(active) == self._of_active
         self._add(counted & ((llr > self.threshold) != self._of_active), counted)
 
 

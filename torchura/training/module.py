@@ -1,6 +1,9 @@
 """A detector as a LightningModule."""
 
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 import torch
@@ -8,38 +11,65 @@ from lightning.pytorch import LightningModule
 from lightning.pytorch.loggers import TensorBoardLogger
 from torch import Tensor
 
-from torchura._core.errors import TorchuraError
+from torchura._core.errors import TorchuraError, first_line
 from torchura._core.random import generator
-from torchura._core.tensors import at_precision
+from torchura.detectors.detector import Detector
 from torchura.detectors.estimate import Estimate
-from torchura.detectors.iterative import IterativeDetector
+from torchura.detectors.transfer import sharing_weights
 from torchura.evaluation.intervals import Ratio
 from torchura.evaluation.tally import Tally, count_batch
-from torchura.system.slots import Slot, Transmission
+from torchura.system.slots import Slot
 from torchura.training import dashboard
-from torchura.training.baseline import untrained
-from torchura.training.losses import channel_loss, detection_loss
-from torchura.training.options import TrainingOptions
+from torchura.training.batches import Batch, Drawn, received
+from torchura.training.data import SlotDataModule
+from torchura.training.decoupled import denoised_along_state_evolution, require_learnable_denoiser
+from torchura.training.losses import Loss, has_channels, weighted_loss
+from torchura.training.optimizers import OptimizerFactory, make_optimizer, make_scheduler
+from torchura.training.options import TrainingOptions, require_options
+from torchura.training.schedules import Schedule
 
-_WARM_UP = 0.02
+# How torch words the failure of a second derivative.
+_SECOND_DERIVATIVE = ("differentiate twice", "derivative for", "double backward", "double-backward")
 
 
 class DetectorModule(LightningModule):
-    """Trains a detector on the batches of a `SlotDataModule`, or on batches of `Slot`.
+    """Trains a detector on the batches of a `SlotDataModule`, or on batches of (y, x, active) or (y, active).
 
     It logs `train_loss`, and `val_loss`, `val_nmse_db`, `val_md`, `val_fa` and `val_equal_error`. With a
-    TensorBoard logger it also shows them against the untrained detector, and draws the curves.
+    TensorBoard logger it also shows them against the untrained detector, and draws the curves. The schedule
+    spans the trainer's `max_steps` or `max_epochs`, and `options.steps` only if it has neither.
 
     Args:
-        detector: An `AMP`, `VAMP` or `SeparatedAMP` with parameters. It is trained in place.
+        detector: Any detector with parameters. It is trained in place.
         options: The loss, the schedule and the optimiser.
+        loss: As for `train`.
+        optimizer: As for `train`.
+        baseline: As for `train`.
     """
 
-    def __init__(self, detector: IterativeDetector, options: TrainingOptions | None = None) -> None:
+    def __init__(
+        self,
+        detector: Detector,
+        options: TrainingOptions | None = None,
+        *,
+        loss: Loss | None = None,
+        optimizer: OptimizerFactory | None = None,
+        baseline: Detector | None = None,
+    ) -> None:
         super().__init__()
-        self.detector, self.options = require_trainable(detector), options or TrainingOptions()
-        # In a tuple the baseline is no submodule, so it stays out of checkpoints and of DDP.
-        self._baseline = (untrained(detector),)
+        self.detector, self.options = require_trainable(detector), require_options(options)
+        if loss is not None and not callable(loss):
+            raise TorchuraError(f"loss must be a function loss(estimate, slot), got {type(loss).__name__}")
+        if self.options.schedule == "decoupled":
+            require_learnable_denoiser(detector)
+        # As a partial, a loss that is a module does not become a submodule, whose weights would be trained.
+        self._loss_function = partial(weighted_loss, options=self.options) if loss is None else partial(loss)
+        self._optimizer_factory = optimizer
+        # In plain containers these are no submodules, so they stay out of checkpoints and of DDP.
+        baseline = detector.untrained() if baseline is None else baseline
+        self._baselines = {} if baseline is None else {"untrained": baseline}
+        self._on_network = [self.detector]
+        self._schedule = Schedule(self.options, self.options.steps)
         self._tallies: dict[str, Tally] = {}
         self._loss = torch.zeros(())
         self._validated = False
@@ -53,98 +83,145 @@ class DetectorModule(LightningModule):
             raise TorchuraError(
                 f"precision must be 32 or 64, got {self.trainer.precision}: 16 bits lose complex signals"
             )
+        data = self.trainer.datamodule  # type: ignore[attr-defined]
+        if isinstance(data, SlotDataModule) and len(data.networks.scenarios) > 1:
+            self._on_network = [sharing_weights(self.detector, each) for each in data.networks.scenarios]
 
-    def training_step(self, batch: Slot | Transmission, batch_idx: int) -> Tensor:
-        options, layers = self.options, self.detector.iterations
-        if options.schedule == "layerwise":
-            layers = min(layers, 1 + 2 * layers * self.global_step // options.steps)
-        slot = _received(self.detector, batch)
-        # Seeding each step makes a denoiser with dropout resume exactly, too.
-        seed = int(generator(options.seed, "weights", self.global_step, self.global_rank).integers(2**32))
-        gpus = [self.device] if self.device.type == "cuda" else []
-        with torch.random.fork_rng(devices=gpus):
-            for source in (torch.default_generator, *(torch.cuda.default_generators[gpu.index] for gpu in gpus)):
-                source.manual_seed(seed)
-            loss = self._objective(self.detector(slot.y, iterations=layers, history=options.every_layer), slot)
+    def training_step(self, batch: Batch, batch_idx: int) -> Tensor:
+        with self._seeded(batch_idx), self._detector_for(batch) as detector:
+            slot = received(detector.codebook, batch)
+            if self.global_step % self._schedule.steps < self._schedule.decoupled_steps:
+                loss = self._mean_loss(list(denoised_along_state_evolution(detector, slot)))
+            else:
+                depth = self._schedule.depth(self.global_step, detector.depth)
+                loss = self._objective(detector.decode(slot.y, depth=depth, history=self.options.every_layer), slot)
+        if not loss.requires_grad and self.options.schedule != "layerwise":  # whose first layers may have none
+            raise TorchuraError(
+                "the loss does not depend on any parameter of the detector; keep it in autograd's graph"
+            )
         self._loss = loss.detach()
         self.log("train_loss", self._loss, batch_size=len(slot.y))
         # Every parameter gets a gradient, if only zero, so that DDP and shallow stages need no special case.
-        return loss + 0 * sum(each.flatten()[0].real for each in self.parameters() if each.requires_grad)
+        return loss + 0 * torch.cat([each.flatten()[:1].real for each in self.parameters() if each.requires_grad]).sum()
+
+    def backward(self, loss: Tensor, *args: Any, **kwargs: Any) -> None:
+        """Lightning's backward pass, with a way out if a denoiser has no second derivative."""
+        try:
+            super().backward(loss, *args, **kwargs)
+        except RuntimeError as error:
+            if not self.detector.denoisers or not any(words in str(error) for words in _SECOND_DERIVATIVE):
+                raise
+            raise TorchuraError(
+                f"{type(self.detector.denoisers[0]).__name__} cannot be differentiated twice ({first_line(error)}), "
+                "which training through an Onsager term from autograd needs. Return its Jacobian in Denoised, or "
+                "use schedule='decoupled' with end_to_end_share=0, or replace that operation"
+            ) from None
 
     def on_before_optimizer_step(self, optimizer: Any) -> None:
-        norm = torch.nn.utils.clip_grad_norm_(self.parameters(), self.options.gradient_clip)
+        norm = torch.nn.utils.clip_grad_norm_(self.parameters(), self.options.gradient_clip, foreach=True)
         broken = ~(self._loss.isfinite() & norm.isfinite())
         # All processes must stop together, or the others would wait for ever.
         if self.trainer.strategy.reduce(broken.float(), reduce_op="sum"):
             raise TorchuraError(
                 f"the loss or its gradient is not finite at step {self.global_step + 1}; "
-                "lower the learning_rate, or check the denoiser"
+                "lower the learning_rate, or check the denoiser and the loss"
             )
 
     def on_validation_epoch_start(self) -> None:
         self._tallies.pop("trained", None)
-        self._baseline[0].to(self.device)
+        for baseline in self._baselines.values():
+            baseline.to(self.device).eval()
 
-    def validation_step(self, batch: Slot | Transmission, batch_idx: int) -> None:
-        detectors = {"trained": self.detector} | ({} if self._validated else {"untrained": self._baseline[0]})
-        for name, detector in detectors.items():
-            slot = _received(detector, batch)
-            estimate = detector(slot.y, history=self.options.every_layer, truth=slot.x)
-            declared = estimate.active(detector.scenario)
-            tally = count_batch(detector.scenario, estimate, slot.x, slot.active, declared)
-            tally.ratios["loss"] = Ratio.of(self._objective(estimate, slot).expand(len(slot.y)).cpu().numpy(), 1)
-            self._tallies[name] = self._tallies[name] + tally if name in self._tallies else tally
+    def validation_step(self, batch: Batch, batch_idx: int) -> None:
+        with self._detector_for(batch) as trained:
+            # The baseline never changes, so it is measured once.
+            for name, detector in ({"trained": trained} | ({} if self._validated else self._baselines)).items():
+                tally = self._measured(detector, received(detector.codebook, batch))
+                self._tallies[name] = self._tallies[name] + tally if name in self._tallies else tally
 
     def on_validation_epoch_end(self) -> None:
         values = dashboard.scalars(self._tallies["trained"])
         self.log_dict({f"val_{name}": value for name, value in values.items()}, sync_dist=True)
-        complete = not self.trainer.sanity_checking or self.trainer.num_sanity_val_steps == math.inf
-        if complete and isinstance(self.logger, TensorBoardLogger) and self.trainer.is_global_zero:
-            if not self._validated:
-                dashboard.lay_out(self.logger.experiment)
-            dashboard.show(self.logger.experiment, self.global_step, dict(sorted(self._tallies.items())))
-        self._validated |= complete
-        if not self._validated:
-            self._tallies.clear()
+        if self.trainer.sanity_checking and self.trainer.num_sanity_val_steps != math.inf:
+            self._tallies.clear()  # they cover only some of the slots
+            return
+        for logger in self.loggers if self.trainer.is_global_zero else ():
+            if isinstance(logger, TensorBoardLogger):
+                if not self._validated:
+                    dashboard.lay_out(logger.experiment)
+                dashboard.show(logger.experiment, self.global_step, dict(sorted(self._tallies.items())))
+        self._validated = True
 
     def configure_optimizers(self) -> Any:
-        options, entries = self.options, list(self.detector.codebook.parameters())
-        rest = [each for each in self.parameters() if not any(each is entry for entry in entries)]
-        groups: list[dict[str, Any]] = [{"params": rest}, {"params": entries, "lr": options.codebook_learning_rate}]
-        optimizer = torch.optim.Adam([group for group in groups if group["params"]], lr=options.learning_rate)
-
-        def factor(step: int) -> float:
-            warm = min(1, (step + 1) / max(1, _WARM_UP * options.steps))
-            return warm * (1 + math.cos(math.pi * min(1, step / options.steps))) / 2
-
-        scheduler = torch.optim.lr_scheduler.LambdaLR(optimizer, factor)
+        self._schedule = Schedule(self.options, self._planned_steps())
+        optimizer = make_optimizer(self.detector, self.options, self._optimizer_factory)
+        scheduler = make_scheduler(self.detector, optimizer, self._schedule)
         return {"optimizer": optimizer, "lr_scheduler": {"scheduler": scheduler, "interval": "step"}}
 
+    def _planned_steps(self) -> int:
+        trainer = self._trainer
+        if trainer is not None and trainer.max_steps > 0:
+            return trainer.max_steps
+        planned = math.inf if trainer is None or trainer.max_epochs == -1 else trainer.estimated_stepping_batches
+        return int(planned) if 0 < planned < math.inf else self.options.steps
+
+    @contextmanager
+    def _seeded(self, batch_idx: int) -> Iterator[None]:
+        """Seeding each step makes dropout and the decoupled noise resume exactly, too."""
+        accumulated = batch_idx % self.trainer.accumulate_grad_batches
+        key = (self.global_step, self.global_rank, *([accumulated] if accumulated else []))
+        seed = int(generator(self.options.seed, "weights", *key).integers(2**32))
+        gpus = [self.device] if self.device.type == "cuda" else []
+        with torch.random.fork_rng(devices=gpus):
+            for source in (torch.default_generator, *(torch.cuda.default_generators[gpu.index] for gpu in gpus)):
+                source.manual_seed(seed)
+            yield
+
+    @contextmanager
+    def _detector_for(self, batch: Batch) -> Iterator[Detector]:
+        """The detector on the batch's network. Like any receiver, it is told the noise level."""
+        network = batch.network if isinstance(batch, Drawn) else None
+        detector = self._on_network[network or 0]
+        if detector is not self.detector:
+            detector.to(self.device, self.detector.codebook.energy.dtype).train(self.detector.training)
+        if not isinstance(batch, Drawn) or network is None:
+            yield detector
+            return
+        assumed = detector.scenario
+        detector.assume(assumed.replace(noise_var=batch.scenario.noise_var))
+        try:
+            yield detector
+        finally:
+            detector.assume(assumed)
+
+    def _measured(self, detector: Detector, slot: Slot) -> Tally:
+        truth = slot.x if has_channels(slot) else None
+        estimate = detector.decode(slot.y, truth=truth, history=self.options.every_layer)
+        detector.check_answer(estimate)
+        declared = estimate.active(detector.scenario, detector.default_threshold())
+        tally = count_batch(detector.scenario, estimate, slot.x, slot.active, declared)
+        tally.ratios["loss"] = Ratio.of(self._objective(estimate, slot).expand(len(slot.y)).cpu().numpy(), 1)
+        return tally
+
     def _objective(self, estimate: Estimate, slot: Slot) -> Tensor:
-        options = self.options
-        layers = estimate.history if options.every_layer and estimate.history else (estimate,)
-        terms = [
-            options.channel_weight * channel_loss(layer, slot.x)
-            + options.detection_weight * detection_loss(layer, slot.active)
-            for layer in layers
-        ]
+        layers = estimate.history if self.options.every_layer and estimate.history else (estimate,)
+        return self._mean_loss([(layer, slot) for layer in layers])
+
+    def _mean_loss(self, pairs: list[tuple[Estimate, Slot]]) -> Tensor:
+        terms = [self._loss_function(estimate, slot) for estimate, slot in pairs]
+        for term in terms:
+            if not isinstance(term, Tensor) or term.numel() != 1 or not term.is_floating_point():
+                got = f"{term.dtype} of shape {list(term.shape)}" if isinstance(term, Tensor) else type(term).__name__
+                raise TorchuraError(f"the loss must return one real number as a tensor, got {got}")
         return torch.stack(terms).mean()
 
 
-def require_trainable(detector: object) -> IterativeDetector:
-    if not isinstance(detector, IterativeDetector):
-        raise TorchuraError(f"only AMP, VAMP and SeparatedAMP can be trained, not {type(detector).__name__}")
+def require_trainable(detector: object) -> Detector:
+    if not isinstance(detector, Detector):
+        raise TorchuraError(f"only a Detector can be trained, not {type(detector).__name__}; subclass ura.Detector")
     if not any(parameter.requires_grad for parameter in detector.parameters()):
         raise TorchuraError(
             "the detector has no parameters to train; give it learn_scalars, a learnable denoiser "
-            "(such as kind: mixture) or a trainable codebook"
+            "(such as kind: shared) or a trainable codebook"
         )
     return detector
-
-
-def _received(detector: IterativeDetector, batch: Slot | Transmission) -> Slot:
-    """At the detector's precision: Lightning's own cast skips complex batches."""
-    signal, x, active = batch
-    precision = detector.codebook.energy.dtype
-    signal, x = at_precision(signal, precision), at_precision(x, precision)
-    return Slot(detector.codebook(x) + signal if isinstance(batch, Transmission) else signal, x, active)

@@ -2,140 +2,195 @@
 
 import logging
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
-from dataclasses import asdict
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
-import torch
-from lightning.pytorch import Callback, LightningModule, Trainer
-from lightning.pytorch.callbacks import ModelCheckpoint
-from lightning.pytorch.loggers import TensorBoardLogger
-from lightning.pytorch.strategies import DDPStrategy
-from lightning.pytorch.utilities import rank_zero_only
+from lightning.fabric.utilities.exceptions import MisconfigurationException
+from lightning.pytorch import Callback, Trainer
+from lightning.pytorch.callbacks import ProgressBar
+from lightning.pytorch.loggers import Logger, TensorBoardLogger
 
-from torchura._core.errors import TorchuraError
+from torchura._core.errors import TorchuraError, first_line
 from torchura._core.files import PathLike
-from torchura._core.random import generator
-from torchura.denoisers.mixture import GaussianMixture
-from torchura.detectors.iterative import IterativeDetector
-from torchura.evaluation.batches import find_device
-from torchura.evaluation.progress import progress_bar
-from torchura.system.scenario import Scenario, require_same_shape
-from torchura.system.slots import draw_channels
+from torchura._core.locks import folder_lock
+from torchura._core.memory import require_memory
+from torchura._core.processes import gathered, is_first_process, leave_processes
+from torchura.detectors.detector import Detector
+from torchura.detectors.transfer import sharing_weights
+from torchura.evaluation.recorded import Recorded
+from torchura.system.scenario import require_same_shape
+from torchura.training.callbacks import Checkpointing, Progress, Stopped
 from torchura.training.checkpoints import CHECKPOINT_FILE, Checkpoints
+from torchura.training.cluster import Placement, no_script, place, trainer_arguments
 from torchura.training.data import SlotDataModule
-from torchura.training.module import DetectorModule
-from torchura.training.options import TrainingOptions
+from torchura.training.fitting import fit_mixtures
+from torchura.training.identity import Identity
+from torchura.training.losses import Loss
+from torchura.training.module import DetectorModule, require_trainable
+from torchura.training.networks import ScenarioSource
+from torchura.training.optimizers import OptimizerFactory, make_optimizer
+from torchura.training.options import TrainingOptions, require_options
 
 _LOG_FOLDER = "tensorboard"
+_Part = TypeVar("_Part")
 
 
 def train(
-    detector: IterativeDetector,
+    detector: Detector,
     out: PathLike,
     options: TrainingOptions | None = None,
     *,
-    scenario: Scenario | None = None,
+    scenario: ScenarioSource | Sequence[ScenarioSource] | None = None,
     resume: bool = True,
     progress: bool = False,
+    data: Recorded | None = None,
+    validation_data: Recorded | None = None,
+    loss: Loss | None = None,
+    optimizer: OptimizerFactory | None = None,
+    callbacks: Callback | Iterable[Callback] = (),
+    loggers: Logger | Iterable[Logger] = (),
+    baseline: Detector | None = None,
 ) -> None:
-    """Train a detector in place, on fresh slots.
+    """Train a detector in place, on fresh slots or on recorded ones. It ends on the device that it trained on.
+
+    Ctrl-C or SIGTERM ends the step, writes a checkpoint and raises KeyboardInterrupt.
 
     Args:
-        detector: An `AMP`, `VAMP` or `SeparatedAMP` with parameters.
+        detector: Any detector with parameters.
         out: The folder for checkpoint.ckpt and the TensorBoard logs.
         options: The settings.
-        scenario: The true network; the detector's own by default.
+        scenario: The true network; the detector's own by default. A list trains the same weights on each in
+            turn, and validates on the first. A function that builds a scenario lets `options.vary` draw any of
+            its arguments.
         resume: Go on from the checkpoint in `out`, if there is one. If False, it is replaced.
         progress: Show a progress bar.
+        data: Recorded slots to train on: a tuple (Y, X, active) or (Y, active) of arrays, or a dataset of such.
+        validation_data: Recorded slots to validate on. By default the last tenth of `data` is held out.
+        loss: `loss(estimate, slot)` gives the scalar to minimise, in place of the options' weighted sum.
+        optimizer: `optimizer(parameters)` gives the optimiser, in place of Adam. Its learning rate is the peak of
+            the schedule.
+        callbacks: Lightning's. Their state is kept in the checkpoint.
+        loggers: Lightning's, beside TensorBoard.
+        baseline: What TensorBoard sets beside the detector; by default its untrained form on the true network.
     """
-    module = DetectorModule(detector, options)
-    options, scenario, out = module.options, (scenario or detector.scenario).detach(), Path(out)
-    require_same_shape(scenario, detector.scenario, "the true scenario and the detector's")
-    find_device(options.device)
-    checkpoint, storage = out / CHECKPOINT_FILE, Checkpoints(_settings(detector, scenario, options))
-    resuming = resume and checkpoint.exists()
-    if resuming:
-        storage.load_checkpoint(checkpoint)  # refuse a foreign one before any process is started
-    else:
-        _clear(out)
-        _fit_mixtures(detector, scenario, options)
+    require_trainable(detector)
+    options, out = require_options(options), Path(out)
+    truth = detector.scenario if scenario is None else scenario
+    slots = SlotDataModule(truth, detector.codebook, options, data=data, validation_data=validation_data)
+    first, *others = slots.networks.scenarios
+    if not others:
+        require_same_shape(first, detector.scenario, "the true scenario and the detector's")
+    if baseline is None:
+        baseline = (sharing_weights(detector, first) if others else detector).untrained(first)
+    own_optimizer = None if optimizer is None else make_optimizer(detector, options, optimizer)
+    factory = None if own_optimizer is None else lambda _: own_optimizer
+    module = DetectorModule(detector, options, loss=loss, optimizer=factory, baseline=baseline)
+    callbacks, loggers = _listed("callbacks", callbacks, Callback), _listed("loggers", loggers, Logger)
+    placement = place(options, detector.codebook.device)
+    size = options.batch_size
+    require_memory(size * detector.slot_bytes(), f"a batch of {size:,} slots", "lower batch_size", placement.device)
 
-    several = options.processes * options.machines > 1
-    with _quiet_lightning(), ExitStack() as stack:
-        saver = ModelCheckpoint(out, checkpoint.stem, enable_version_counter=False, save_on_train_epoch_end=True)
-        trainer = Trainer(
-            accelerator=options.device,
-            devices=options.processes,
-            num_nodes=options.machines,
-            # The buffers are constant, and a codebook among them can be hundreds of megabytes.
-            strategy=DDPStrategy(broadcast_buffers=False) if several else "auto",
-            max_steps=options.steps,
-            max_epochs=-1,  # a resumed run counts an epoch too many, so only steps can be trusted
-            reload_dataloaders_every_n_epochs=1,  # the last epoch may be shorter
-            num_sanity_val_steps=-1,
-            log_every_n_steps=min(10, options.validate_every, options.steps),
-            logger=TensorBoardLogger(out, name=_LOG_FOLDER, version="", default_hp_metric=False),
-            callbacks=[saver, _Progress(stack, options.steps, progress)],
-            plugins=[storage],
-            use_distributed_sampler=False,
-            enable_progress_bar=False,
-            enable_model_summary=False,
-        )
-        data = SlotDataModule(scenario, detector.codebook, options)
+    with folder_lock(out):
+        storage = Checkpoints(Identity(detector, slots, placement.processes, loss, own_optimizer))
+        checkpoint = out / CHECKPOINT_FILE
+        resuming = resume and checkpoint.exists()
+        with _decided_by_first_process(placement) as deciding:
+            if deciding and resuming:
+                storage.adopt(checkpoint)
+            elif deciding:
+                _clear(out)
+        if not resuming:
+            fit_mixtures(detector, slots)
         try:
-            trainer.fit(module.train(), datamodule=data, ckpt_path=checkpoint if resuming else None)
+            _fit(module, slots, placement, storage, checkpoint, resuming, callbacks, loggers, progress)
+        finally:
+            detector.to(placement.device)  # Lightning hands it back on the CPU
+            storage.identity.remember_weights()
+
+
+def _fit(
+    module: DetectorModule,
+    slots: SlotDataModule,
+    placement: Placement,
+    storage: Checkpoints,
+    checkpoint: Path,
+    resuming: bool,
+    callbacks: list[Callback],
+    loggers: list[Logger],
+    progress: bool,
+) -> None:
+    options, out, checkpointing = module.options, checkpoint.parent, Checkpointing(checkpoint)
+    arguments = trainer_arguments(placement, options)
+    arguments["plugins"].append(storage)
+    with _quiet_lightning(), ExitStack() as stack:
+        try:
+            trainer = Trainer(
+                **arguments,
+                default_root_dir=out,
+                max_steps=options.steps,
+                max_epochs=-1,  # a resumed run counts an epoch too many, so only steps can be trusted
+                reload_dataloaders_every_n_epochs=1,  # the last epoch may be shorter
+                num_sanity_val_steps=-1,
+                log_every_n_steps=min(10, options.validate_every, options.steps),
+                logger=[TensorBoardLogger(out, name=_LOG_FOLDER, version="", default_hp_metric=False), *loggers],
+                callbacks=[*callbacks, checkpointing, Progress(stack, progress)],
+                enable_progress_bar=any(isinstance(each, ProgressBar) for each in callbacks),
+                enable_model_summary=False,
+            )
+        except MisconfigurationException as error:
+            raise no_script() if "interactive" in str(error) else TorchuraError(first_line(error)) from None
+        try:
+            with checkpointing.listening():
+                trainer.fit(module.train(), datamodule=slots, ckpt_path=checkpoint if resuming else None)
         except TorchuraError as error:
             kept = (
                 f"the last good checkpoint is {checkpoint}" if checkpoint.exists() else "no checkpoint was written yet"
             )
             raise TorchuraError(f"training stopped: {error}; {kept}") from None
-        except SystemExit:
-            if trainer.interrupted:  # Lightning's answer to Ctrl-C, which would end a notebook's kernel
-                raise KeyboardInterrupt from None
-            raise
+        except (Stopped, SystemExit, RuntimeError) as error:
+            # SystemExit is Lightning's answer to a KeyboardInterrupt, and would end a notebook's kernel. A
+            # RuntimeError after a signal is a loader worker, or another process, that the same signal has ended.
+            if not (isinstance(error, Stopped) or checkpointing.request or _is_ctrl_c(error)):
+                raise
+            if placement.processes > 1 and placement.launch is None:
+                leave_processes()
+                if trainer.local_rank:
+                    raise SystemExit(0) from None  # at any other status, Lightning kills the first process
+            raise KeyboardInterrupt from None
+    if checkpointing.request:
+        raise KeyboardInterrupt
 
 
-@rank_zero_only
+def _is_ctrl_c(error: BaseException) -> bool:
+    return isinstance(error, SystemExit) and isinstance(error.__context__, KeyboardInterrupt)
+
+
+def _listed(name: str, given: Any, kind: type[_Part]) -> list[_Part]:
+    parts = list(given) if isinstance(given, Iterable) else [] if given is None else [given]
+    for each in parts:
+        if not isinstance(each, kind):
+            raise TorchuraError(f"{name} must be instances of Lightning's {kind.__name__}, got {each!r:.60}")
+    return parts
+
+
+@contextmanager
+def _decided_by_first_process(placement: Placement) -> Iterator[bool]:
+    """Yield whether this process decides. Its refusal is raised on all that run, so that none is left waiting."""
+    refusal = None
+    try:
+        yield is_first_process()
+    except TorchuraError as error:
+        refusal = str(error)
+    if refusal := refusal if placement.launch is None else gathered(refusal)[0]:
+        raise TorchuraError(refusal)
+
+
 def _clear(out: Path) -> None:
     (out / CHECKPOINT_FILE).unlink(missing_ok=True)
     for log in (out / _LOG_FOLDER).glob("events.out.tfevents.*"):
         log.unlink()
-
-
-def _fit_mixtures(detector: IterativeDetector, scenario: Scenario, options: TrainingOptions) -> None:
-    mixtures = [module for module in detector.modules() if isinstance(module, GaussianMixture)]
-    if not mixtures or options.fit_samples is None:
-        return
-    location = torch.arange(scenario.locations).repeat_interleave(options.fit_samples)
-    vectors = draw_channels(scenario, location, generator(options.seed, "fit", 0))
-    for mixture in mixtures:
-        mixture.fit(vectors, location)
-
-
-def _settings(detector: IterativeDetector, scenario: Scenario, options: TrainingOptions) -> dict[str, Any]:
-    """What must stay the same for a run to be the same run. Sums stand in for arrays."""
-    first = detector.codebook.columns(torch.zeros(1, dtype=torch.long, device=detector.codebook.device))
-    fingerprints = {
-        "codebook": None if getattr(detector.codebook, "trainable", False) else first.real,
-        "gains": torch.cat([scenario.gains, detector.scenario.gains]),
-        "activity": torch.cat([scenario.activity, detector.scenario.activity]),
-        "noise_var": torch.tensor([scenario.noise_var, detector.scenario.noise_var], dtype=torch.float64),
-    }
-    return {
-        **{name: value for name, value in asdict(options).items() if name not in ("device", "workers")},
-        **{name: None if value is None else f"{_checksum(value):.5e}" for name, value in fingerprints.items()},
-        "channel": repr(scenario.channel).partition(" object at ")[0],
-        "detector": [type(detector).__name__, detector.iterations, detector.tolerance],
-        "weights": {name: list(each.shape) for name, each in detector.named_parameters()},
-    }
-
-
-def _checksum(values: torch.Tensor) -> float:
-    flat = values.detach().cpu().double().flatten()
-    return float(flat @ torch.linspace(1, 2, len(flat), dtype=torch.float64))
 
 
 @contextmanager
@@ -152,16 +207,3 @@ def _quiet_lightning() -> Iterator[None]:
         finally:
             for logger, level in zip(loggers, levels, strict=True):
                 logger.setLevel(level)
-
-
-class _Progress(Callback):
-    def __init__(self, stack: ExitStack, steps: int, shown: bool) -> None:
-        self._stack, self._steps, self._shown = stack, steps, shown
-
-    def on_train_start(self, trainer: Trainer, module: LightningModule) -> None:
-        title = f"Training, resumed at step {trainer.global_step}" if trainer.global_step else "Training"
-        self._show = self._stack.enter_context(progress_bar(title, self._steps, self._shown and trainer.is_global_zero))
-
-    def on_train_batch_end(self, trainer: Trainer, *_: Any) -> None:
-        nmse = trainer.callback_metrics.get("val_nmse_db")
-        self._show(trainer.global_step, "" if nmse is None else f"validation NMSE {nmse:.2f} dB")

@@ -1,0 +1,49 @@
+"""The optimiser of a run, and the scheduler of its learning rates."""
+
+from collections.abc import Callable
+from typing import TypeAlias
+
+from torch import nn
+from torch.optim import Adam, Optimizer
+from torch.optim.lr_scheduler import LambdaLR
+
+from torchura._core.errors import TorchuraError
+from torchura.detectors.detector import Detector
+from torchura.training.options import TrainingOptions
+from torchura.training.schedules import Schedule
+
+OptimizerFactory: TypeAlias = Callable[[list[nn.Parameter]], Optimizer]
+
+
+def make_optimizer(detector: Detector, options: TrainingOptions, factory: OptimizerFactory | None) -> Optimizer:
+    """The user's, or Adam with a group of parameters for each learning rate."""
+    if factory is not None:
+        if not callable(factory):
+            raise TorchuraError("optimizer must be a function of the parameters, such as lambda p: torch.optim.SGD(p)")
+        optimizer = factory([each for each in detector.parameters() if each.requires_grad])
+        if not isinstance(optimizer, Optimizer):
+            raise TorchuraError(f"optimizer(parameters) must return a torch optimiser, got {type(optimizer).__name__}")
+        return optimizer
+    entries = {id(each) for each in detector.codebook.parameters()}
+    apart = _of_denoisers(detector) if options.schedule == "decoupled" else set()
+    parameters = list(detector.parameters())
+    groups = [
+        {"params": [each for each in parameters if id(each) not in entries | apart]},
+        {"params": [each for each in parameters if id(each) in entries], "lr": options.codebook_learning_rate},
+        {"params": [each for each in parameters if id(each) in apart - entries]},
+    ]
+    return Adam([group for group in groups if group["params"]], lr=options.learning_rate, foreach=True)
+
+
+def make_scheduler(detector: Detector, optimizer: Optimizer, schedule: Schedule) -> LambdaLR:
+    of_denoisers = _of_denoisers(detector)
+
+    def rate(parameters: list[nn.Parameter]) -> Callable[[int], float]:
+        of_denoiser = any(id(each) in of_denoisers for each in parameters)
+        return lambda step: schedule.rate(step, of_denoiser=of_denoiser)
+
+    return LambdaLR(optimizer, [rate(group["params"]) for group in optimizer.param_groups])
+
+
+def _of_denoisers(detector: Detector) -> set[int]:
+    return {id(each) for denoiser in detector.denoisers for each in denoiser.parameters()}
