@@ -2,6 +2,7 @@
 
 import math
 import tempfile
+from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
@@ -86,8 +87,9 @@ def _decoded(detector: Detector, y: torch.Tensor, threshold: torch.Tensor) -> di
 
 
 def _thresholds(experiment: Experiment, detector: Detector, truth: Scenario, decision: Decision | None) -> torch.Tensor:
-    if decision is None and detector.score_is_llr:
-        return detector.default_threshold()
+    if decision is None and not detector.prefers_calibration:
+        with suppress(TorchuraError):  # a detector whose score is no LLR need not have a default
+            return detector.default_threshold()
     decision = decision or "equal_error"
     rule = parse_decision(decision, detector.scenario)
     if rule.threshold is not None and detector.score_is_llr:

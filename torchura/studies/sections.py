@@ -70,7 +70,8 @@ class Detection:
     """How `torchura detect` reads and decides.
 
     Attributes:
-        decision: By default "map", or "equal_error" for a score that is no LLR.
+        decision: By default the detector's own threshold, which for an LLR is MAP; or "equal_error" if it has none
+            or prefers calibration.
         variable: The signal's name in the file.
         slot_axis: Where the slot axis is, if the sizes leave that open.
         transpose: Whether each slot is stored as [antennas, length].
