@@ -22,6 +22,7 @@ if TYPE_CHECKING:
         GaussianMixture,
         MatchedDenoiser,
         NeuralDenoiser,
+        SharedDenoiser,
         Traits,
         with_jacobian,
     )
@@ -41,6 +42,7 @@ if TYPE_CHECKING:
         StateEvolution,
         estimate_statistics,
         linear_mmse,
+        transfer,
     )
     from torchura.evaluation import Interrupted, Metric, Report, calibrate, evaluate
     from torchura.io import load, read_array, save
@@ -105,6 +107,7 @@ __all__ = [
     "Report",
     "Scenario",
     "SeparatedAMP",
+    "SharedDenoiser",
     "Slot",
     "SlotDataset",
     "StateEvolution",
@@ -129,6 +132,7 @@ __all__ = [
     "sweep",
     "theory",
     "training",
+    "transfer",
     "with_jacobian",
 ]
 

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 from torch import nn
 
 from torchura.denoisers import BernoulliGaussian, GaussianMixture, MatchedDenoiser, NeuralDenoiser
+from torchura.denoisers.shared import SharedDenoiser
 from torchura.detectors import AMP, EP, VAMP, Correlator, CovarianceML, LinearMMSE, SeparatedAMP
 from torchura.system import (
     Channel,
@@ -69,6 +70,7 @@ FAMILIES = {
             "mixture": GaussianMixture,
             "neural": NeuralDenoiser,
             "matched": MatchedDenoiser,
+            "shared": SharedDenoiser,
         },
         nn.Module,
     ),

@@ -13,6 +13,7 @@ from torch import nn
 from torchura._core.errors import TorchuraError, warn
 from torchura._core.files import PathLike, plain
 from torchura.detectors.detector import Detector, as_detector
+from torchura.detectors.transfer import fits_any_network, transfer
 from torchura.evaluation.measure import Interrupted, evaluate
 from torchura.evaluation.report import Report
 from torchura.evaluation.summary import summarise
@@ -23,7 +24,7 @@ from torchura.io.models import load
 from torchura.io.models.files import Allowed
 from torchura.io.slots.recordings import LabelledFile
 from torchura.studies.config import EXISTING, Source, changed, idle_keys, read_config, resolve_config
-from torchura.studies.reuse import changed_scenario, differences
+from torchura.studies.reuse import changed_scenario, differences, same_sizes
 from torchura.system.codebook import Codebook
 from torchura.system.ensemble import Ensemble
 from torchura.system.scenario import Scenario, require_same_shape
@@ -104,7 +105,7 @@ class Experiment:
         """The detector, with its codebook."""
         if self.config["model"] is None:
             return self.detector_for(self.assumed_scenario, self._codebook())
-        model = self._placed(self._model(self.config["model"]), self.assumed_scenario)
+        model = self._placed(self._model(self.config["model"]))
         return model if self._precision is None else model.to(self._precision)
 
     @property
@@ -218,17 +219,27 @@ class Experiment:
         shared = {id(source.codebook): source.codebook} if self._precision is None else {}
         return copy.deepcopy(source, shared)
 
-    def _placed(self, model: Detector, assumed: Scenario) -> Detector:
-        changes = self._assumptions
-        if changes.keys() - {"noise_var"}:
-            raise TorchuraError("a saved model brings its own gains and activity; only assumed.noise_var can be set")
-        require_same_shape(self.scenario, model.scenario, "the config's scenario and the model's")
-        if found := differences(model.scenario, assumed):
-            warn(f"the model was made for another network, which differs in {'; '.join(found)}")
+    def _placed(self, model: Detector) -> Detector:
+        """The model on the config's network: carried over to it, or only told its noise level."""
+        assumed, wanted = self.assumed_scenario, self.config["transfer"]
+        found = differences(model.scenario, assumed)
+        if wanted is None:
+            told = self._assumptions.keys() - {"noise_var"}
+            wanted = bool(told) or fits_any_network(model) or not same_sizes(model.scenario, assumed)
+        news = f"the model was made for another network, which differs in {'; '.join(found)}."
+        if found and wanted:
+            warn(f"{news} It is carried over to this one")
+            own = model.codebook
+            fits = (own.length, own.size) == (assumed.length, assumed.total_codewords)
+            return transfer(model, assumed, None if fits or self.config["codebook"] is None else self._codebook())
+        require_same_shape(assumed, model.scenario, "with transfer: false, the config's scenario and the model's")
+        if found:
+            warn(f"{news} It still assumes its own; to carry it over to this one, set transfer=true")
         # The noise level is no learned quantity, and a receiver is told it wherever it runs.
+        told_the_noise = model.scenario.replace(noise_var=assumed.noise_var)
         for module in model.modules():
             if isinstance(module, Detector):
-                module.assume(model.scenario.replace(noise_var=assumed.noise_var))
+                module.assume(told_the_noise)
         return model
 
     @property
@@ -247,6 +258,3 @@ class Experiment:
         return (self.config["recorded"] or {}).get(split) is not None
 
     _detector_for_theory = detector_for_theory
-
-    def _evaluate(self, detector: Detector, progress: bool, size: int | None = None, **changes: Any) -> Report:
-        return self.evaluate(detector=detector, progress=progress, **changes | ({"slots": size} if size else {}))

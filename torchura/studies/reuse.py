@@ -9,7 +9,7 @@ from torchura._core.checks import Array
 from torchura._core.errors import TorchuraError
 from torchura.io.classes import is_plain_class
 from torchura.system import Channel, Codebook, Delays, Scenario
-from torchura.system.scenario import noise_at
+from torchura.system.scenario import noise_at, require_same_shape
 
 _SAME = 1e-6  # the relative difference that single precision can leave between equal things
 _COMPARED_CODEWORDS = 64
@@ -75,6 +75,14 @@ def differences(old: Scenario, new: Scenario) -> list[str]:
     if not found and old.geometry is not None and new.geometry is not None and not _same(old.geometry, new.geometry):
         found.append("positions")
     return found
+
+
+def same_sizes(one: Scenario, other: Scenario) -> bool:
+    try:
+        require_same_shape(one, other, "the scenarios")
+    except TorchuraError:
+        return False
+    return True
 
 
 def same_codebook(one: Codebook, other: Codebook) -> bool:

@@ -1,3 +1,0 @@
-from torchura.io.arrays.containers import load_tensors
-
-__all__ = ["load_tensors"]

@@ -1,3 +1,0 @@
-from torchura.io.models.encoding import Encoder
-
-__all__ = ["Encoder"]
