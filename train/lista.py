@@ -55,4 +55,4 @@ if __name__ == "__main__":
     rows = ura.sweep(scenario, noise, detectors=detectors, overrides=["evaluation.slots=256"])
     rows.save(arguments.out, overwrite=True)
     for row in rows:
-        print(f"{row['detector']:5} noise {row['scenario.noise_var']:.0e}: NMSE {row['nmse_db']:.1f} dB")
+        print(f"{row['detector']:5} noise {row['scenario.noise_var']:.0e}: NMSE {row['nmse_empirical']:.1e}")

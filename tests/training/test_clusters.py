@@ -116,7 +116,7 @@ def test_two_srun_tasks_hold_their_folder_and_stop_together_on_one_sigterm(tmp_p
 
 
 def test_a_killed_holder_leaves_no_lock(tmp_path):
-    code = "import fcntl, os, sys; fcntl.lockf(os.open(sys.argv[1], os.O_RDWR | os.O_CREAT), fcntl.LOCK_EX); print(); input()"
+    code = "import fcntl, sys; fcntl.lockf(file := open(sys.argv[1], 'w'), fcntl.LOCK_EX); print(); input()"
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
     with subprocess.Popen([sys.executable, "-uc", code, tmp_path / ".torchura.lock"], **pipes) as holder:
         holder.stdout.readline()

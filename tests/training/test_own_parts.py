@@ -91,10 +91,11 @@ class MatchedFilter(ura.Detector):
 
 def test_a_detector_without_layers_reaches_its_least_squares_scale(tmp_path):
     detector = MatchedFilter(SCENARIO, ura.GaussianCodebook(SCENARIO))
-    options = TrainingOptions(steps=60, batch_size=20, learning_rate=0.1, detection_weight=0, schedule="layerwise")
-    train(detector, tmp_path, options, data=(Y, X, ACTIVE), validation_data=(Y[:1], X[:1], ACTIVE[:1]))
+    options = TrainingOptions(steps=30, batch_size=20, detection_weight=0, schedule="layerwise")
+    data = {"data": (Y, X, ACTIVE), "validation_data": (Y[:1], X[:1], ACTIVE[:1])}
+    train(detector, tmp_path, options, optimizer=lambda weights: torch.optim.SGD(weights, 0.1), **data)
     r = detector.codebook.adjoint(Y)
-    assert detector.scale.item() == pytest.approx(float((r.conj() * X).real.sum() / r.abs().square().sum()), rel=0.02)
+    assert detector.scale.item() == pytest.approx(float((r.conj() * X).real.sum() / r.abs().square().sum()), rel=1e-3)
     with pytest.raises(ura.TorchuraError, match="only denoisers"):
         train(detector, tmp_path, TrainingOptions(schedule="decoupled"))
 

@@ -6,6 +6,7 @@ from torchura.denoisers.matched import MatchedDenoiser
 from torchura.denoisers.mixture import GaussianMixture
 from torchura.denoisers.neural import NeuralDenoiser
 from torchura.denoisers.onsager import with_jacobian
+from torchura.denoisers.shared import SharedDenoiser
 
 __all__ = [
     "BernoulliGaussian",
@@ -14,6 +15,7 @@ __all__ = [
     "GaussianMixture",
     "MatchedDenoiser",
     "NeuralDenoiser",
+    "SharedDenoiser",
     "Traits",
     "with_jacobian",
 ]

@@ -12,6 +12,7 @@ from torchura.detectors.linear import LinearMMSE, linear_mmse
 from torchura.detectors.products import Problem
 from torchura.detectors.separated import SeparatedAMP
 from torchura.detectors.statistics import estimate_statistics
+from torchura.detectors.transfer import transfer
 from torchura.detectors.vamp import VAMP
 
 __all__ = [
@@ -30,4 +31,5 @@ __all__ = [
     "StateEvolution",
     "estimate_statistics",
     "linear_mmse",
+    "transfer",
 ]

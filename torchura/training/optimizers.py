@@ -1,7 +1,7 @@
 """The optimiser of a run, and the scheduler of its learning rates."""
 
 from collections.abc import Callable
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 from torch import nn
 from torch.optim import Adam, Optimizer
@@ -27,7 +27,7 @@ def make_optimizer(detector: Detector, options: TrainingOptions, factory: Optimi
     entries = {id(each) for each in detector.codebook.parameters()}
     apart = _of_denoisers(detector) if options.schedule == "decoupled" else set()
     parameters = list(detector.parameters())
-    groups = [
+    groups: list[dict[str, Any]] = [
         {"params": [each for each in parameters if id(each) not in entries | apart]},
         {"params": [each for each in parameters if id(each) in entries], "lr": options.codebook_learning_rate},
         {"params": [each for each in parameters if id(each) in apart - entries]},

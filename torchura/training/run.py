@@ -5,7 +5,7 @@ import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any
 
 from lightning.fabric.utilities.exceptions import MisconfigurationException
 from lightning.pytorch import Callback, Trainer
@@ -34,7 +34,6 @@ from torchura.training.optimizers import OptimizerFactory, make_optimizer
 from torchura.training.options import TrainingOptions, require_options
 
 _LOG_FOLDER = "tensorboard"
-_Part = TypeVar("_Part")
 
 
 def train(
@@ -167,7 +166,7 @@ def _is_ctrl_c(error: BaseException) -> bool:
     return isinstance(error, SystemExit) and isinstance(error.__context__, KeyboardInterrupt)
 
 
-def _listed(name: str, given: Any, kind: type[_Part]) -> list[_Part]:
+def _listed(name: str, given: Any, kind: type) -> list[Any]:
     parts = list(given) if isinstance(given, Iterable) else [] if given is None else [given]
     for each in parts:
         if not isinstance(each, kind):
