@@ -1,6 +1,6 @@
 """The arithmetic of fitting rows to `Components`.
 
-Rows come whitened, as [..., G, n, D, F]. Inside, the rows of a group are the last axis and real and imaginary
+Rows come whitened, as [G, n, D, F]. Inside, the rows of a group are the last axis and real and imaginary
 parts lie apart, so that every step is a real matrix product or one pass over contiguous memory. The antennas are
 split into H units: the radio units if they have delays or gains of their own, and otherwise one.
 """
@@ -21,12 +21,12 @@ class Fit(NamedTuple):
     """How n rows fit S states with K gain profiles each, in the I = R·F/H eigenmodes of a unit.
 
     Attributes:
-        score: [..., G, S, n], the log of each state's weight times its likelihood ratio. With independent taps
+        score: [G, S, n], the log of each state's weight times its likelihood ratio. With independent taps
             it leaves out the term |r|²/c, which all components share.
-        profile: [..., G, H or 1, S, K, n], the posterior of the profiles within each state.
-        loss: [..., G, H, S, K, I], 1 − w for the shrinkage w = g/(g + c). It keeps its precision where w is near 1.
-        snr: [..., G, H, S, I, n], the power of each mode.
-        z: [..., G, H, 2, S, I, n], the modes themselves; or None with independent taps.
+        profile: [G, H or 1, S, K, n], the posterior of the profiles within each state.
+        loss: [G, H, S, K, I], 1 − w for the shrinkage w = g/(g + c). It keeps its precision where w is near 1.
+        snr: [G, H, S, I, n], the power of each mode.
+        z: [G, H, 2, S, I, n], the modes themselves; or None with independent taps.
     """
 
     score: Tensor
@@ -36,7 +36,7 @@ class Fit(NamedTuple):
     z: Tensor | None
 
     def weighted(self, values: Tensor, share: Tensor) -> Tensor:
-        """[..., G, H, S, I, n], the sum over profiles of `values` like `loss`, with states weighted by `share`."""
+        """[G, H, S, I, n], the sum over profiles of `values` like `loss`, with states weighted by `share`."""
         return values.mT @ (self.profile * share[..., None, :, None, :])
 
 
@@ -85,7 +85,7 @@ class ComponentFit(nn.Module):
         self.group_width = states * profiles * modes
 
     def forward(self, white: Tensor, c: Tensor, location: Tensor) -> Fit:
-        """For rows [..., G, n, D, F] that were divided by the root of their noise c [..., G or 1, 1, D or 1, F]."""
+        """For rows [G, n, D, F] that were divided by the root of their noise c [G, 1, D or 1, F]."""
         half = 1.0 if white.is_complex() else 0.5
         if self.projection is None:
             z, snr = None, self._by_unit(power(white)).flatten(-3, -2).unsqueeze(-3)
@@ -111,12 +111,12 @@ class ComponentFit(nn.Module):
         return Fit(score if z is None else score + half * snr.sum((-4, -2)), profile / total, loss, snr, z)
 
     def loss_moments(self, fit: Fit, share: Tensor, taps: int) -> Tensor:
-        """With independent taps, the sums of loss and loss² over the posterior: [2, ..., G, n, D, F]."""
+        """With independent taps, the sums of loss and loss² over the posterior: [2, G, n, D, F]."""
         moments = fit.weighted(torch.cat([fit.loss, fit.loss.square()], dim=-1), share).squeeze(-3)
         return _by_row(moments.unflatten(-2, (2, taps, -1)).movedim(-4, 0))
 
     def mean_moments(self, fit: Fit, share: Tensor, location: Tensor) -> tuple[Tensor, Tensor]:
-        """With joint taps, the sums of x [..., G, n, D, F] and of its energy [..., G, n, 1, F] over the posterior."""
+        """With joint taps, the sums of x [G, n, D, F] and of its energy [G, n, 1, F] over the posterior."""
         assert fit.z is not None and self.projection is not None
         rank, rows = self.values.shape[-2], share.shape[-1]
         w = 1 - fit.loss
@@ -127,11 +127,11 @@ class ComponentFit(nn.Module):
         return torch.complex(*parts.chunk(2, dim=-2)), _by_row(energy.sum(-3, keepdim=True))
 
     def mean_delay(self, share: Tensor, location: Tensor) -> Tensor:
-        """[..., G, n], the sum of the timing offset over the posterior."""
+        """[G, n], the sum of the timing offset over the posterior."""
         return (of_groups(self.delay, location, share)[..., None] * share).sum(-2)
 
     def mean_displacement(self, fit: Fit, share: Tensor, location: Tensor) -> Tensor | float:
-        """[..., G, n, 2 or 3], the sum over the posterior of the way from the location to the user."""
+        """[G, n, 2 or 3], the sum over the posterior of the way from the location to the user."""
         if self.displacement is None:
             return 0.0
         joint = fit.profile.squeeze(-4) * share[..., None, :]

@@ -1,6 +1,7 @@
 """The Bayes denoiser of a scenario's true channel."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple, cast
@@ -10,7 +11,7 @@ from torch import Tensor, nn
 
 from torchura._core.blocks import block_diagonal, diagonal_blocks
 from torchura._core.checks import whole
-from torchura._core.tensors import from_parts, full_precision, pool_antennas, power, to_parts
+from torchura._core.tensors import from_parts, full_precision, pool_antennas, power, readable, to_parts
 from torchura.denoisers.base import LocationDenoiser, negligible
 from torchura.denoisers.component_fit import ComponentFit, Fit, of_groups
 from torchura.denoisers.components import mixture_of
@@ -19,13 +20,14 @@ from torchura.system.moments import is_correlated, is_gaussian
 from torchura.system.scenario import Scenario, same_taps
 from torchura.system.users import Users
 
+_CHUNK_ENTRIES = 2**20  # of the largest intermediate array on a CPU, so that it stays in the cache
+
 
 class _Posterior(NamedTuple):
-    """For whitened rows [..., G, n, D, F]: by number of users, the fit and each state's probability if active."""
+    """For whitened rows [G, n, D, F]: by number of users, the fit and each state's probability if active."""
 
     white: Tensor
     scale: Tensor
-    location: Tensor
     parts: list[tuple[ComponentFit, Fit, Tensor]]
     llr: Tensor
 
@@ -68,7 +70,8 @@ class MatchedDenoiser(LocationDenoiser):
         mixture = mixture_of(scenario, self.components, self.seed)
         fits = [ComponentFit(scenario, each, strengths) for each in mixture]
         self.by_count = nn.ModuleList(fits)
-        self.width = sum(fit.row_width + fit.group_width // math.gcd(*scenario.codewords.tolist()) for fit in fits)
+        self._row_width, self._group_width = sum(fit.row_width for fit in fits), sum(fit.group_width for fit in fits)
+        self.width = self._row_width + self._group_width // math.gcd(*scenario.codewords.tolist())
         self._taps, self._joint_taps = scenario.taps, mixture[0].vectors is not None
         places = None if scenario.geometry is None else scenario.geometry.locations.detach().clone()
         self.register_buffer("antenna_modes", modes, persistent=False)
@@ -96,9 +99,9 @@ class MatchedDenoiser(LocationDenoiser):
     def denoise_groups(self, r: Tensor, c: Tensor, location: Tensor, log_odds: Tensor) -> Denoised:
         """See `LocationDenoiser`."""
         mean, llr, slope = self._denoise_modes(r, c, location, log_odds)
-        return Denoised(
-            mean, llr, slope if self.antenna_modes is None else pool_antennas(slope, self.scenario.antennas)
-        )
+        if self.antenna_modes is not None:
+            slope = pool_antennas(slope, self.scenario.antennas)
+        return Denoised(mean, llr, slope)
 
     def denoise_with_blocks(self, r: Tensor, c: Tensor, location: Tensor, log_odds: Tensor, block: int) -> Denoised:
         """With correlated antennas, the blocks leave out the terms between eigenmodes, whose mean is zero."""
@@ -118,24 +121,44 @@ class MatchedDenoiser(LocationDenoiser):
         probable one, and 0 for a codeword that was more probably idle.
         """
         form: Form = "row" if noise_var.shape == r.shape else "antenna"
-        grouped, c, location, log_odds = self.group(r, noise_var, form, None, None)
         with full_precision(r):
-            _, _, location, parts, llr = self._posterior(grouped, c, location)
-            delay = torch.stack([components.mean_delay(share, location) for components, _, share in parts]).sum(0)
-            position = None
-            if self.places is not None:
-                position = self.places[location, None].to(llr.dtype).expand(*llr.shape, -1)
-                for components, fit, share in parts:
-                    position = position + components.mean_displacement(fit, share, location)
+            pieces = [self._label_piece(*piece) for piece in self._pieces(*self.group(r, noise_var, form, None, None))]
+        delay, count, position = (torch.cat(parts) for parts in zip(*pieces, strict=True))
+        rows = r.shape[:-1]
+        return Users(delay.view(rows), count.view(rows), None if self.places is None else position.view(*rows, -1))
+
+    def _label_piece(self, r: Tensor, c: Tensor, location: Tensor, log_odds: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        _, _, parts, llr = self._posterior(r, c, location)
+        delay = torch.zeros_like(llr)
+        position = delay[..., None] if self.places is None else delay[..., None] + self.places[location, None].to(llr)
+        for components, fit, share in parts:
+            delay = delay + components.mean_delay(share, location)
+            position = position + components.mean_displacement(fit, share, location)
         count = torch.stack([share.sum(-2) for *_, share in parts]).argmax(0) + 1
-        sent = llr.reshape(grouped.shape[:-1]) + log_odds > 0
-        position = None if position is None else position.flatten(-3, -2)
-        return Users(delay.flatten(-2), count.flatten(-2) * sent.flatten(-2), position)
+        return delay, count * (llr + log_odds > 0), position
 
     def _denoise_modes(self, r: Tensor, c: Tensor, location: Tensor, log_odds: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The mean at the antennas, the LLR, and the slope in each eigenmode of the antennas."""
-        white, scale, location, parts, llr = self._posterior(r, c, location)
-        active = _flushed(torch.sigmoid(llr.reshape(r.shape[:-1]) + log_odds)).reshape(*llr.shape, 1, 1)
+        pieces = [self._denoise_piece(*piece) for piece in self._pieces(r, c, location, log_odds)]
+        mean, llr, slope = (torch.cat(parts) for parts in zip(*pieces, strict=True))
+        return mean.view(r.shape), llr.view(r.shape[:-1]), slope.view(r.shape)
+
+    def _pieces(self, r: Tensor, c: Tensor, location: Tensor, log_odds: Tensor) -> Iterator[tuple[Tensor, ...]]:
+        """The groups of all slots along one axis, a few at a time: r [G, n, C], c [G, 1, C], location and log odds."""
+        rows = r.shape[-2] if c.shape[-2] == 1 else 1  # rows with a noise of their own are groups of their own
+        groups = (*r.shape[:-2], r.shape[-2] // rows)
+        parts = (
+            r.reshape(-1, rows, r.shape[-1]),
+            c.expand(*groups, -1).reshape(-1, 1, r.shape[-1]),
+            location[:, None].expand(groups).flatten(),
+            log_odds.expand(groups).reshape(-1, 1),
+        )
+        size = max(1, _CHUNK_ENTRIES // (rows * self._row_width + self._group_width)) if readable(r) else len(parts[0])
+        return zip(*(part.split(size) for part in parts), strict=True)
+
+    def _denoise_piece(self, r: Tensor, c: Tensor, location: Tensor, log_odds: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        white, scale, parts, llr = self._posterior(r, c, location)
+        active = _flushed(torch.sigmoid(llr + log_odds))[..., None, None]
         # The slope is the posterior variance, since the noise now has variance 1.
         if self._joint_taps:
             sums = [components.mean_moments(fit, share, location) for components, fit, share in parts]
@@ -150,12 +173,9 @@ class MatchedDenoiser(LocationDenoiser):
         mean = mean * scale
         if self.antenna_modes is not None:
             mean = _times_blocks(mean, self._modes(location, r).mH)
-        return mean.reshape(r.shape), llr.reshape(r.shape[:-1]), slope.reshape(r.shape)
+        return mean.flatten(-2), llr, slope.flatten(-2)
 
     def _posterior(self, r: Tensor, c: Tensor, location: Tensor) -> _Posterior:
-        if c.shape[-2] > 1:  # rows with a noise of their own are groups of their own
-            location = location.repeat_interleave(r.shape[-2])
-            r, c = (each.flatten(-3, -2).unsqueeze(-2) for each in (r, c))
         r, c = (each.unflatten(-1, (self._taps, -1)) for each in (r, c))
         if self._joint_taps:
             c = c.mean(-2, keepdim=True)
@@ -169,7 +189,7 @@ class MatchedDenoiser(LocationDenoiser):
         if not self._joint_taps:
             llr = llr + power(white).sum((-2, -1)) * (1.0 if r.is_complex() else 0.5)
         shares = _flushed(scores.softmax(-2)).split([fit.score.shape[-2] for fit in fits], dim=-2)
-        return _Posterior(white, c.sqrt(), location, list(zip(by_count, fits, shares, strict=True)), llr)
+        return _Posterior(white, c.sqrt(), list(zip(by_count, fits, shares, strict=True)), llr)
 
     def _modes(self, location: Tensor, like: Tensor) -> Tensor:
         assert self.antenna_modes is not None
@@ -191,5 +211,5 @@ def _antenna_modes(scenario: Scenario) -> tuple[Tensor, Tensor | None]:
 
 
 def _times_blocks(r: Tensor, blocks: Tensor) -> Tensor:
-    """Rows [..., G, n, D, F] times the block-diagonal matrix [G, B, M, M] of their group."""
-    return torch.einsum("...gndbm,gbmk->...gndbk", r.unflatten(-1, blocks.shape[1:3]), blocks).flatten(-2)
+    """Rows [G, n, D, F] times the block-diagonal matrix [G, B, M, M] of their group."""
+    return torch.einsum("gndbm,gbmk->gndbk", r.unflatten(-1, blocks.shape[1:3]), blocks).flatten(-2)

@@ -143,6 +143,8 @@ class Fading(Channel):
         return measured_gains(self, scenario, expected=gains) if self._is_subclass() else gains
 
     def antenna_correlation(self, scenario: Network) -> Tensor:
+        if self.is_correlated(scenario) and not self._correlates():  # a subclass correlates them in its own way
+            return super().antenna_correlation(scenario)
         blocks = _scattering(self, scenario)
         if self.rician_k:
             # Over a uniform angle, the line of sight correlates antennas d apart by J₀(πd).
@@ -156,7 +158,7 @@ class Fading(Channel):
         return scale_blocks(blocks, _reciprocal(self._scale(scenario)).sqrt().repeat_interleave(scenario.antennas, 1))
 
     def is_correlated(self, scenario: Network) -> bool:
-        return self._correlates()
+        return self._correlates() or (self._is_subclass() and super().is_correlated(scenario))
 
     def is_gaussian(self, scenario: Network) -> bool:
         return not (self._is_subclass() or self.spread or self.shadowing_db or self.rician_k or self.collisions)

@@ -39,8 +39,8 @@ class Scenario:
         antennas: M, the antennas of each radio unit.
         noise_var: σ², per sample, real and imaginary part together. The SNR is 1 / (L σ²).
         real: Whether signals are real-valued.
-        channel: The true channel, which slots follow. By default Rayleigh fading on `gains`. Untrained
-            detectors assume that default whatever is given here.
+        channel: The true channel, which slots follow. By default Rayleigh fading on `gains`. A
+            `BernoulliGaussian` denoiser assumes that default whatever is given here; a `MatchedDenoiser` knows it.
         geometry: The positions behind the gains; see `from_positions`.
         delays: Multipath and timing offsets. The L symbols are then subcarriers.
 
