@@ -38,8 +38,8 @@ def sweep(
     """
     from torchura._core.processes import process_group
     from torchura.evaluation.report import Report
-    from torchura.studies.rows import SWEEP_FILE
-    from torchura.studies.sweeps import run_sweep
+    from torchura.studies.sweeps.rows import SWEEP_FILE
+    from torchura.studies.sweeps.run import run_sweep
 
     flags = {"evaluation.device": device, "sweep.theory_only": theory_only}
     experiment = open_experiment(config, overrides, model, allow, flags)

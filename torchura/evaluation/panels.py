@@ -226,7 +226,8 @@ def _legend(drawn: list[tuple[Series, Line2D]]) -> dict[str, Line2D]:
         return entries
     entries = {name: Line2D([], [], linestyle="", **_identity(colour)) for name, colour in names.items()}
     for series, line in drawn:
-        neutral = Line2D([], [], **_STYLES[series.style] | {"color": _NEUTRAL})
+        style: dict[str, Any] = _STYLES[series.style] | {"color": _NEUTRAL}
+        neutral = Line2D([], [], **style)
         if len(np.atleast_1d(line.get_xdata())) == 1 and series.style != "measured":
             neutral.set_marker(line.get_marker())
         entries.setdefault(series.label, neutral if series.name else line)

@@ -10,10 +10,9 @@ from typing import Any, Self
 import torch
 from torch import nn
 
-from torchura._core.errors import TorchuraError, warn
+from torchura._core.errors import TorchuraError
 from torchura._core.files import PathLike, plain
 from torchura.detectors.detector import Detector, as_detector
-from torchura.detectors.transfer import fits_any_network, transfer
 from torchura.evaluation.measure import Interrupted, evaluate
 from torchura.evaluation.report import Report
 from torchura.evaluation.summary import summarise
@@ -24,10 +23,10 @@ from torchura.io.models import load
 from torchura.io.models.files import Allowed
 from torchura.io.slots.recordings import LabelledFile
 from torchura.studies.config import EXISTING, Source, changed, idle_keys, read_config, resolve_config
-from torchura.studies.reuse import changed_scenario, differences, same_sizes
+from torchura.studies.reuse import changed_scenario, placed
 from torchura.system.codebook import Codebook
 from torchura.system.ensemble import Ensemble
-from torchura.system.scenario import Scenario, require_same_shape
+from torchura.system.scenario import Scenario
 from torchura.system.slots import SlotDataset, Split
 from torchura.theory.choice import forecast
 
@@ -105,7 +104,11 @@ class Experiment:
         """The detector, with its codebook."""
         if self.config["model"] is None:
             return self.detector_for(self.assumed_scenario, self._codebook())
-        model = self._placed(self._model(self.config["model"]))
+        carry_over = self.config["transfer"]
+        if carry_over is None and self._assumptions.keys() - {"noise_var"}:
+            carry_over = True  # there is no other way to give it these assumptions
+        model = self._model(self.config["model"])
+        model = placed(model, self.assumed_scenario, carry_over, lambda: self.config["codebook"] and self._codebook())
         return model if self._precision is None else model.to(self._precision)
 
     @property
@@ -165,6 +168,14 @@ class Experiment:
         report.config = plain(self.config)
         return report
 
+    def detector_for(self, scenario: Scenario, codebook: Codebook) -> Detector:
+        """The config's `detector` section, built for another scenario or codebook."""
+        module = build("detector", self.config["detector"], self._folder, scenario=scenario, codebook=codebook)
+        if not isinstance(module, nn.Module):
+            raise TorchuraError(f"the config's detector must be a module, got {type(module).__name__}")
+        detector = as_detector(module, scenario, codebook)
+        return detector.double() if self._precision == torch.float64 else detector
+
     def detector_for_theory(self) -> Detector:
         """The detector, with a stand-in for a large random codebook where the theory needs none of its entries.
 
@@ -219,40 +230,9 @@ class Experiment:
         shared = {id(source.codebook): source.codebook} if self._precision is None else {}
         return copy.deepcopy(source, shared)
 
-    def _placed(self, model: Detector) -> Detector:
-        """The model on the config's network: carried over to it, or only told its noise level."""
-        assumed, wanted = self.assumed_scenario, self.config["transfer"]
-        found = differences(model.scenario, assumed)
-        if wanted is None:
-            told = self._assumptions.keys() - {"noise_var"}
-            wanted = bool(told) or fits_any_network(model) or not same_sizes(model.scenario, assumed)
-        news = f"the model was made for another network, which differs in {'; '.join(found)}."
-        if found and wanted:
-            warn(f"{news} It is carried over to this one")
-            own = model.codebook
-            fits = (own.length, own.size) == (assumed.length, assumed.total_codewords)
-            return transfer(model, assumed, None if fits or self.config["codebook"] is None else self._codebook())
-        require_same_shape(assumed, model.scenario, "with transfer: false, the config's scenario and the model's")
-        if found:
-            warn(f"{news} It still assumes its own; to carry it over to this one, set transfer=true")
-        # The noise level is no learned quantity, and a receiver is told it wherever it runs.
-        told_the_noise = model.scenario.replace(noise_var=assumed.noise_var)
-        for module in model.modules():
-            if isinstance(module, Detector):
-                module.assume(told_the_noise)
-        return model
-
     @property
     def _precision(self) -> torch.dtype | None:
         return {32: torch.float32, 64: torch.float64}.get(self.config["precision"])
-
-    def detector_for(self, scenario: Scenario, codebook: Codebook) -> Detector:
-        """The config's `detector` section, built for another scenario or codebook."""
-        module = build("detector", self.config["detector"], self._folder, scenario=scenario, codebook=codebook)
-        if not isinstance(module, nn.Module):
-            raise TorchuraError(f"the config's detector must be a module, got {type(module).__name__}")
-        detector = as_detector(module, scenario, codebook)
-        return detector.double() if self._precision == torch.float64 else detector
 
     def _has_recorded(self, split: Split) -> bool:
         return (self.config["recorded"] or {}).get(split) is not None

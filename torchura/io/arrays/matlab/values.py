@@ -20,7 +20,7 @@ def as_declared(kind: str, real: np.ndarray, imaginary: np.ndarray | None = None
 
 def dense(shape: tuple[int, ...], values: np.ndarray, rows: np.ndarray, starts: np.ndarray) -> np.ndarray:
     """From compressed columns: column j has the entries from starts[j] to starts[j + 1]."""
-    counts = np.diff(starts.astype(np.int64))
+    counts: np.ndarray = np.diff(starts.astype(np.int64))
     if len(counts) != shape[1] or counts.sum() > min(len(rows), len(values)):
         raise ValueError("a sparse matrix has a wrong index")
     columns = np.repeat(np.arange(shape[1]), counts)

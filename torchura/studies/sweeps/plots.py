@@ -19,7 +19,7 @@ from torchura.evaluation.panels import (
     metric_series,
 )
 from torchura.evaluation.plots import AXIS_LABELS
-from torchura.studies.points import Point, cell
+from torchura.studies.sweeps.points import Point, cell
 
 # By the last part of a config key.
 _KEY_LABELS = {

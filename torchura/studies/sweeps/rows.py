@@ -10,7 +10,7 @@ from torchura._core.errors import TorchuraError
 from torchura._core.files import PathLike, write_csv
 from torchura.evaluation.findings import Metric
 from torchura.evaluation.report import FIGURE_FORMATS
-from torchura.studies.points import Point, cell
+from torchura.studies.sweeps.points import Point, cell
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -36,7 +36,7 @@ class Rows(list[dict[str, Any]]):
 
     def figures(self) -> "dict[str, Figure]":
         """Matplotlib figures by name: one for each metric, such as md and nmse, and "sweep" with all of them."""
-        from torchura.studies.sweep_plots import sweep_figures  # matplotlib is slow to import
+        from torchura.studies.sweeps.plots import sweep_figures  # matplotlib is slow to import
 
         return sweep_figures(self._points)
 

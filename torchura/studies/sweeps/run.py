@@ -1,41 +1,29 @@
-"""Config keys over several values, for several detectors on the same slots."""
+"""Running a sweep, from Python or into a folder in which it can be resumed."""
 
 import hashlib
 import inspect
-import itertools
 import json
-import math
 import sys
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
-from typing import Any, NamedTuple
-
-import torch
+from typing import Any
 
 from torchura._core.errors import TorchuraError, warn
 from torchura._core.files import plain, write_json
 from torchura._core.processes import gathered, is_first_process
 from torchura.evaluation.report import Report
 from torchura.io.classes import split_path
-from torchura.io.configs.documents import unquoted
 from torchura.io.models.files import Allowed
-from torchura.studies.config import EXISTING, Source, is_model
+from torchura.studies.comparison import same_codebook
+from torchura.studies.config import Source
 from torchura.studies.experiment import Experiment
 from torchura.studies.folders import claimed
-from torchura.studies.points import Point
-from torchura.studies.reuse import same_codebook
-from torchura.studies.rows import SWEEP_FILE, Rows
 from torchura.studies.sections import Sweep
-from torchura.system import Codebook, Scenario
-
-_MOST_POINTS = 100_000
-
-
-class _Planned(NamedTuple):
-    detector: str
-    setting: dict[str, Any]
-    experiment: Experiment
+from torchura.studies.sweeps.plan import Planned, grid_of, plan
+from torchura.studies.sweeps.points import Point
+from torchura.studies.sweeps.rows import SWEEP_FILE, Rows
+from torchura.system import Codebook
 
 
 def sweep(
@@ -78,10 +66,10 @@ def sweep(
     experiment = source if isinstance(source, Experiment) else Experiment(source, overrides, allow=allow)
     options = Sweep(**experiment.config["sweep"] or {})
     if key is None and values is None:
-        grid = _grid(options.key, options.values, options.grid)
+        grid = grid_of(options.key, options.values, options.grid)
     else:
-        grid = _grid(None, values, key) if isinstance(key, Mapping) else _grid(key, values, None)
-    planned = _plan(experiment, grid, options.detectors if detectors is None else detectors)
+        grid = grid_of(None, values, key) if isinstance(key, Mapping) else grid_of(key, values, None)
+    planned = plan(experiment, grid, options.detectors if detectors is None else detectors)
     predicting = theory_only or options.theory_only
     return Rows(_points(planned, lambda each: _run(each.experiment, predicting, progress)))
 
@@ -99,12 +87,12 @@ def run_sweep(
     `announce` gets each point's detector, setting and report, and whether that was already there.
     """
     options = Sweep(**experiment.config["sweep"] or {})
-    planned = _plan(experiment, _grid(options.key, options.values, options.grid), options.detectors)
+    planned = plan(experiment, grid_of(options.key, options.values, options.grid), options.detectors)
 
-    def kept_at(point: _Planned) -> Path:
+    def kept_at(point: Planned) -> Path:
         return out / "points" / f"{_fingerprint(point.experiment, options.theory_only)}.json"
 
-    def resumed(point: _Planned) -> Report:
+    def resumed(point: Planned) -> Report:
         path = kept_at(point)
         # The first process answers for all: the others may not see its disk.
         report = gathered(Report.load(path) if is_first_process() and path.exists() else None)[0]
@@ -125,90 +113,7 @@ def run_sweep(
             rows.save(out, formats=formats)
 
 
-def _grid(key: str | None, values: Iterable[Any] | None, grid: Mapping[str, Any] | None) -> dict[str, list[Any]]:
-    if (key is None) != (values is None) or (key is None and not grid):
-        raise TorchuraError(
-            "sweep: missing a key or its values; give both, as in sweep.key=scenario.snr_db 'sweep.values=[-15,-10]'"
-        )
-    axes = dict(_flattened({**({} if key is None else {key: values}), **(grid or {})}))
-    if (size := math.prod(map(len, axes.values()))) > _MOST_POINTS:
-        raise TorchuraError(f"the sweep has {size:,} points, beyond the limit of {_MOST_POINTS:,}")
-    return axes
-
-
-def _flattened(grid: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, list[Any]]]:
-    """An override such as sweep.grid.scenario.antennas=[1,2] arrives nested."""
-    for key, values in grid.items():
-        if isinstance(values, Mapping):
-            yield from _flattened(values, f"{prefix}{key}.")
-        elif isinstance(values, str) or not isinstance(values, Iterable):
-            raise TorchuraError(f"the values of {prefix}{key} must be a list, got {values!r:.60}")
-        elif listed := list(itertools.islice(values, _MOST_POINTS + 1)):
-            yield f"{prefix}{key}", [unquoted(each.tolist() if hasattr(each, "tolist") else each) for each in listed]
-        else:
-            raise TorchuraError(f"sweep.values is empty for {prefix}{key}")
-
-
-def _plan(experiment: Experiment, grid: dict[str, list[Any]], detectors: Any) -> list[_Planned]:
-    """Every point's config is checked before the first is run."""
-    contenders = dict(_contenders(experiment.variant({"sweep": None}), detectors))
-    planned = []
-    for values in itertools.product(*grid.values()):
-        setting = dict(zip(grid, values, strict=True))
-        for name, contender in contenders.items():
-            try:
-                planned.append(_Planned(name, setting, contender.variant(setting)))
-            except TorchuraError as error:
-                where = ", ".join(f"{key}={value}" for key, value in setting.items())
-                raise TorchuraError(f"sweep, {name} at {where}: {error}") from None
-    return planned
-
-
-def _contenders(base: Experiment, detectors: Any) -> Iterator[tuple[str, Experiment]]:
-    config = base.config
-    if detectors is None:
-        yield _name(config["detector"] if config["model"] is None else config["model"], "model"), base
-        return
-    if not isinstance(detectors, Mapping):
-        listed = list(detectors) if isinstance(detectors, list | tuple) else [detectors]
-        detectors = {_name(each, str(each)): each for each in listed}
-        if len(detectors) < len(listed):
-            raise TorchuraError("two detectors of the sweep have the same name; give them as a dictionary, by name")
-    if not detectors:
-        raise TorchuraError("sweep.detectors is empty")
-    if (model := config["model"]) is not None:  # the others take its place, in its network and on its codebook
-        own = {"kind": EXISTING, "source": model}
-        base = base.variant(
-            {"model": None, "scenario": config["scenario"] or own, "codebook": config["codebook"] or own}
-        )
-    for name, each in detectors.items():
-        try:
-            yield str(name), base.variant({"model": each} if is_model(each) else {"detector": _as_section(each)})
-        except TorchuraError as error:
-            raise TorchuraError(f"sweep, {name}: {error}") from None
-
-
-def _name(detector: Any, file_name: str) -> str:
-    if isinstance(detector, Mapping):
-        detector = detector.get("kind", "amp")
-    if isinstance(detector, torch.nn.Module):
-        return type(detector).__name__
-    if callable(detector):
-        return getattr(detector, "__name__", "detector")
-    return file_name if is_model(detector) else str(detector)
-
-
-def _as_section(detector: Any) -> Any:
-    if not callable(detector) or isinstance(detector, type):
-        return detector
-
-    def built(scenario: Scenario, codebook: Codebook) -> Any:  # a config passes these by name
-        return detector(scenario, codebook)
-
-    return built
-
-
-def _points(planned: list[_Planned], run: Callable[[_Planned], Report]) -> Iterator[Point]:
+def _points(planned: list[Planned], run: Callable[[Planned], Report]) -> Iterator[Point]:
     """Empties `planned`, so that each point's codebook is freed once the point is done."""
     count, warned = len({each.detector for each in planned}), False
     while planned:
