@@ -85,8 +85,8 @@ class SharedDenoiser(LocationDenoiser):
         growth = torch.addcmul(growth, rest, shift_slope[:, None], value=1 / antennas)
         jacobian = torch.addcmul(shrinkage, shrinkage, growth * snr, value=1 / half)
         shrinkage, jacobian = (each.flatten(0, 1).movedim(0, -1) for each in (shrinkage, jacobian))
-        factor = shrinkage[..., None].expand_as(to_parts(r)).contiguous()
-        return Denoised(from_parts(to_parts(r) * factor), llr, jacobian)
+        parts, shrinkage = to_parts(r), shrinkage.contiguous()
+        return Denoised(from_parts(parts * torch.stack([shrinkage] * parts.shape[-1], dim=-1)), llr, jacobian)
 
     def _corrections(self, p: Tensor, a: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """From p and a [B, ...]: the LLR's correction [...], δ [B, ...], and the slope of each in p_b, [B, ...]."""
@@ -99,20 +99,24 @@ class SharedDenoiser(LocationDenoiser):
         level = a.log1p()
         features = torch.stack([heard.log(), excess.log() - level, level.expand_as(p), torch.ones_like(p)])
 
-        first = _linear(summary_weight, features).tanh_()
-        summary = (first * w).sum(1)
-        second = _linear(unit_weight, features).add_(_linear(context_weight, summary)[:, None]).tanh_()
-        row = _linear(row_weight, summary, self.row_bias.to(p.dtype)).tanh_()
-        llr_shift = (_linear(u[None], row) + _linear(direct_u[None], summary))[0]
-        shift = _linear(v[None], second)[0]
+        # Each layer holds σ(2z) = (1 + tanh z)/2, which a CPU computes several times faster than tanh z.
+        first = _linear(2 * summary_weight, features).sigmoid_()
+        summary = 2 * (first * w).sum(1) - w.sum(0)
+        second = _linear(2 * unit_weight, features).add_(_linear(2 * context_weight, summary)[:, None]).sigmoid_()
+        row = _linear(2 * row_weight, summary, 2 * self.row_bias.to(p.dtype)).sigmoid_()
+        llr_shift = (_linear(2 * u[None], row) + _linear(direct_u[None], summary))[0] - u.sum()
+        shift = _linear(2 * v[None], second)[0] - v.sum()
 
-        # Back-propagation by hand, to each unit's own p alone. The slope of tanh is 1 − tanh².
-        to_summary = _linear(row_weight.mT * u, 1 - row.square(), direct_u)[:, None]
-        paths = torch.cat([context_weight, unit_weight[:, :_MOVING]], dim=1).mT * v
-        via_summary, direct = _linear(-paths, second.square(), paths.sum(1)).split([self.hidden, _MOVING])
-        to_features = summary_weight[:, :_MOVING].mT
-        llr_slope = _linear(to_features, _through_tanh(to_summary, first)) * w
-        shift_slope = torch.addcmul(direct, _linear(to_features, _through_tanh(via_summary, first)), w)
+        # Back-propagation by hand, to each unit's own p alone. The slope of tanh z is 4σ(1 − σ).
+        one, to_features = p.new_ones(()), 4 * summary_weight[:, :_MOVING].mT
+        llr_by_summary = _linear(4 * u * row_weight.mT, _through_sigmoid(one, row), direct_u)[:, None]
+        second_slope = _through_sigmoid(one, second)
+        del features, second  # memory that is used again need not be paged in
+        shift_by_summary = _linear(4 * v * context_weight.mT, second_slope)
+        direct = _linear(4 * v * unit_weight[:, :_MOVING].mT, second_slope)
+        del second_slope
+        llr_slope = _linear(to_features, _through_sigmoid(llr_by_summary, first)) * w
+        shift_slope = torch.addcmul(direct, _linear(to_features, _through_sigmoid(shift_by_summary, first)), w)
         llr_slope, shift_slope = (torch.addcdiv(each[0] / heard, each[1], excess) for each in (llr_slope, shift_slope))
         return llr_shift, shift, llr_slope, shift_slope
 
@@ -123,6 +127,6 @@ def _linear(weight: Tensor, inputs: Tensor, bias: Tensor | None = None) -> Tenso
     return (weight @ flat if bias is None else torch.addmm(bias[:, None], weight, flat)).unflatten(1, inputs.shape[1:])
 
 
-def _through_tanh(slope: Tensor, output: Tensor) -> Tensor:
-    """slope · (1 − output²), in one pass."""
-    return torch.ops.aten.tanh_backward(slope.expand_as(output), output)
+def _through_sigmoid(slope: Tensor, output: Tensor) -> Tensor:
+    """slope · output · (1 − output), in one pass."""
+    return torch.ops.aten.sigmoid_backward(slope.expand_as(output), output)
