@@ -81,7 +81,7 @@ def _merged(old: _Outcome, new: _Outcome, slots: Tensor) -> _Outcome:
 @torch.no_grad()
 def _fit(problem: Problem, x: Tensor, signal_energy: float) -> tuple[Tensor, Tensor, Tensor]:
     """Whether each slot's x is plausible, its misfit over that of zero, and the factor that makes it plausible."""
-    scale = problem.floor.sum(-1).rsqrt()[:, None, None] * torch.finfo(problem.floor.dtype).eps  # against overflow
+    scale = problem.s.floor.sum(-1).rsqrt()[:, None, None] * torch.finfo(problem.s.floor.dtype).eps  # against overflow
     y, sent = problem.y * scale, problem.s(x.detach()) * scale
     received, explained = _energy(y), _energy(sent)
     overlap = (to_parts(y) * to_parts(sent)).sum((1, 2, 3))
@@ -103,7 +103,7 @@ def _judge(attempt: Attempt) -> _Outcome:
     plausible, misfit, _ = _fit(problem, last.x, signal_energy)
     diverged = troubled = ~plausible | last.llr.detach().amax(-1).isnan()
     if record.levels:
-        levels = torch.stack(record.levels) + _ROUNDING_MARGIN * problem.floor
+        levels = torch.stack(record.levels) + _ROUNDING_MARGIN * problem.s.floor
         growth = (levels[-1] / levels.nan_to_num(torch.inf).amin(0)).mean(-1)
         troubled, diverged = (diverged | ~(growth <= limit) for limit in (_TROUBLED_GROWTH, _DIVERGED_GROWTH))
     if record.best is None:

@@ -107,6 +107,7 @@ class IterativeDetector(Detector, ABC):
         self.checkpoint, self.shrink_covariance, self.shortcuts = map(bool, (checkpoint, shrink_covariance, shortcuts))
         self.spectrum = None
         self._taps, self._tapped = scenario.taps, None if scenario.delays is None else tapped(scenario, codebook)
+        self._leakage = 0.0 if scenario.delays is None or scenario.on_grid else scenario.delays.leakage
         self._onsager_block = _onsager_block(self.scenario, self.full_onsager)
         self._warned = self._probed = False
         block = self.onsager_block(0)
@@ -368,7 +369,7 @@ class IterativeDetector(Detector, ABC):
             energy = codebook.energies().detach()
         products = Products(codebook, energy, floor, self.shortcuts and readable(y) and not self.needs_graph(y))
         basis = None if self.spectrum is None else self.spectrum(codebook, precision)
-        return Problem(y, products, noise_var, floor, damping, basis)
+        return Problem(y, products, noise_var, floor + self._leakage * level, damping, basis)
 
     def _iterate(self, repeats: int, t: int, problem: Problem, state: Any) -> tuple[Iterate, Any]:
         for _ in range(repeats if t else 1):  # a step may take t = 0 to mean that the state is the first

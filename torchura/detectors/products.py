@@ -25,11 +25,12 @@ class Products:
 
     Attributes:
         rows: The K rows that X holds, or None for all N.
+        floor: See above.
         energy: [K, 1], the energy of each of their codewords over the mean. None if all are taken as equal.
     """
 
     def __init__(self, codebook: Codebook, energy: Tensor, floor: Tensor, sparse: bool) -> None:
-        self.codebook, self._floor = codebook, floor
+        self.codebook, self.floor = codebook, floor
         self.sparse = sparse and codebook.length * codebook.size * floor.numel() >= _LEAST_WORK
         self.rows: Tensor | None = None
         self._columns: Tensor | None = None
@@ -57,7 +58,7 @@ class Products:
 
     def matrix(self) -> Tensor:
         """S itself, [L, N]."""
-        return self._scaled(at_precision(self.codebook.matrix, self._floor.dtype))
+        return self._scaled(at_precision(self.codebook.matrix, self.floor.dtype))
 
     def worth_keeping(self, x: Tensor) -> Tensor | None:
         """The rows of x that matter in any slot, or None if they are too many to gain from.
@@ -99,7 +100,7 @@ class Products:
 
     def _roundings(self, x: Tensor, rows: slice = slice(None)) -> Tensor:
         """[slots, rows], the energy of each row's signal, in units of the rounding error of Y's weakest column."""
-        energy = row_energy(x[:, rows]) / (self.codebook.length * self._floor.amin(-1, keepdim=True))
+        energy = row_energy(x[:, rows]) / (self.codebook.length * self.floor.amin(-1, keepdim=True))
         return energy if self.energy is None else energy * self.energy[rows].mT
 
 
@@ -110,7 +111,8 @@ class Problem(NamedTuple):
         y: [slots, L, F].
         s: The codebook: `s(x)` is S X, `s.adjoint(z)` is Sᴴ Z, and `s.matrix()` is S.
         noise_var: σ², as the scenario gives it.
-        floor: [slots, F], the power of the rounding error of y. Add it to a variance that could be zero.
+        floor: [slots, F], the power in y that no model explains: rounding error, and what taps leave out of
+            paths between the samples. Add it to σ², and to any variance that could be zero.
         damping: The share of the old iterate that each step should keep.
         basis: The eigenbasis of S Sᴴ, for a detector that has a `spectrum`.
     """

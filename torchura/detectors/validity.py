@@ -10,10 +10,13 @@ from torchura.system.scenario import Scenario
 
 def dampings_for(detector: IterativeDetector) -> tuple[float, ...]:
     """What AMP and VAMP try in turn. A half cures most oscillations, and 0.8 nearly all the rest."""
-    codebook = detector.codebook
-    if detector.scenario.delays is None or codebook.is_randomly_rotated or codebook.has_independent_entries():
+    scenario, codebook = detector.scenario, detector.codebook
+    if scenario.delays is None or (
+        scenario.on_grid and (codebook.is_randomly_rotated or codebook.has_independent_entries())
+    ):
         return (0.0, 0.5, 0.8)
-    # Delays make shifted copies of one sequence overlap, so that a strong user sets its neighbours oscillating.
+    # Taps off the grid, and delays of a structured codebook, give columns that overlap. A strong user then sets
+    # its neighbours oscillating unless the first attempt is damped too.
     return (0.3, 0.65, 0.85)
 
 

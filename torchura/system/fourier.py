@@ -36,7 +36,9 @@ class FourierCodebook(Codebook):
             raise TorchuraError(f"a Fourier codebook needs at least length = {length} codewords, got {size}")
         super().__init__(length, size, real=False)
         chosen = generator(seed, "codebook").choice(size, length, replace=False)
-        self.register_buffer("frequencies", torch.from_numpy(chosen).sort().values)
+        # In increasing order, a delay would turn each codeword into nearly the next one.
+        frequencies = torch.from_numpy(chosen)
+        self.register_buffer("frequencies", frequencies.sort().values if scenario.delays is None else frequencies)
         self.seed = int(seed)
 
     def multiply(self, x: Tensor) -> Tensor:
