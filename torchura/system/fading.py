@@ -27,6 +27,7 @@ from torchura.system.streams import Streams
 
 _NEPER_PER_DB = math.log(10) / 10
 _MOST_COLLIDING = 100  # past the Poisson tail of any activity that a double can tell from 1
+_GATHERED_ENTRIES = 2**20  # of matrix roots at a time, since each user takes a copy of its own
 _RARE_COUNT = 1e-3  # a number of users that is rarer than this gets no probability of its own
 _UNIT_DIAGONAL = 1e-6  # a diagonal this close to 1 differs from it by rounding in single precision
 # Shadowing as discrete levels. Gains within 3 dB of each other are hard to tell apart through fading.
@@ -265,11 +266,9 @@ def _coloured(white: Tensor, roots: Tensor, location: Tensor) -> Tensor:
     groups = white.unflatten(2, (roots.shape[1], roots.shape[2]))
     if len(roots) == 1:
         return torch.einsum("jpgk,gkm->jpgm", groups, roots[0]).flatten(2)
-    coloured = torch.empty_like(groups)
-    for place in location.unique():  # gathering a matrix for each user could take F² numbers a user
-        here = location == place
-        coloured[here] = torch.einsum("jpgk,gkm->jpgm", groups[here], roots[place])
-    return coloured.flatten(2)
+    size = max(1, _GATHERED_ENTRIES // roots[0].numel())
+    parts = zip(groups.split(size), location.split(size), strict=True)
+    return torch.cat([torch.einsum("jpgk,jgkm->jpgm", part, roots[place]) for part, place in parts]).flatten(2)
 
 
 def _colliding_users(activity: Tensor, uniform: Tensor) -> Tensor:
