@@ -14,8 +14,8 @@ def test_rate_intervals_cover_when_errors_come_in_bursts(scatter):
     assert 0.92 < np.mean((low < 0.02) & (high > 0.02)) < 0.985
 
 
-def test_a_mean_has_students_interval_however_it_is_batched():
-    values = np.random.default_rng(0).normal(5, 1, 12)
+def test_a_symmetric_mean_has_students_interval_however_it_is_batched():
+    values = 5 + np.random.default_rng(0).normal(0, 1, 6).repeat(2) * np.tile([1, -1], 6)
     ratio = Ratio.of(values[:5], 1) + Ratio.of(values[5:], 1)
     assert ratio.mean_interval() == pytest.approx(stats.t.interval(0.95, 11, values.mean(), stats.sem(values)))
 

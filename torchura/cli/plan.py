@@ -2,11 +2,7 @@ from typing import Annotated, Any
 
 import typer
 
-from torchura import theory
-from torchura._core.errors import TorchuraError
 from torchura.cli.options import Config, Overrides, open_experiment, say
-from torchura.evaluation.thresholds import decider
-from torchura.theory.choice import algorithm_of
 
 
 def plan(
@@ -16,25 +12,28 @@ def plan(
     md: Annotated[float, typer.Option(metavar="RATE", help="The most missed detections.")],
     fa: Annotated[float, typer.Option(metavar="RATE", help="The most false alarms.")],
     vary: Annotated[str, typer.Option(metavar="WHAT", help="snr, length or activity.")] = "snr",
+    finite: Annotated[
+        bool, typer.Option("--finite", help="Plan for the code's length, and not for the limit of long slots.")
+    ] = False,
 ) -> None:
     """Find the least SNR or slot length, or the most activity, that meets MD and FA targets.
 
-    It uses exact state evolution, and exits with status 1 if the targets cannot be met.
+    It needs a config with exact state evolution, and exits with status 1 if the targets cannot be met.
     """
+    from torchura.theory.codewords import at_unit_energy
+    from torchura.theory.planning import plan_for
+
     experiment = open_experiment(config, overrides)
-    scenario, detector = experiment.scenario, decider(experiment._detector_for_theory())
-    forecast = theory.forecast(detector, scenario)
-    if forecast.method != "exact":
-        raise TorchuraError(f"planning needs exact state evolution, which this config lacks. {forecast.explanation}")
+    detector = experiment.detector_for_theory()
     axis: Any = vary
-    iterations = len(forecast.prediction.mse)
-    answer = theory.plan(
-        forecast.prediction.scenario, axis, md=md, fa=fa, iterations=iterations, algorithm=algorithm_of(detector)
-    )
+    answer = plan_for(detector, experiment.scenario, axis, md=md, fa=fa, finite=finite)
     say(answer)
     if not answer.feasible:
         raise typer.Exit(1)
     if vary == "snr":
-        say(f"That is {answer.scenario.snr_db - forecast.prediction.scenario.snr_db:+.2f} dB from the config's SNR.")
+        change = answer.scenario.snr_db - at_unit_energy(experiment.scenario, detector.codebook).snr_db
+        say(f"That is {change:+.2f} dB from the config's SNR.")
     elif vary == "activity":
         say(f"That is {answer.value:.4g} times the config's activity.")
+    if not finite:
+        say("This holds in the limit of long slots. A short code needs more; --finite allows for that.")

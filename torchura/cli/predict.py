@@ -1,6 +1,15 @@
-from torchura.cli.options import Allow, Config, Model, OptionalOut, Overrides, Overwrite, open_experiment, say
-from torchura.evaluation.report import REPORT_FILE
-from torchura.studies.folders import claim
+from torchura.cli.options import (
+    Allow,
+    Config,
+    Formats,
+    Model,
+    OptionalOut,
+    Overrides,
+    Overwrite,
+    figure_formats,
+    open_experiment,
+    say,
+)
 
 
 def predict(
@@ -10,15 +19,18 @@ def predict(
     model: Model = None,
     allow: Allow = None,
     overwrite: Overwrite = False,
+    formats: Formats = None,
 ) -> None:
-    """Show what state evolution predicts, without decoding a slot.
+    """Show what theory predicts, for long slots and at this length, without decoding a slot.
 
     Writes report.json and plots, as evaluate does.
     """
-    experiment = open_experiment(config, overrides, model, allow)
-    if out is not None:
-        claim(out, [REPORT_FILE], overwrite)
-    report = experiment.predict()
-    if out is not None:
-        report.save(out, overwrite=overwrite)
+    from torchura.evaluation.report import REPORT_FILE
+    from torchura.studies.folders import claimed
+
+    experiment, suffixes = open_experiment(config, overrides, model, allow), figure_formats(formats)
+    with claimed(out, [REPORT_FILE], overwrite):
+        report = experiment.predict()
+        if out is not None:
+            report.save(out, overwrite=overwrite, formats=suffixes)
     say(report if out is None else f"{report}\nWrote {out / REPORT_FILE} and its plots.")

@@ -1,78 +1,156 @@
-"""Feeding slots to a detector, on one process or on many."""
+"""Feeding slots, simulated or recorded, to a detector in batches."""
 
-import os
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from itertools import chain
-from typing import Any, Protocol, TypeVar
+from typing import NamedTuple
 
 import torch
-import torch.distributed as dist
 from torch import nn
+from torch.utils.data import Subset
 
-from torchura._core.errors import TorchuraError
-from torchura.detectors.detector import Detector, fitting_batch_size
-from torchura.system.slots import Slot
+from torchura._core.errors import TorchuraError, warn
+from torchura.detectors.detector import Detector, as_detector, fitting_batch_size
+from torchura.evaluation.recorded import Recorded, RecordedSlots
+from torchura.system.draws import Draw, Slot, receive
+from torchura.system.scenario import require_same_shape
+from torchura.system.slots import SlotDataset
 
-_Item = TypeVar("_Item")
+# On a CPU, a larger batch spreads Python's overhead until its arrays outgrow the cache.
+_CPU_BYTES, _MOST_ON_CPU = 2**25, 256
+# On a GPU, the rest of the memory is for the codebook, the truth, and the error of `slot_bytes`.
+_GPU_SHARE, _MOST_ON_GPU = 0.25, 1024
+_SAME_CODEWORD = 1e-4  # it admits a codebook that was cast to single precision
 
 
-class Slots(Protocol):
-    def __len__(self) -> int: ...
-    def __getitem__(self, index: int, /) -> Any: ...
+class Batch(NamedTuple):
+    """Slots on the detector's device, and the draw that they were made from, if they were simulated."""
+
+    slot: Slot
+    draw: Draw | None
+
+
+class Source:
+    """Any slots that `evaluate` and `calibrate` take, with what is known of where they come from.
+
+    Attributes:
+        detector: The module that will decode them, as a `Detector`.
+        simulator: The `SlotDataset` that they are all or part of, or None for recorded slots.
+        scenario: The simulator's, or else the one that the detector assumes.
+    """
+
+    def __init__(self, slots: Recorded, module: nn.Module, name: str = "slots") -> None:
+        if not isinstance(module, nn.Module):
+            raise TorchuraError(f"detector must be an nn.Module, got {type(module).__name__}")
+        whole, self._indices = _unwrapped(slots)
+        self.simulator = whole if isinstance(whole, SlotDataset) else None
+        if self.simulator is not None:
+            self.scenario = self.simulator.scenario
+            self.detector = as_detector(module, self.scenario, self.simulator.codebook)
+            _require_fit(self.simulator, self.detector, name)
+        elif isinstance(module, Detector):
+            self.scenario, self.detector = module.scenario, module
+        else:
+            raise TorchuraError(
+                f"recorded {name} need the scenario that a detector assumes, and {type(module).__name__} has none; "
+                "make it a subclass of Detector, or use a SlotDataset"
+            )
+        # A subclass of SlotDataset may change its slots as it hands them out, so it is read like a recording.
+        self._recorded = None if type(whole) is SlotDataset else RecordedSlots(slots, self.scenario, name=name)
+        self._size = len(slots if self._recorded is None else self._recorded)
+        if not self._size:
+            raise TorchuraError(f"{name} is empty")
+
+    def __len__(self) -> int:
+        return self._size
+
+    def batches(self, size: int, first: int = 0, stride: int = 1) -> Generator[Batch, None, None]:
+        """Every `stride`-th batch from the `first` on. For a GPU, the next is drawn while this one is in use."""
+        ranges = (range(start, min(start + size, len(self))) for start in range(first * size, len(self), stride * size))
+        if self.detector.codebook.device.type == "cpu":
+            yield from (self._deliver(self._fetch(indices)) for indices in ranges)
+            return
+        with ThreadPoolExecutor(1) as drawer:
+            ready = None
+            for indices in ranges:
+                ready, previous = drawer.submit(self._fetch, indices), ready
+                if previous is not None:
+                    yield self._deliver(previous.result())
+            if ready is not None:
+                yield self._deliver(ready.result())
+
+    def starts_like(self, other: "Source") -> bool:
+        """Whether the first slots of the two are the same."""
+        ours, theirs = (each._deliver(each._fetch(range(1))).slot.y for each in (self, other))
+        return ours.dtype == theirs.dtype and ours.equal(theirs)
+
+    @torch.no_grad()
+    def _fetch(self, indices: range) -> Draw | Slot:
+        if self._recorded is not None:
+            return self._recorded.batch(indices)
+        assert self.simulator is not None
+        return self.simulator.draw(indices if self._indices is None else [self._indices[index] for index in indices])
+
+    @torch.no_grad()
+    def _deliver(self, fetched: Draw | Slot) -> Batch:
+        device = self.detector.codebook.device
+        if isinstance(fetched, Slot):
+            return Batch(Slot(*(part.to(device) for part in fetched)), None)
+        assert self.simulator is not None
+        slot = receive(self.scenario, self.simulator.codebook, fetched)
+        return Batch(Slot(*(part.to(device) for part in slot)), fetched)
+
+
+def batch_size_for(detector: Detector) -> int:
+    """The default for the device that the detector is on. It is a multiple of `counting_step`."""
+    step, device = counting_step(detector), detector.codebook.device
+    room, most = float(_CPU_BYTES), _MOST_ON_CPU
+    if device.type == "cuda":
+        room, most = _GPU_SHARE * torch.cuda.get_device_properties(device).total_memory, _MOST_ON_GPU
+    return step * max(1, int(min(room / detector.slot_bytes(), most) // step))
+
+
+def counting_step(detector: Detector) -> int:
+    """After how many slots `target_errors` is checked. It is the same on every device, and so are the counts."""
+    return fitting_batch_size(detector.slot_bytes())
 
 
 @contextmanager
-def evaluating(detector: nn.Module) -> Iterator[None]:
-    """No gradients and no dropout, and every submodule's mode as it was afterwards."""
-    modes = [(module, module.training) for module in detector.modules()]
+def visiting(module: nn.Module, device: torch.device | None) -> Iterator[None]:
+    """Move a module for the block alone, since other detectors and datasets may share its codebook."""
+    if device is None:
+        yield
+        return
+    homes = [(part, next(chain(part.buffers(False), part.parameters(False)), None)) for part in module.modules()]
+    devices = [(part, tensor.device) for part, tensor in homes if tensor is not None]
     try:
-        with torch.no_grad():
-            detector.eval()
-            yield
+        module.to(device)
+        yield
     finally:
-        for module, mode in modes:
-            module.training = mode
+        for part, home in devices:
+            part.to(home)
 
 
-def batch_size_for(detector: nn.Module) -> int:
-    return fitting_batch_size(detector._slot_bytes()) if isinstance(detector, Detector) else 1
+def _unwrapped(slots: Recorded) -> tuple[Recorded, Sequence[int] | None]:
+    """The dataset behind any nesting of `Subset`, and the indices into it; None stands for all."""
+    if type(slots) is not Subset:
+        return slots, None
+    whole, outer = _unwrapped(slots.dataset)
+    return whole, slots.indices if outer is None else [outer[index] for index in slots.indices]
 
 
-def load_batch(slots: Slots, start: int, size: int, detector: nn.Module) -> Slot:
-    """Up to `size` slots from `start` on, stacked, on the detector's device."""
-    device = next(chain(detector.buffers(), detector.parameters()), torch.zeros(())).device
-    items = [slots[index] for index in range(start, min(start + size, len(slots)))]
-    return Slot(
-        *((torch.stack(parts) if len(parts) > 1 else parts[0][None]).to(device) for parts in zip(*items, strict=True))
+def _require_fit(slots: SlotDataset, detector: Detector, name: str) -> None:
+    require_same_shape(slots.scenario, detector.scenario, f"the scenarios of {name} and of the detector", taps=False)
+    if slots.codebook is detector.codebook:
+        return
+    sent, assumed = (
+        book.columns(torch.tensor([0, book.size - 1], device=book.device)).detach().cpu().to(torch.complex128)
+        for book in (slots.codebook, detector.codebook)
     )
+    if (sent - assumed).norm() > _SAME_CODEWORD * sent.norm():
+        warn("the slots were sent with another codebook than the detector's; draw them with detector.codebook")
 
 
-def find_device(name: str | torch.device) -> torch.device:
-    """A device that exists. Under torchrun, plain "cuda" is this process's own GPU."""
-    try:
-        device = torch.device(name)
-    except (RuntimeError, TypeError):
-        device = None
-    if device is None or device.type not in ("cpu", "cuda"):
-        raise TorchuraError(f"device must be 'cpu', 'cuda' or 'cuda:N', got {name!r}")
-    if device.type == "cuda":
-        index = int(os.environ.get("LOCAL_RANK", 0)) if device.index is None else device.index
-        if index >= (count := torch.cuda.device_count()):
-            found = f"only {count}" if count else "no CUDA GPU"
-            raise TorchuraError(f"device '{name}' is not available: torch {torch.__version__} finds {found}; use 'cpu'")
-        return torch.device("cuda", index)
-    return device
-
-
-def process_layout() -> tuple[int, int]:
-    """This process's rank, and the number of processes."""
-    return (dist.get_rank(), dist.get_world_size()) if dist.is_available() and dist.is_initialized() else (0, 1)
-
-
-def gathered(item: _Item) -> list[_Item]:
-    """Every process's item, in the order of their ranks."""
-    items: list[Any] = [item] * process_layout()[1]
-    if len(items) > 1:
-        dist.all_gather_object(items, item)
-    return items
+def load_batch(slots: SlotDataset, start: int, size: int, detector: nn.Module) -> Slot:
+    return slots.batch(range(start, start + size))

@@ -1,4 +1,8 @@
-"""Ratios of sums over slots, with 95% intervals. Errors within a slot are correlated; slots are independent."""
+"""Ratios of sums over slots, with 95% intervals. Errors within a slot are correlated; slots are independent.
+
+At high SNR most errors fall in a few bad slots. A run that has met too few of those sees both a low mean and a
+small scatter. So the interval's far end allows for one more bad slot, as Fay and Feuer's does for weighted counts.
+"""
 
 from dataclasses import dataclass
 
@@ -7,13 +11,16 @@ from numpy.typing import NDArray
 from scipy.special import betaincinv, ndtri, stdtrit
 
 _TAIL = 0.025
+# That slot is so many times as bad as the bursts that were seen. With less, 32 slots at high SNR cover under 92%.
+_UNSEEN_BURST = 4.0
 
 Floats = NDArray[np.float64]
+POWERS = ((1, 0), (0, 1), (2, 0), (1, 1), (0, 2), (3, 0), (2, 1), (1, 2), (0, 3))
 
 
 @dataclass(frozen=True)
 class Ratio:
-    """Σa / Σb over slots, from running sums. `sums` holds Σa, Σb, Σa², Σab and Σb² along its first axis."""
+    """Σa / Σb over slots, from running sums. Along its first axis, `sums` holds Σ a^p·b^q for each (p, q) of POWERS."""
 
     slots: int
     sums: Floats
@@ -21,11 +28,17 @@ class Ratio:
     @classmethod
     def of(cls, a: Floats, b: Floats | float) -> "Ratio":
         """From one value, or one array, for each slot along the first axis."""
-        a, b = np.broadcast_arrays(np.asarray(a, dtype=np.float64), np.asarray(b, dtype=np.float64))
-        return cls(len(a), np.stack([a, b, a * a, a * b, b * b]).sum(1))
+        a = np.asarray(a, dtype=np.float64)
+        b = np.zeros_like(a) + b
+        aa, bb = a * a, b * b
+        return cls(len(a), np.array([a, b, aa, a * b, bb, aa * a, aa * b, a * bb, bb * b]).sum(1))
 
     def __add__(self, other: "Ratio") -> "Ratio":
         return Ratio(self.slots + other.slots, self.sums + other.sums)
+
+    def at(self, index: slice | NDArray[np.intp]) -> "Ratio":
+        """Some entries of an array of ratios."""
+        return Ratio(self.slots, self.sums[:, index])
 
     @property
     def value(self) -> Floats:
@@ -33,11 +46,18 @@ class Ratio:
         with np.errstate(invalid="ignore", divide="ignore"):
             return self.sums[0] / self.sums[1]
 
-    def mean_interval(self) -> tuple[Floats, Floats]:
-        """Student's interval for a quantity that is not negative. NaN where the slots show no scatter to go by."""
-        reach = self._student() * np.sqrt(self._variance())
-        reach = np.where(self.sums[4] < self.sums[1] ** 2, reach, np.nan)  # all of Σb came from one slot
-        return np.maximum(self.value - reach, 0), self.value + reach
+    def mean_interval(self, least: float = 0.0) -> tuple[Floats, Floats]:
+        """Student's interval, stretched on the side of the bursts, for a quantity that is at least `least`.
+
+        It is NaN where the slots show no scatter to go by.
+        """
+        variance, burst = self._scatter()
+        variance = np.where(self.sums[4] < self.sums[1] ** 2, variance, np.nan)  # all of Σb came from one slot
+        below, above = (
+            shift + student(self.slots) * np.sqrt(variance + shift**2)
+            for shift in (np.maximum(-burst, 0), np.maximum(burst, 0))
+        )
+        return np.maximum(self.value - below, least), self.value + above
 
     def rate_interval(self) -> tuple[Floats, Floats]:
         """Clopper-Pearson, on as many independent trials as the scatter between slots supports.
@@ -45,19 +65,35 @@ class Ratio:
         This is the method of Korn and Graubard. With no error at all, or a single slot, there is no scatter to
         measure, and the trials are taken as independent.
         """
-        rate, trials = self.value, self.sums[1]
-        with np.errstate(invalid="ignore", divide="ignore"):
-            supported = rate * (1 - rate) / self._variance() * (ndtri(1 - _TAIL) / self._student()) ** 2
-        trials = np.fmin(trials, supported)
+        rate, (variance, burst) = self.value, self._scatter()
+        trials = self._supported_trials(rate, variance)
         errors, rest = rate * trials, (1 - rate) * trials
         low = np.where(errors == 0, 0, betaincinv(errors, rest + 1, _TAIL))
-        return low, np.where(rest == 0, 1, betaincinv(errors + 1, rest, 1 - _TAIL))
+        high = np.where(rest == 0, 1, betaincinv(errors + 1, rest, 1 - _TAIL))
+        burst = np.clip(burst, 0, (1 - rate) / self.slots)  # no slot has more errors than trials
+        trials = self._supported_trials(rate + burst, variance + burst**2)
+        return low, np.fmax(high, betaincinv((rate + burst) * trials, (1 - rate - burst) * trials, 1 - _TAIL))
 
-    def _variance(self) -> Floats:
-        _, b, aa, ab, bb = self.sums
+    def _supported_trials(self, rate: Floats, variance: Floats) -> Floats:
         with np.errstate(invalid="ignore", divide="ignore"):
-            residual = np.maximum(aa - 2 * self.value * ab + self.value**2 * bb, 0)
-            return residual * self.slots / (self.slots - 1) / b**2
+            supported = rate * (1 - rate) / variance * (ndtri(1 - _TAIL) / student(self.slots)) ** 2
+        return np.fmin(self.sums[1], supported)
 
-    def _student(self) -> float:
-        return stdtrit(self.slots - 1, 1 - _TAIL) if self.slots > 1 else np.nan
+    def _scatter(self) -> tuple[Floats, Floats]:
+        """The variance of the value, and what one more bad slot would add to the value.
+
+        With d = a − value·b, the size of the bursts is Σd³/Σd². It is zero if the scatter is symmetric.
+        """
+        _, b, aa, ab, bb, aaa, aab, abb, bbb = self.sums
+        v = self.value
+        with np.errstate(invalid="ignore", divide="ignore"):
+            second = np.maximum(aa - 2 * v * ab + v**2 * bb, 0)
+            third = aaa - 3 * v * aab + 3 * v**2 * abb - v**3 * bbb
+            # No |d| exceeds √Σd², whatever rounding has left of the sums.
+            size = np.where(second > 0, np.clip(third / second, -np.sqrt(second), np.sqrt(second)), 0)
+            return second * self.slots / (self.slots - 1) / b**2, _UNSEEN_BURST * size / b
+
+
+def student(samples: int) -> float:
+    """How many standard errors a 95% interval reaches, if they are estimated from so many samples."""
+    return stdtrit(samples - 1, 1 - _TAIL) if samples > 1 else np.nan

@@ -1,37 +1,26 @@
 """Decode slots, count the errors, and set them beside the theory."""
 
-from functools import partial
+from collections.abc import Mapping
+from contextlib import closing
 
-import torch
-from torch import Tensor, nn
+from torch import nn
 
 from torchura._core.checks import whole
-from torchura._core.errors import TorchuraError, warn
 from torchura._core.memory import require_memory
-from torchura.detectors.detector import Detector
-from torchura.detectors.estimate import Estimate
-from torchura.detectors.iterative import IterativeDetector
-from torchura.detectors.linear import LinearMMSE
-from torchura.evaluation.batches import (
-    Slots,
-    batch_size_for,
-    evaluating,
-    find_device,
-    gathered,
-    load_batch,
-    process_layout,
-)
-from torchura.evaluation.downlink import count_downlink
+from torchura._core.processes import find_device, process_layout
+from torchura.evaluation.batches import Source, batch_size_for, counting_step, visiting
+from torchura.evaluation.counting import Counter, stopping_together, tallies
+from torchura.evaluation.downlink import downlink_for
+from torchura.evaluation.expected import Expected
+from torchura.evaluation.extras import Extra, Extras
 from torchura.evaluation.progress import progress_bar
+from torchura.evaluation.recorded import Recorded
 from torchura.evaluation.report import Report
-from torchura.evaluation.summary import summarise
-from torchura.evaluation.tally import Tally, count_batch
-from torchura.evaluation.thresholds import default_calibration_slots, operating_point
-from torchura.system.codebook import Codebook
-from torchura.system.scenario import Scenario, require_same_shape
-from torchura.system.slots import Slot, SlotDataset
+from torchura.evaluation.summary import Summary
+from torchura.evaluation.tally import Tally
+from torchura.evaluation.thresholds import OperatingPoint, operating_point
+from torchura.theory.choice import Theory
 from torchura.theory.decision import Decision
-from torchura.theory.downlink import clusters
 
 
 class Interrupted(KeyboardInterrupt):
@@ -44,7 +33,7 @@ class Interrupted(KeyboardInterrupt):
 
 def evaluate(
     detector: nn.Module,
-    slots: Slots,
+    slots: Recorded,
     *,
     decision: Decision = "equal_error",
     target_errors: int | None = None,
@@ -55,120 +44,123 @@ def evaluate(
     device: str | None = None,
     distributed: bool = True,
     progress: bool = False,
+    calibration: Recorded | None = None,
+    always_calibrate: bool = False,
+    theory: bool = True,
+    theory_samples: int | None = None,
+    metrics: Mapping[str, Extra] | None = None,
 ) -> Report:
     """Measure a detector on slots, beside the best theory there is for it, in constant memory.
 
     Args:
-        detector: Any module from y [batch, L, F] to an `Estimate`.
-        slots: A `SlotDataset`; or any sequence of (y, x, active), taken to follow the detector's scenario.
-        decision: "equal_error" (MD = FA at each location), "map", {"fa": target}, {"md": target}, or
-            {"threshold": one value or [U]}. Thresholds never come from the evaluated slots.
-        target_errors: Stop after the batch that brings both missed detections and false alarms to this count.
-        batch_size: By default one that fits in about 256 MB.
-        calibration_slots: How many separate slots set the thresholds where state evolution does not hold.
+        detector: A `Detector`, or with a `SlotDataset` any module from y [batch, L, F] to an `Estimate`.
+        slots: A `SlotDataset`. Or recorded slots: a tuple (Y, X, active) or (Y, active) of tensors or NumPy arrays
+            with the slots first, or any dataset of such slots. Labels are bools, or 0 and 1.
+        decision: "equal_error" (MD = FA at each location), "map", {"fa": target}, {"md": target},
+            {"fa_per_occasion": the mean false alarms in a slot}, or {"threshold": one value or [U]}. Thresholds
+            never come from the evaluated slots.
+        target_errors: Stop soon after both missed detections and false alarms have reached this count. It is
+            checked every `batch_size` slots, or by default every 32 or fewer, on any device.
+        batch_size: By default one that suits the device and its memory.
+        calibration_slots: How many slots are simulated to set the thresholds where state evolution does not hold.
         cluster_size: Also measure the downlink rate, with so many radio units serving each user.
         dynamic_clusters: Choose those by the estimated channels, and not by the gains.
-        device: Move the detector to "cpu" or "cuda" first.
+        device: Decode on "cpu" or "cuda". The detector is moved back afterwards.
         distributed: Share the slots among the processes of `torch.distributed`, if it is initialised. All of
             them must then make this call, and all get the report.
-        progress: Show a progress bar.
+        progress: Show progress bars.
+        calibration: Other slots, in any form that `slots` may have, which set the thresholds.
+        always_calibrate: Set the thresholds on simulated slots even where state evolution holds. On a short code
+            they then meet a target that the theory's thresholds miss.
+        theory: If False, predict nothing that the decision does not need.
+        theory_samples: The rows that Monte Carlo state evolution and the finite-length prediction each draw. By
+            default, as many as take about half a second.
+        metrics: Your own, by name. Each is a function of a batch's `Estimate` and `Slot`. It returns one number for
+            each slot, whose mean is reported; or a pair of such, for the ratio of their sums.
+
+    Example:
+        >>> import torchura as ura
+        >>> scenario = ura.scenarios.wyner(snr_db=-3, length=64, codewords=128)
+        >>> detector = ura.AMP(scenario, ura.GaussianCodebook(scenario))
+        >>> slots = ura.SlotDataset(scenario, detector.codebook, size=64)
+        >>> report = evaluate(detector, slots, metrics={"users": lambda estimate, slot: slot.active.sum(-1)})
+        >>> report.metrics["users"].low < 38.4 < report.metrics["users"].high
+        True
     """
-    scenario, codebook = _truth(detector, slots)
-    size = batch_size_for(detector) if batch_size is None else whole("batch_size", batch_size)
-    target = None if target_errors is None else whole("target_errors", target_errors)
-    if calibration_slots is None:
-        calibration_slots = default_calibration_slots(scenario, len(slots))
-    if cluster_size is not None:
-        clusters(scenario.gains, cluster_size)
-    elif dynamic_clusters:
-        raise TorchuraError("dynamic_clusters needs a cluster_size")
-    if device is not None:
-        detector.to(find_device(device))
-    if isinstance(detector, Detector):
-        count = min(size, len(slots))
-        way_out = "use a smaller batch_size" if count > 1 else "use fewer codewords or antennas"
-        require_memory(count * detector._slot_bytes(), f"a batch of {count:,} slots", way_out, codebook.device)
-
-    seed = getattr(slots, "seed", None)
-    point = operating_point(
-        detector, scenario, codebook, decision, seed or 0, whole("calibration_slots", calibration_slots)
+    source, extras = Source(slots, detector), Extras(metrics)
+    detector, scenario, simulator = source.detector, source.scenario, source.simulator
+    separate = None if calibration is None else Source(calibration, detector, "calibration")
+    downlink = downlink_for(scenario, cluster_size, dynamic_clusters)
+    counts = {
+        "target_errors": target_errors,
+        "batch_size": batch_size,
+        "calibration_slots": calibration_slots,
+        "theory_samples": theory_samples,
+    }
+    target, batch_size, calibration_slots, theory_samples = (
+        None if value is None else whole(name, value) for name, value in counts.items()
     )
-    report = partial(
-        summarise,
-        detector,
-        scenario,
-        codebook,
-        point,
-        decision,
-        cluster_size=cluster_size,
-        dynamic_clusters=dynamic_clusters,
-        seed=seed,
-    )
+    rank, processes = layout = process_layout() if distributed else (0, 1)
+    progress = progress and rank == 0
 
-    def count_from(start: int) -> Tally:
-        _, x, active = batch = load_batch(slots, start, size, detector)
-        estimate = decode(detector, batch, point.threshold)
-        declared = estimate.active(scenario, point.threshold)
-        tally = count_batch(scenario, estimate, x, active, declared)
-        if cluster_size is None:
-            return tally
-        return Tally(
-            tally.ratios | count_downlink(scenario, estimate.x, x, active, declared, cluster_size, dynamic_clusters)
+    with stopping_together(processes) as stop, visiting(detector, None if device is None else find_device(device)):
+        size = batch_size or batch_size_for(detector)
+        _require_room(source, min(size, len(source)))
+        point = operating_point(
+            detector,
+            scenario,
+            decision,
+            seed=0 if simulator is None else simulator.seed,
+            calibration=separate or simulator,
+            calibration_slots=calibration_slots,
+            evaluated_slots=len(source),
+            always_calibrate=always_calibrate,
+            theory_samples=theory_samples,
+            progress=progress,
         )
+        point = _with_caveats(point, source, separate)
+        expected = Expected(Theory(detector, scenario), point, downlink, theory_samples, progress) if theory else None
+        codebook, seed = (detector.codebook, None) if simulator is None else (simulator.codebook, simulator.seed)
+        summary = Summary(scenario, codebook, decision, point, expected, downlink, extras, seed, simulator is None)
 
-    rank, processes = process_layout() if distributed else (0, 1)
-    total: Tally | None = None
-    try:
-        with evaluating(detector), progress_bar("Decoding", len(slots), progress and rank == 0) as show:
-            # Whole batches are dealt out in turn and added in order, so any number of processes counts the same.
-            for first in range(0, len(slots), size * processes):
-                start = first + rank * size
-                own = count_from(start) if start < len(slots) else None
-                for tally in filter(None, gathered(own) if distributed else [own]):
+        counter = Counter(source, point.threshold, downlink, extras)
+        step = size if target is None else batch_size or counting_step(detector)
+        total: Tally | None = None
+        try:
+            with (
+                progress_bar("Decoding", len(source), progress) as show,
+                closing(tallies(counter, size, step, layout, stop)) as counted,
+            ):
+                for tally in counted:
                     total = tally if total is None else total + tally
                     missed, false_alarms = total.count("md"), total.count("fa")
                     show(total.slots, f"{missed:,} missed, {false_alarms:,} false alarms")
                     if target is not None and min(missed, false_alarms) >= target:
-                        return report(total)
-    except KeyboardInterrupt:
-        raise Interrupted(report(total, partial=True)) from None
-    return report(total)
+                        break
+        except KeyboardInterrupt:
+            raise Interrupted(summary.report(total, partial=True)) from None
+        return summary.report(total)
 
 
-def decode(detector: nn.Module, batch: Slot, threshold: Tensor | None) -> Estimate:
-    """Run any detector on a batch, with its error by iteration if it iterates."""
-    if isinstance(detector, IterativeDetector):
-        return detector(batch.y, truth=batch.x)
-    estimate = detector(batch.y, threshold=threshold) if isinstance(detector, LinearMMSE) else detector(batch.y)
-    if (
-        not isinstance(estimate, Estimate)
-        or estimate.x.shape != batch.x.shape
-        or estimate.llr.shape != batch.active.shape
-    ):
-        raise TorchuraError(
-            f"{type(detector).__name__} must return an Estimate with x {list(batch.x.shape)} and its llr"
+def _require_room(source: Source, slots: int) -> None:
+    detector = source.detector
+    way_out = "use a smaller batch_size" if slots > 1 else "use fewer codewords or antennas"
+    require_memory(slots * detector.slot_bytes(), f"a batch of {slots:,} slots", way_out, detector.codebook.device)
+
+
+def _with_caveats(point: OperatingPoint, source: Source, calibration: Source | None) -> OperatingPoint:
+    """Say where thresholds are weaker evidence than they seem."""
+    if point.rule.kind == "threshold":
+        return point
+    if calibration is not None and point.rule.threshold is None:
+        if not source.starts_like(calibration):
+            return point
+        note = (
+            "The calibration slots begin like the evaluated ones. Thresholds set on the same slots flatter MD and FA."
         )
-    if estimate.llr.isnan().any() or not estimate.x.isfinite().all():
-        raise TorchuraError(f"{type(detector).__name__} returned NaN or infinity")
-    return estimate
-
-
-def _truth(detector: nn.Module, slots: Slots) -> tuple[Scenario, Codebook]:
-    """The scenario and the codebook that the slots come from."""
-    if not isinstance(detector, nn.Module):
-        raise TorchuraError(f"detector must be an nn.Module, got {type(detector).__name__}")
-    if not len(slots):
-        raise TorchuraError("slots is empty")
-    if not isinstance(slots, SlotDataset):
-        if not isinstance(detector, Detector) or hasattr(slots, "batch_size"):
-            raise TorchuraError("slots must be a SlotDataset, or a sequence of single slots for a library detector")
-        return detector.scenario, detector.codebook
-    if isinstance(detector, Detector):
-        require_same_shape(slots.scenario, detector.scenario, "the scenarios of the slots and of the detector")
-        sent, assumed = (
-            book.columns(torch.tensor([0, book.size - 1], device=book.device)).detach().cpu().to(torch.complex128)
-            for book in (slots.codebook, detector.codebook)
-        )
-        if (sent - assumed).norm() > 1e-4 * sent.norm():
-            warn("the slots were sent with another codebook than the detector's; draw them with detector.codebook")
-    return slots.scenario, slots.codebook
+        return point._replace(notes=(*point.notes, note))
+    if source.simulator is not None:
+        return point
+    note = "The thresholds come from the assumed model, and not from recorded slots."
+    remedy = " To set them on data, pass other recorded slots as calibration." * (point.rule.threshold is None)
+    return point._replace(source="the assumed model", notes=(*point.notes, note + remedy))

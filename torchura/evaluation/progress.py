@@ -1,7 +1,8 @@
 """The one progress bar."""
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
+from functools import cache
 
 
 @contextmanager
@@ -27,3 +28,13 @@ def progress_bar(title: str, total: int, shown: bool) -> Iterator[Callable[[int,
         task = bar.add_task(title, total=total, remark="")
         yield lambda done, remark: bar.update(task, completed=done, remark=remark)
         bar.update(task, total=bar.tasks[0].completed)  # a run that met its target early has no time remaining
+
+
+@contextmanager
+def share_bar(title: str, shown: bool) -> Iterator[Callable[[float], None]]:
+    """The same for work that knows only the share that is done. The bar appears when that is first told."""
+    with ExitStack() as stack:
+        bar = cache(lambda: stack.enter_context(progress_bar(title, 100, shown)))
+        yield lambda share: bar()(round(100 * share), "")
+        if bar.cache_info().currsize:
+            bar()(100, "")

@@ -122,7 +122,7 @@ class RecordedSlots(Dataset[Slot]):
             raise TorchuraError(f"only some slots of {self._name} have true channels: slots 0 and {index} differ")
         shapes = {
             "y": (scenario.length, scenario.total_antennas),
-            "x": (scenario.total_codewords, scenario.total_antennas),
+            "x": (scenario.total_codewords, scenario.columns),
             "active": (scenario.total_codewords,),
         }
         parts = []

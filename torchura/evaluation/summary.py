@@ -1,147 +1,133 @@
-"""From a tally and a forecast to a report."""
+"""From a tally and the predictions to a report."""
 
 import platform
-from contextlib import suppress
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import scipy
 import torch
-from torch import Tensor, nn
 
-from torchura._core.errors import TorchuraError
 from torchura._core.files import plain
 from torchura._core.version import __version__
-from torchura.detectors.linear import LinearMMSE
-from torchura.evaluation.downlink import measured_rates
-from torchura.evaluation.intervals import Ratio
-from torchura.evaluation.report import Metric, Report
+from torchura.evaluation.downlink import Downlink
+from torchura.evaluation.expected import Expected, Figures, is_error_rate
+from torchura.evaluation.extras import Extras
+from torchura.evaluation.findings import Metric
+from torchura.evaluation.report import Report
 from torchura.evaluation.tally import CURVE_THRESHOLDS, Tally
 from torchura.evaluation.thresholds import OperatingPoint
-from torchura.system.channels import is_correlated, is_gaussian
+from torchura.evaluation.users import ROOT_MEAN_SQUARES, USER_METRICS
+from torchura.evaluation.verdicts import missed_target, refutation
 from torchura.system.codebook import Codebook
 from torchura.system.scenario import Scenario
-from torchura.theory.decision import Decision
-from torchura.theory.detection import location_weights
-from torchura.theory.downlink import downlink_rates
-from torchura.theory.genie import genie_mmse
-from torchura.theory.prediction import Prediction
-from torchura.theory.validity import at_unit_energy
+from torchura.theory.codewords import at_unit_energy
+from torchura.theory.decision import Decision, idle_codewords
 
 _METRICS = ("md", "fa", "equal_error", "mse", "nmse", "mse_detected", "power_false_alarm")
 _CURVES = ("mse_by_iteration", "md_by_location", "fa_by_location", "md_by_threshold", "fa_by_threshold")
 _CURVE_POINTS = 48
-_THEORY_THRESHOLDS = 0.05 * np.sinh(np.linspace(-8.5, 8.5, 121))  # an LLR's scale may be 0.1 or 100
+_THEORY_THRESHOLDS = 0.05 * np.sinh(np.linspace(-8.5, 8.5, 61))  # an LLR's scale may be 0.1 or 100
+_NO_THEORY = {"method": "none", "explanation": "No prediction was asked for.", "effective_noise": None}
+_RECORDED = "Recorded slots need not follow the model that the detector assumes, and all theory here is for that model."
 
 
-def summarise(
-    detector: nn.Module | None,
-    scenario: Scenario,
-    codebook: Codebook | None,
-    point: OperatingPoint,
-    decision: Decision,
-    tally: Tally | None,
-    *,
-    cluster_size: int | None = None,
-    dynamic_clusters: bool = False,
-    seed: int | None = None,
-    partial: bool = False,
-) -> Report:
-    """Without a tally, the report holds the theory alone."""
-    method, explanation, prediction = point.forecast
-    chosen = _curve_points(tally)
-    thresholds = _THEORY_THRESHOLDS if chosen is None else CURVE_THRESHOLDS[chosen]
-    measured = {} if tally is None else _measured(tally, chosen)
-    expected = _expected(prediction, thresholds)
-    theory = {"method": method, "explanation": explanation, "effective_noise": prediction.effective_noise}
-    unit = scenario if codebook is None else at_unit_energy(scenario, codebook)
-    if is_gaussian(scenario.channel) and not is_correlated(scenario.channel):
-        theory["genie_mmse"] = genie_mmse(unit)
+@dataclass(frozen=True)
+class Summary:
+    """All that a report needs beside the tally.
 
-    metrics, curves = list(_METRICS), list(_CURVES)
-    if cluster_size is not None:
-        metrics.append("rate")
-        curves.append("rate_by_location")
-        share = location_weights(scenario)[0]
-        if tally is not None:
-            rates = measured_rates(unit, tally)
-            measured |= {"rate_by_location": (rates,), "rate": (share @ rates,)}
-        if not dynamic_clusters:
-            with suppress(TorchuraError):  # only some predictions have a downlink theory
-                downlink = downlink_rates(prediction.scenario, prediction, cluster_size)
-                expected |= {"rate_by_location": (downlink.rate,), "rate": (share @ downlink.rate,)}
-                theory["rate_genie"] = downlink.rate_genie
-    if isinstance(detector, LinearMMSE):
-        expected = {name: values for name, values in expected.items() if _is_error_rate(name)}
-        theory["explanation"] = f"{explanation} It does not cover the re-estimated channels."
+    Attributes:
+        scenario: The true network, or for recorded slots the assumed one.
+        expected: None if no theory was asked for.
+        seed: Of simulated slots.
+    """
 
-    def entries(name: str) -> list[Metric]:
-        columns = ("baseline",) if method == "baseline" else ("predicted", "predicted_error")
-        return _metrics(
-            dict(zip(("empirical", "low", "high"), measured.get(name, ()), strict=False))
-            | dict(zip(columns, expected.get(name, ()), strict=False))
+    scenario: Scenario
+    codebook: Codebook
+    decision: Decision
+    point: OperatingPoint
+    expected: Expected | None
+    downlink: Downlink | None
+    extras: Extras
+    seed: int | None = None
+    recorded: bool = False
+
+    def report(self, tally: Tally | None, *, partial: bool = False) -> Report:
+        """Without a tally, the report holds the theory alone."""
+        chosen = _curve_points(tally)
+        thresholds = _THEORY_THRESHOLDS if chosen is None else CURVE_THRESHOLDS[chosen]
+        measured, own = self._measured(tally, chosen), self.extras.measured(tally)
+        columns = {("empirical", "low", "high"): measured} | (
+            self.expected.columns(thresholds) if self.expected else {}
         )
+        names = [*_METRICS, *(name for name in USER_METRICS if name in measured), *["rate"] * bool(self.downlink)]
+        metrics = {name: (_entries(name, columns) or [Metric()])[0] for name in names}
+        if not isinstance(self.decision, str) and "fa_per_occasion" in self.decision:
+            metrics["fa_per_occasion"] = self._per_occasion(metrics["fa"], tally)
+        report = Report(
+            metrics=metrics | {name: Metric(*figures) for name, figures in own.items()},
+            curves={name: _entries(name, columns) for name in (*_CURVES, *["rate_by_location"] * bool(self.downlink))},
+            curve_thresholds=thresholds.tolist(),
+            counts=_counts(tally),
+            partial=partial,
+            theory=plain(self.expected.theory if self.expected else _NO_THEORY) | {"refuted": []},
+            decision=plain({"rule": self.decision, "threshold": self.point.threshold, "source": self.point.source}),
+            network=plain(describe_network(self.scenario)),
+            seeds={"slots": self.seed, "codebook": vars(self.codebook).get("seed")},
+            versions=_versions(),
+            notes=[*self.point.notes, *(self.expected.notes if self.expected else ())],
+            positions=plain(tally.examples) if tally is not None and len(tally.examples.get("true", ())) else None,
+        )
+        self._judge(report)
+        return report
 
-    return Report(
-        metrics={name: (entries(name) or [Metric()])[0] for name in metrics},
-        curves={name: entries(name) for name in curves},
-        curve_thresholds=thresholds.tolist(),
-        counts=_counts(tally),
-        partial=partial,
-        theory=plain(theory),
-        decision=plain({"rule": decision, "threshold": point.threshold, "source": point.source}),
-        network=plain(describe_network(scenario)),
-        seeds={"slots": seed, "codebook": getattr(codebook, "seed", None)},
-        versions=_versions(),
-    )
+    def _judge(self, report: Report) -> None:
+        theory = report.theory
+        holds = theory["method"] in ("exact", "monte_carlo")
+        if self.recorded and holds:
+            theory |= {"method": "assumed", "explanation": f"State evolution of the assumed model. {_RECORDED}"}
+        elif self.recorded and self.expected:
+            theory["explanation"] += f" {_RECORDED}"
+        if holds:
+            theory["refuted"], verdict = refutation(report, self.scenario, self.codebook)
+            theory["explanation"] = f"{theory['explanation']} {verdict}".rstrip()
+        if missed := missed_target(report, self.point.rule, self.recorded):
+            report.notes.append(missed)
+
+    def _measured(self, tally: Tally | None, chosen: np.ndarray | None) -> Figures:
+        if tally is None:
+            return {}
+        ratios = {name: tally[name] for name in (*_METRICS, *_CURVES, *USER_METRICS) if name in tally.ratios}
+        if chosen is not None:
+            ratios |= {f"{kind}_by_threshold": tally[f"{kind}_curve"].at(chosen) for kind in ("md", "fa")}
+        measured: Figures = {"equal_error": tally.equal_error()}
+        for name, ratio in ratios.items():
+            figures = (ratio.value, *(ratio.rate_interval() if is_error_rate(name) else ratio.mean_interval()))
+            measured[name] = tuple(map(np.sqrt, figures)) if name in ROOT_MEAN_SQUARES else figures
+        if self.downlink is not None:
+            measured |= self.downlink.measured(tally, float(at_unit_energy(self.scenario, self.codebook).noise_var))
+        return measured
+
+    def _per_occasion(self, fa: Metric, tally: Tally | None) -> Metric:
+        """The FA rate times the idle codewords of a slot: as counted for the measurement, else as expected."""
+        expected = idle_codewords(self.scenario)
+        counted = expected if tally is None else tally["fa"].sums[1] / tally.slots
+        scales = dict.fromkeys(("empirical", "low", "high"), counted)
+        return Metric(**{name: value and value * scales.get(name, expected) for name, value in vars(fa).items()})
 
 
-def _measured(tally: Tally, chosen: np.ndarray | None) -> dict[str, tuple[Any, ...]]:
-    ratios = {name: tally[name] for name in (*_METRICS, *_CURVES) if name in tally.ratios}
-    if chosen is not None:
-        ratios |= {
-            f"{kind}_by_threshold": Ratio(tally.slots, tally[f"{kind}_curve"].sums[:, chosen]) for kind in ("md", "fa")
-        }
-    measured: dict[str, tuple[Any, ...]] = {"equal_error": tally.equal_error()}
-    for name, ratio in ratios.items():
-        measured[name] = (ratio.value, *(ratio.rate_interval() if _is_error_rate(name) else ratio.mean_interval()))
-    return measured
-
-
-def _expected(prediction: Prediction, thresholds: np.ndarray) -> dict[str, tuple[Any, ...]]:
-    """Each figure with its standard error, if it has one."""
-    md, fa = prediction.tradeoff(thresholds)
-    errors = prediction.standard_error
-    same = ("md", "fa", "mse_detected", "power_false_alarm", "md_by_location", "fa_by_location")
-    return {name: (getattr(prediction, name), errors.get(name)) for name in same} | {
-        "mse": (prediction.mse[-1], errors["mse"][-1] if errors else None),
-        "nmse": (prediction.nmse[-1],),
-        "equal_error": (_common_equal_error(prediction),),
-        "mse_by_iteration": (prediction.mse, errors.get("mse")),
-        "md_by_threshold": (md,),
-        "fa_by_threshold": (fa,),
-    }
-
-
-def _metrics(columns: dict[str, Any]) -> list[Metric]:
+def _entries(name: str, columns: dict[tuple[str, ...], Figures]) -> list[Metric]:
     """From one value, or one array, for each field of a metric."""
-    lists = {key: np.ravel(plain(values)).tolist() for key, values in columns.items() if values is not None}
+    lists = {
+        field: np.ravel(values.tolist() if isinstance(values, torch.Tensor) else values).tolist()
+        for fields, figures in columns.items()
+        for field, values in zip(fields, figures.get(name, ()), strict=False)
+        if values is not None
+    }
+    # A detector of the user's may record other iterations than its theory has. The measurement then stands alone.
+    size = len(next(iter(lists.values()), ()))
+    lists = {field: values for field, values in lists.items() if len(values) == size}
     return [Metric(**dict(zip(lists, row, strict=True))) for row in zip(*lists.values(), strict=True)]
-
-
-def _is_error_rate(name: str) -> bool:
-    return name.partition("_")[0] in ("md", "fa", "equal")
-
-
-def _common_equal_error(prediction: Prediction) -> Tensor:
-    """Close in on the crossing of MD and FA, on grids even in asinh."""
-    low, high = -12.0, 12.0
-    for _ in range(8):
-        grid = torch.linspace(low, high, 9, dtype=torch.float64)
-        md, fa = prediction.tradeoff(grid.sinh())
-        after = int((md < fa).sum().clamp(1, 8))
-        low, high = float(grid[after - 1]), float(grid[after])
-    return (md + fa)[after - 1 : after + 1].mean() / 2
 
 
 def _curve_points(tally: Tally | None) -> np.ndarray | None:
@@ -162,7 +148,7 @@ def _counts(tally: Tally | None) -> dict[str, int]:
     if tally is None:
         return dict.fromkeys(names, 0)
     active, idle = (round(tally[name].sums[1]) for name in ("md", "fa"))
-    values = (tally.slots, tally.count("diverged"), 0, active, idle, tally.count("md"), tally.count("fa"))
+    values = (tally.slots, *map(tally.count, ("diverged", "rescued")), active, idle, *map(tally.count, ("md", "fa")))
     return dict(zip(names, values, strict=True))
 
 
@@ -179,3 +165,9 @@ def describe_network(scenario: Scenario) -> dict[str, Any]:
 def _versions() -> dict[str, str]:
     libraries = {module.__name__: str(module.__version__) for module in (torch, np, scipy)}
     return {"torchura": __version__, "python": platform.python_version(), **libraries}
+
+
+def summarise(detector: Any, scenario: Scenario, _: Any, point: Any, decision: Any, tally: Any, **options: Any) -> Report:
+    from torchura.evaluation.predicted import predicted_report
+
+    return predicted_report(detector, scenario, decision=decision, **options)

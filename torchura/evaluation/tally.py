@@ -1,6 +1,6 @@
 """What is counted of decoded slots. Its size does not grow with their number."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import torch
@@ -8,22 +8,42 @@ from torch import Tensor
 
 from torchura._core.tensors import row_energy
 from torchura.detectors.estimate import Estimate
-from torchura.evaluation.intervals import Floats, Ratio
+from torchura.evaluation.intervals import POWERS, Floats, Ratio
 from torchura.system.scenario import Scenario
 
 # Scores are binned evenly in asinh: finely near zero, where thresholds lie, and out to ±1490.
 _REACH, _BINS = 8.0, 3200
 CURVE_THRESHOLDS = np.sinh(np.linspace(-_REACH, _REACH, _BINS + 1))
+MOST_EXAMPLES = 500  # more points than this crowd a map
+
+Observed = dict[str, np.ndarray]
+"""What the host needs of a decoded batch, by name. Every array has the slots along its first axis."""
 
 
 @dataclass(frozen=True)
 class Tally:
-    """Named ratios over some slots. The tallies of disjoint slots add."""
+    """Named figures of some slots. The tallies of disjoint slots add.
+
+    Attributes:
+        ratios: Those that have an interval of their own.
+        totals: Plain sums.
+        examples: The first few of something, along the first axis.
+    """
 
     ratios: dict[str, Ratio]
+    totals: dict[str, Floats] = field(default_factory=dict)
+    examples: dict[str, Floats] = field(default_factory=dict)
 
     def __add__(self, other: "Tally") -> "Tally":
-        return Tally({name: ratio + other.ratios[name] for name, ratio in self.ratios.items()})
+        return Tally(
+            {name: ratio + other.ratios[name] for name, ratio in self.ratios.items()},
+            {name: total + other.totals[name] for name, total in self.totals.items()},
+            {name: np.concatenate([own, other.examples[name]])[:MOST_EXAMPLES] for name, own in self.examples.items()},
+        )
+
+    def __or__(self, other: "Tally") -> "Tally":
+        """Other figures of the same slots."""
+        return Tally(self.ratios | other.ratios, self.totals | other.totals, self.examples | other.examples)
 
     def __getitem__(self, name: str) -> Ratio:
         return self.ratios[name]
@@ -43,51 +63,94 @@ class Tally:
         after = int(np.clip(np.searchsorted(md - fa, 0), 1, _BINS))
         pair = slice(after - 1, after + 1)
         rate = float(np.interp(0, (md - fa)[pair], md[pair]))
-        bounds = np.stack(
-            [Ratio(self.slots, self[name].sums[:, pair]).rate_interval() for name in ("md_curve", "fa_curve")]
-        )
+        bounds = np.stack([self[name].at(pair).rate_interval() for name in ("md_curve", "fa_curve")])
         # Around the crossing, the true rate lies between the true MD and FA.
         return rate, min(rate, bounds[:, 0].max(1).min()), max(rate, bounds[:, 1].min(1).max())
 
 
-def count_batch(scenario: Scenario, estimate: Estimate, x: Tensor, active: Tensor, declared: Tensor) -> Tally:
-    """Tally one batch [batch, ...]."""
-    row_error = row_energy(estimate.x - x).double()
-    error, hit, false = _numpy(row_error.sum(-1)), active & declared, ~active & declared
+def count_batch(scenario: Scenario, estimate: Estimate, x: Tensor | None, active: Tensor, declared: Tensor) -> Tally:
+    """Tally one batch [batch, ...]. Without true channels, x is None or has no columns."""
+    return count_errors(scenario, to_host(observe(estimate, x, active, declared)))
+
+
+def observe(estimate: Estimate, x: Tensor | None, active: Tensor, declared: Tensor) -> dict[str, Tensor]:
+    """Reduce a decoded batch, on its device, to what `count_errors` needs."""
+    seen = {"score": estimate.llr, "active": active, "declared": declared}
+    if x is None or not x.shape[-1]:
+        seen["row_error"] = row_energy(estimate.x)  # right for the idle rows, and used for no others
+    else:
+        seen["row_error"], seen["power"] = row_energy(estimate.x - x), row_energy(x).sum(-1, dtype=torch.float64)
+        if estimate.squared_error is not None:
+            seen["error_by_iteration"] = estimate.squared_error.mT
+    flags = {"diverged": estimate.diverged, "rescued": estimate.rescued}
+    return seen | {name: torch.zeros_like(active[:, 0]) if flag is None else flag for name, flag in flags.items()}
+
+
+def to_host(tensors: dict[str, Tensor]) -> Observed:
+    """From a GPU they travel as one array, so that the host waits only once."""
+    tensors = {name: tensor.detach() for name, tensor in tensors.items()}
+    if remote := {name: tensor for name, tensor in tensors.items() if tensor.device.type != "cpu"}:
+        joined = torch.cat([tensor.flatten().double() for tensor in remote.values()]).cpu()
+        for (name, tensor), part in zip(
+            remote.items(), joined.split([each.numel() for each in remote.values()]), strict=True
+        ):
+            tensors[name] = part.view(tensor.shape).to(tensor.dtype)
+    return {name: tensor.numpy() for name, tensor in tensors.items()}
+
+
+def count_errors(scenario: Scenario, seen: Observed) -> Tally:
+    """The figures that every detector has."""
+    active, declared, row_error = seen["active"], seen["declared"], seen["row_error"]
+    hit, false = active & declared, ~active & declared
     users, missed, false_alarms = (_by_location(scenario, mask) for mask in (active, active & ~declared, false))
     idle = scenario.codewords.numpy() - users
-    below_active, below_idle = _scores_below(estimate.llr, active)
     ratios = {
         "md": Ratio.of(missed.sum(1), users.sum(1)),
         "fa": Ratio.of(false_alarms.sum(1), idle.sum(1)),
-        "mse": Ratio.of(error, scenario.length),
-        "nmse": Ratio.of(error, _numpy(row_energy(x).sum(-1, dtype=torch.float64))),
-        "mse_detected": Ratio.of(_numpy((row_error * hit).sum(-1)), (users - missed).sum(1)),
-        "power_false_alarm": Ratio.of(_numpy((row_error * false).sum(-1)), false_alarms.sum(1)),
+        "power_false_alarm": Ratio.of((row_error * false).sum(1, dtype=np.float64), false_alarms.sum(1)),
         "md_by_location": Ratio.of(missed, users),
         "fa_by_location": Ratio.of(false_alarms, idle),
-        "md_curve": Ratio.of(below_active, users.sum(1, keepdims=True)),
-        "fa_curve": Ratio.of(idle.sum(1, keepdims=True) - below_idle, idle.sum(1, keepdims=True)),
-        "diverged": Ratio.of(0 * error if estimate.diverged is None else _numpy(estimate.diverged), 1),
+        "diverged": Ratio.of(seen["diverged"], 1),
+        "rescued": Ratio.of(seen["rescued"], 1),
+        **_curves(seen["score"], active),
     }
-    if estimate.squared_error is not None:
-        ratios["mse_by_iteration"] = Ratio.of(_numpy(estimate.squared_error.mT), scenario.length)
+    if "power" in seen:
+        error = row_error.sum(1, dtype=np.float64)
+        ratios["mse"], ratios["nmse"] = Ratio.of(error, scenario.length), Ratio.of(error, seen["power"])
+        ratios["mse_detected"] = Ratio.of((row_error * hit).sum(1, dtype=np.float64), (users - missed).sum(1))
+    if "error_by_iteration" in seen:
+        ratios["mse_by_iteration"] = Ratio.of(seen["error_by_iteration"], scenario.length)
     return Tally(ratios)
 
 
-def _by_location(scenario: Scenario, mask: Tensor) -> Floats:
-    starts = scenario.codewords.cumsum(0) - scenario.codewords
-    return np.add.reduceat(mask.cpu().numpy(), starts.numpy(), axis=1, dtype=np.int64).astype(np.float64)
+def _by_location(scenario: Scenario, mask: np.ndarray) -> Floats:
+    sizes = scenario.codewords.numpy()
+    return np.add.reduceat(mask, sizes.cumsum() - sizes, axis=1, dtype=np.int64).astype(np.float64)
 
 
-def _scores_below(score: Tensor, active: Tensor) -> tuple[Floats, Floats]:
-    """How many active, and idle, rows of each slot score at or below each of CURVE_THRESHOLDS."""
-    width = _BINS + 2
-    bins = (score.asinh() * (_BINS / 2 / _REACH)).ceil().add(_BINS // 2).clamp(0, width - 1).long()
-    cell = bins + width * (active + 2 * torch.arange(len(score), device=score.device)[:, None])
-    below = _numpy(cell.flatten().bincount(minlength=2 * len(score) * width).view(-1, 2, width).cumsum(-1))
-    return below[:, 1, :-1], below[:, 0, :-1]
+def _curves(score: np.ndarray, active: np.ndarray) -> dict[str, Ratio]:
+    """MD and FA at each of CURVE_THRESHOLDS. Bin i holds the scores above threshold i − 1, up to threshold i."""
+    last = _BINS + 1
+    bins = np.clip(np.ceil(np.arcsinh(score) * (_BINS / 2 / _REACH)) + _BINS // 2, 0, last).astype(np.int32)
+    # Mirrored, the idle rows above a threshold are those below it.
+    return {
+        "md_curve": _share_up_to(bins, active),
+        "fa_curve": _share_up_to(last - bins, ~active).at(slice(None, None, -1)),
+    }
 
 
-def _numpy(tensor: Tensor) -> Floats:
-    return tensor.detach().cpu().double().numpy()
+def _share_up_to(bins: np.ndarray, chosen: np.ndarray) -> Ratio:
+    """The share of the `chosen` rows whose bin is at most 0, 1, ... _BINS.
+
+    A slot's count a rises from k − 1 to k at the bin of its k-th row. So a sum of a^p·b^q over the slots is a
+    running sum of those steps, and the cost goes by the rows, not by slots times bins.
+    """
+    width, trials = _BINS + 2, chosen.sum(1)
+    k = np.arange(1.0, trials.max() + 1)
+    # The other rows sort into the last bin, which lies above every threshold.
+    ranked = np.sort(np.where(chosen, bins, width - 1), axis=1)[:, : len(k)].ravel().astype(np.intp)
+    b = trials.astype(np.float64)[:, None]
+    sums = np.empty((len(POWERS), width - 1))
+    for row, (p, q) in zip(sums, POWERS, strict=True):
+        row[:] = np.bincount(ranked, ((k**p - (k - 1) ** p) * b**q).ravel(), width).cumsum()[:-1] if p else (b**q).sum()
+    return Ratio(len(bins), sums)

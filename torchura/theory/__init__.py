@@ -1,12 +1,12 @@
-"""Predictions for the limit of long slots, in float64 on the CPU."""
+"""Predictions, for the limit of long slots and at a finite length, in float64 on the CPU."""
 
-from torchura.theory.choice import Forecast, forecast
+from torchura.theory.bayes import predict
+from torchura.theory.choice import Forecast, finite_length, forecast, monte_carlo
 from torchura.theory.downlink import DownlinkRates, clusters, downlink_rates
 from torchura.theory.genie import genie_mmse
 from torchura.theory.planning import Plan, plan
-from torchura.theory.prediction import Prediction, predict
+from torchura.theory.prediction import Prediction
 from torchura.theory.replica_bound import Replica, mutual_information, replica
-from torchura.theory.sampled import monte_carlo
 from torchura.theory.two_time import TwoTimeCovariance, two_time_covariance
 
 __all__ = [
@@ -18,6 +18,7 @@ __all__ = [
     "TwoTimeCovariance",
     "clusters",
     "downlink_rates",
+    "finite_length",
     "forecast",
     "genie_mmse",
     "monte_carlo",

@@ -1,26 +1,29 @@
-"""Choosing the theory that fits a detector."""
+"""The theory of a detector, by the state evolution that it declares."""
 
 from typing import Literal, NamedTuple
 
 import torch
-from torch import Tensor, nn
+from torch import nn
 
 from torchura._core.errors import TorchuraError
+from torchura._core.tensors import in_eval_mode
 from torchura.denoisers.contract import wants_covariance
-from torchura.detectors.amp import AMP
-from torchura.detectors.iterative import IterativeDetector
-from torchura.detectors.separated import SeparatedAMP
-from torchura.detectors.vamp import VAMP
-from torchura.system.channels import is_correlated, is_gaussian, mean_gains
-from torchura.system.codebook import Codebook
-from torchura.system.scenario import Scenario, require_same_shape
-from torchura.theory.decision import Decision
-from torchura.theory.evolution import Algorithm
-from torchura.theory.prediction import Prediction, predict
-from torchura.theory.sampled import monte_carlo, sample
-from torchura.theory.validity import at_unit_energy, is_bayes, obstacle
+from torchura.detectors.detector import Detector, as_detector
+from torchura.detectors.evolution import StateEvolution
+from torchura.system.ensemble import Ensemble
+from torchura.system.moments import is_correlated, is_gaussian, mean_gains
+from torchura.system.scenario import Scenario, require_same_shape, same_taps
+from torchura.theory.bayes import bayes_evolution
+from torchura.theory.codewords import at_unit_energy, relative_energies
+from torchura.theory.decision import Decision, Rule, parse_decision
+from torchura.theory.exact import exact_prediction
+from torchura.theory.finite import affordable_rows, sample_finite
+from torchura.theory.prediction import Prediction
+from torchura.theory.recursion import Progress, Recursion
+from torchura.theory.sampled import SAMPLES, affordable_samples, sample_limit, warn_if_unresolved
 
-_BASELINE_ITERATIONS = 20
+_BASELINE_ITERATIONS = 20  # for a detector without layers; Bayes AMP has settled by then
+_SCHEDULE_TOLERANCE = 1e-5  # it admits a predicted noise schedule that was cast to single precision
 
 
 class Forecast(NamedTuple):
@@ -38,52 +41,193 @@ class Forecast(NamedTuple):
     prediction: Prediction
 
 
-@torch.no_grad()
-def forecast(detector: nn.Module, scenario: Scenario | None = None, *, decision: Decision = "equal_error") -> Forecast:
-    """The best theory there is for a detector on the true `scenario`, which defaults to the detector's own."""
-    assumed, codebook = getattr(detector, "scenario", None), getattr(detector, "codebook", None)
-    truth = scenario or assumed
-    if not isinstance(truth, Scenario):
-        raise TorchuraError(f"{type(detector).__name__} has no scenario of its own, so forecast needs one")
-    require_same_shape(truth, assumed or truth, "the scenarios of the slots and of the detector")
-    scaled = at_unit_energy(truth, codebook) if isinstance(codebook, Codebook) else truth
+class Theory:
+    """What can be predicted of one detector on one true network. Nothing is computed until it is asked for.
 
-    if reason := obstacle(detector, truth):
-        depth = detector.iterations if isinstance(detector, IterativeDetector) else _BASELINE_ITERATIONS
+    Attributes:
+        detector: The detector.
+        truth: The network.
+        evolution: What the detector declares, or None if no state evolution holds.
+        obstacle: Why none holds.
+    """
+
+    def __init__(self, detector: nn.Module, scenario: Scenario | None = None) -> None:
+        if scenario is None and isinstance(detector, Detector):
+            scenario = detector.scenario
+        if not isinstance(scenario, Scenario):
+            raise TorchuraError(f"{type(detector).__name__} has no scenario of its own, so its theory needs one")
+        self.detector, self.truth = as_detector(detector, scenario, Ensemble(scenario)), scenario.detach()
+        require_same_shape(
+            scenario, self.detector.scenario, "the scenarios of the slots and of the detector", taps=False
+        )
+        declared: StateEvolution | str = "the detector assumes other delays than the true ones"
+        if same_taps(scenario, self.detector.scenario):
+            with torch.no_grad():
+                declared = self.detector.state_evolution(self.truth)
+        if not isinstance(declared, StateEvolution | str):
+            raise TorchuraError(f"{type(detector).__name__}.state_evolution must return a StateEvolution, or a reason")
+        self.evolution = None if isinstance(declared, str) else declared
+        self.obstacle = declared if isinstance(declared, str) else ""
+
+    def rule(self, decision: Decision) -> Rule:
+        """The checked decision. MAP goes by the activity that the detector assumes, since a receiver knows no other."""
+        rule = parse_decision(decision, self.truth)
+        if rule.kind != "map":
+            return rule
+        if not self.detector.score_is_llr:
+            raise TorchuraError(
+                f"{type(self.detector).__name__}'s score is not an LLR, so the decision cannot be 'map'"
+            )
+        given = parse_decision({"threshold": self.detector.default_threshold()}, self.truth)
+        return rule._replace(threshold=given.threshold)
+
+    def limit(self, rule: Rule, samples: int | None = None, progress: Progress | None = None) -> Forecast:
+        """The best prediction that there is for long slots."""
+        evolution, truth = self.evolution, self.truth
+        if evolution is None:
+            return self._baseline(rule, samples, progress)
+        scope = "" if evolution.covers_channels else " It does not cover the re-estimated channels."
+        if (exact := self._exact(evolution, rule)) is not None:
+            return Forecast("exact", f"Exact state evolution, for the limit of long slots.{scope}", exact)
+        reason = "the denoiser is not the Bayes denoiser of Gaussian channels like the true ones"
         explanation = (
-            f"State evolution does not hold: {reason}. "
-            "The baseline predicts Bayes AMP with a Gaussian codebook and the true mean gains."
+            "Monte Carlo state evolution, for the limit of long slots, "
+            f"as {reason if truth.on_grid else 'the paths are off the grid'}.{scope}"
         )
-        if is_gaussian(truth.channel) or not isinstance(codebook, Codebook):
-            baseline = predict(scaled.replace(gains=mean_gains(truth)), depth, decision=decision)
+        return Forecast("monte_carlo", explanation, self.sampled(rule, samples, progress=progress))
+
+    def sampled(
+        self, rule: Rule, samples: int | None = None, seed: int = 0, progress: Progress | None = None
+    ) -> Prediction:
+        """The limit by Monte Carlo."""
+        recursion = self._recursion()
+        samples = affordable_samples(recursion, rule) if samples is None else samples
+        with torch.no_grad(), in_eval_mode(nn.ModuleList(recursion.evolution.denoisers)):
+            return sample_limit(recursion, rule, samples, seed, progress)
+
+    def finite(
+        self, rule: Rule, samples: int | None = None, seed: int = 0, progress: Progress | None = None
+    ) -> Prediction:
+        """The prediction at this code length."""
+        recursion = self._recursion()
+        with torch.no_grad(), in_eval_mode(nn.ModuleList(recursion.evolution.denoisers)):
+            return sample_finite(recursion, rule, relative_energies(self.detector.codebook), samples, seed, progress)
+
+    def finite_is_affordable(self) -> bool:
+        return affordable_rows(self._recursion()) is not None
+
+    def _recursion(self) -> Recursion:
+        if self.evolution is None:
+            raise TorchuraError(f"state evolution does not hold: {self.obstacle}")
+        energy = self.detector.codebook.energy
+        return Recursion(self.evolution, self.truth, float(energy.mean()), energy.dtype, energy.device)
+
+    @torch.no_grad()
+    def _exact(self, evolution: StateEvolution, rule: Rule) -> Prediction | None:
+        if not is_gaussian(self.truth) or not evolution.is_bayes(self.truth):
+            return None
+        full = wants_covariance(evolution.denoisers[0]) and is_correlated(self.truth)
+        if full and evolution.algorithm != "amp":
+            return None
+        scaled = at_unit_energy(self.truth, self.detector.codebook)
+        exact = exact_prediction(scaled, len(evolution.denoisers), rule, evolution.algorithm, full, evolution.spectrum)
+        if (schedule := evolution.noise_schedule) is None:
+            return exact
+        follows = torch.allclose(schedule.cpu().double(), exact.effective_noise, rtol=_SCHEDULE_TOLERANCE, atol=0)
+        return exact if follows else None
+
+    @torch.no_grad()
+    def _baseline(self, rule: Rule, samples: int | None, progress: Progress | None) -> Forecast:
+        truth, codebook, depth = self.truth, self.detector.codebook, self.detector.depth or _BASELINE_ITERATIONS
+        explanation = (
+            f"State evolution does not hold: {self.obstacle}. "
+            "The baseline predicts Bayes AMP with a Gaussian codebook and the true mean gains"
+        )
+        if rule.threshold is not None and not self.detector.score_is_llr:
+            rule, explanation = Rule("equal_error"), f"{explanation}, at equal error, since the threshold is no LLR"
+        prediction: Prediction
+        if is_gaussian(truth):
+            prediction = exact_prediction(at_unit_energy(truth, codebook), depth, rule, "amp", is_correlated(truth))
         else:
-            baseline = sample(AMP(truth.replace(gains=mean_gains(truth)), codebook, depth), truth, decision)
-        return Forecast("baseline", explanation, baseline)
-
-    assert isinstance(detector, IterativeDetector)
-    if is_bayes(detector, truth):
-        exact = predict(
-            scaled,
-            detector.iterations,
-            decision=decision,
-            algorithm=algorithm_of(detector),
-            full_covariance=wants_covariance(detector.denoisers[0]) and is_correlated(truth.channel),
-            spectrum=_spectrum(detector),
-        )
-        schedule = getattr(detector, "noise_schedule", None)
-        if schedule is None or torch.allclose(schedule.cpu().double(), exact.effective_noise, rtol=1e-5, atol=0):
-            return Forecast("exact", "Exact state evolution.", exact)
-    return Forecast(
-        "monte_carlo",
-        "Monte Carlo state evolution, as the denoiser is not the Bayes denoiser of the true channel.",
-        monte_carlo(detector, truth, decision=decision),
-    )
+            evolution = bayes_evolution(truth.replace(gains=mean_gains(truth)), depth)
+            recursion = Recursion(evolution, truth, float(codebook.energy.mean()), codebook.energy.dtype)
+            samples = affordable_samples(recursion, rule) if samples is None else samples
+            prediction = sample_limit(recursion, rule, samples, progress=progress)
+        return Forecast("baseline", f"{explanation}.", prediction)
 
 
-def algorithm_of(detector: nn.Module) -> Algorithm:
-    return "vamp" if isinstance(detector, VAMP) else "separated" if isinstance(detector, SeparatedAMP) else "amp"
+def forecast(
+    detector: nn.Module,
+    scenario: Scenario | None = None,
+    *,
+    decision: Decision = "equal_error",
+    samples: int | None = None,
+) -> Forecast:
+    """The best theory there is for a detector in the limit of long slots.
+
+    Args:
+        detector: Any detector.
+        scenario: The true network and channel; the detector's own by default.
+        decision: As for `predict`.
+        samples: For Monte Carlo, if it is needed. By default as many as take about half a second.
+    """
+    theory = Theory(detector, scenario)
+    result = theory.limit(rule := theory.rule(decision), samples)
+    warn_if_unresolved(rule, result.prediction)
+    return result
 
 
-def _spectrum(detector: IterativeDetector) -> Tensor | None:
-    basis = None if detector.spectrum is None else detector.spectrum(detector.codebook, torch.float64)
-    return None if basis is None or basis.vectors is None else basis.values[:, 0]
+def monte_carlo(
+    detector: Detector,
+    scenario: Scenario | None = None,
+    *,
+    decision: Decision = "equal_error",
+    samples: int = SAMPLES,
+    seed: int = 0,
+) -> Prediction:
+    """State evolution with the detector's own denoisers, by sampling r = x + noise.
+
+    The whole recursion runs eight times on independent samples, and their scatter gives the prediction's
+    `standard_error`. Error rates below about 10 / `samples` are not resolved, and may come out as zero.
+
+    Args:
+        detector: One for which state evolution holds; see `forecast`.
+        scenario: The true network and channel; the detector's own by default.
+        decision: As for `predict`.
+        samples: At least so many active rows, and as many idle ones, in each iteration.
+        seed: The same seed gives the same prediction.
+    """
+    theory = Theory(detector, scenario)
+    return warn_if_unresolved(rule := theory.rule(decision), theory.sampled(rule, samples, seed))
+
+
+def finite_length(
+    detector: Detector,
+    scenario: Scenario | None = None,
+    *,
+    decision: Decision = "equal_error",
+    samples: int | None = None,
+    seed: int = 0,
+) -> Prediction:
+    """The prediction for the detector's own code length, where state evolution gives the limit of long slots.
+
+    The recursion runs on drawn slots, each with its own users and so its own effective noise. No slot is decoded,
+    and of the codebook only the energies of the codewords are read. Error rates below about 10 / `samples` are not
+    resolved, and may come out as zero.
+
+    Args:
+        detector: One for which state evolution holds; see `forecast`.
+        scenario: The true network and channel; the detector's own by default.
+        decision: As for `predict`. The thresholds meet it at this length.
+        samples: At least so many rows, in whole slots. By default as many as take about half a second.
+        seed: The same seed gives the same prediction.
+
+    Example:
+        >>> import torchura as ura
+        >>> scenario = ura.scenarios.wyner(snr_db=-3, length=64, codewords=128)
+        >>> detector = ura.AMP(scenario, ura.GaussianCodebook(scenario), iterations=20)
+        >>> print(f"{ura.predict(scenario, 20).md:.2f} in the limit, {finite_length(detector).md:.2f} at L = 64")
+        0.01 in the limit, 0.03 at L = 64
+    """
+    theory = Theory(detector, scenario)
+    return warn_if_unresolved(rule := theory.rule(decision), theory.finite(rule, samples, seed))

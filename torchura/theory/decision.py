@@ -1,5 +1,6 @@
 """The rules that choose a threshold for each location, and their thresholds from samples."""
 
+import math
 from collections.abc import Mapping
 from typing import Any, Literal, NamedTuple, TypeAlias
 
@@ -10,11 +11,16 @@ from torchura._core.checks import Array, choice, number, per_location
 from torchura._core.errors import TorchuraError
 from torchura.system.scenario import Scenario
 
-Decision: TypeAlias = Literal["equal_error", "map"] | Mapping[Literal["fa", "md", "threshold"], Array]
+Decision: TypeAlias = (
+    Literal["equal_error", "map"] | Mapping[Literal["fa", "md", "fa_per_occasion", "threshold"], Array]
+)
 """How thresholds are set: "equal_error" (MD = FA at each location), "map", {"fa": target}, {"md": target},
-or {"threshold": one LLR or one for each location}."""
+{"fa_per_occasion": the mean false alarms in a slot}, or {"threshold": one LLR or one for each location}."""
 
-_ENOUGH_SAMPLES = 30
+_KEYS = ("fa", "md", "fa_per_occasion", "threshold")
+_ENOUGH_SAMPLES = 30  # of each kind, for a location to get a threshold of its own
+_ENOUGH_OWN_ERRORS = 3  # with fewer expected at a location, its own threshold would overshoot the target on average
+_RESOLVING_ERRORS = 10  # with fewer expected in all, the rate that results is unsure by more than 30%
 
 
 class Rule(NamedTuple):
@@ -32,38 +38,64 @@ def parse_decision(decision: Any, scenario: Scenario) -> Rule:
         return Rule("equal_error")
     if not isinstance(decision, Mapping) or len(decision) != 1:
         raise TorchuraError(
-            f"decision must be 'equal_error', 'map', or one of {{fa: p}}, {{md: p}} and {{threshold: llr}}; "
-            f"got {decision!r:.60}"
+            f"decision must be 'equal_error', 'map', or one of {{fa: p}}, {{md: p}}, {{fa_per_occasion: p}} and "
+            f"{{threshold: llr}}; got {decision!r:.60}"
         )
     ((kind, value),) = decision.items()
-    if choice("the key of decision", kind, ("fa", "md", "threshold")) == "threshold":
+    if choice("the key of decision", kind, _KEYS) == "threshold":
         return Rule(kind, threshold=per_location("decision.threshold", value, scenario.locations))
+    if kind == "fa_per_occasion":
+        idle = idle_codewords(scenario)
+        return Rule("fa", target=number(f"decision.{kind}", value, 0, idle, strict=True) / idle)
     return Rule(kind, target=number(f"decision.{kind}", value, 0, 1, strict=True))
 
 
-def empirical_thresholds(rule: Rule, score: Tensor, active: Tensor, location: Tensor, locations: int) -> Tensor:
-    """[U], from flat samples of scores. A location with few samples of either kind takes the common threshold."""
+def idle_codewords(scenario: Scenario) -> float:
+    """Their mean number in a slot."""
+    return float(scenario.codewords.double() @ (1 - scenario.activity.detach()))
+
+
+def samples_needed(rule: Rule) -> int:
+    """How many idle rows resolve an FA target, or active ones an MD target. Other rules need none."""
+    return math.ceil(round(_RESOLVING_ERRORS / rule.target, 6)) if rule.target else 0
+
+
+def empirical_thresholds(
+    rule: Rule, score: Tensor, active: Tensor, location: Tensor, locations: int, weight: Tensor | None = None
+) -> Tensor:
+    """[U], from flat samples of scores. Locations with too few samples for their own threshold share one."""
     if rule.threshold is not None:
         return rule.threshold.detach()
     if active.all() or not active.any():
         raise TorchuraError("setting thresholds needs both active and idle codewords; use more calibration slots")
     score, order = score.double().clamp(-1e300, 1e300).sort()
+    weight = torch.ones_like(score) if weight is None else weight[order]
     active, location = active[order], location[order]
-    counts = [location[mask].bincount(minlength=locations) for mask in (active, ~active)]
-    enough = torch.minimum(*counts) >= _ENOUGH_SAMPLES
+    counts = torch.stack([location[mask].bincount(minlength=locations) for mask in (active, ~active)])
+    enough = _suffice(rule, counts)
     grouped, order = location.sort(stable=True)
-    own = _sorted_thresholds(rule, score[order], active[order], grouped, locations)
+    own = _sorted_thresholds(rule, score[order], active[order], weight[order], grouped, locations)
     if enough.all():
         return own
-    return torch.where(enough, own, _sorted_thresholds(rule, score, active, torch.zeros_like(location), 1))
+    # A target holds in total only if the shared threshold is set on the locations that will use it.
+    apart = bool(rule.target) and _suffice(rule, counts[:, ~enough].sum(1))
+    pool = ~enough[location] if apart else torch.ones_like(active)
+    shared = _sorted_thresholds(rule, score[pool], active[pool], weight[pool], torch.zeros_like(location[pool]), 1)
+    return torch.where(enough, own, shared)
 
 
-def _sorted_thresholds(rule: Rule, score: Tensor, active: Tensor, group: Tensor, groups: int) -> Tensor:
+def _suffice(rule: Rule, counts: Tensor) -> Tensor:
+    """Whether so many active and idle samples, [2, ...], can set a threshold."""
+    enough = counts.amin(0) >= _ENOUGH_SAMPLES
+    return enough & (counts[int(rule.kind == "fa")] * rule.target >= _ENOUGH_OWN_ERRORS) if rule.target else enough
+
+
+def _sorted_thresholds(rule: Rule, score: Tensor, active: Tensor, weight: Tensor, group: Tensor, groups: int) -> Tensor:
     """For samples sorted by group, then score: the best place to cut each group, midway between two scores."""
 
     def share_up_to(mask: Tensor) -> Tensor:
-        totals = group[mask].bincount(minlength=groups)
-        return (mask.cumsum(0) - (totals.cumsum(0) - totals)[group]).double() / totals[group].clamp_min(1)
+        totals = group.bincount(weight * mask, groups)
+        return ((weight * mask).cumsum(0) - (totals.cumsum(0) - totals)[group]) / totals[group].clamp_min(1e-300)
 
     md, fa = share_up_to(active), 1 - share_up_to(~active)
     last = group != group.roll(-1)

@@ -10,8 +10,9 @@ from torchura._core.checks import whole
 from torchura._core.errors import TorchuraError
 from torchura.system.scenario import Scenario, require_same_shape
 from torchura.theory.detection import location_weights
+from torchura.theory.exact import require_diagonal_amp
 from torchura.theory.modes import half
-from torchura.theory.prediction import Prediction, require_diagonal_amp
+from torchura.theory.prediction import Prediction
 
 
 class DownlinkRates(NamedTuple):
@@ -60,15 +61,21 @@ def downlink_rates(scenario: Scenario, prediction: Prediction, cluster_size: int
     """
     exact = require_diagonal_amp(prediction, "downlink_rates", ("amp", "vamp"))
     require_same_shape(scenario, exact.scenario, "the scenario and that of the prediction")
-    served, moments, activity = clusters(scenario.gains, cluster_size), exact._moments, scenario.activity
-    sent = exact._rates.log_detected.exp()[:, None] * moments.power
-    wasted = ((1 / activity - 1) * exact.fa_by_location)[:, None] * moments.false_power
-    rate, scale = _rate(scenario, served, moments.gain, moments.gain_variance, sent + wasted)
+    require_flat(scenario)
+    served, beams, activity = clusters(scenario.gains, cluster_size), exact.beams, scenario.activity
+    sent = exact.rates.log_detected.exp()[:, None] * beams.power
+    wasted = ((1 / activity - 1) * exact.fa_by_location)[:, None] * exact.errors.false_power
+    rate, scale = _rate(scenario, served, beams.gain, beams.gain_variance, sent + wasted)
 
     # The paper prints the genie's variance as M·g. It is M·g².
     strength = scenario.antennas * scenario.gains
     genie, _ = _rate(scenario, served, strength, strength * scenario.gains / half(scenario), strength)
     return DownlinkRates(rate, genie, location_weights(scenario)[0], scale)
+
+
+def require_flat(scenario: Scenario) -> None:
+    if scenario.delays is not None:
+        raise TorchuraError("the downlink rate is for flat channels, and this scenario has delays")
 
 
 def rate_in_bits(scenario: Scenario, signal: Tensor, disturbance: Tensor) -> Tensor:

@@ -14,7 +14,7 @@ _NEWTON_STEPS = 200
 
 
 def genie_mmse(scenario: Scenario, codebook: Codebook | None = None, active: Array | None = None) -> Tensor:
-    """The genie-aided MMSE of a message, summed over its antennas, for uncorrelated Gaussian channels.
+    """The genie-aided MMSE of a message, summed over its antennas and taps, for uncorrelated Gaussian channels.
 
     Alone, `scenario` gives the limit of long slots (the paper's Proposition 1). With a `codebook` and a slot's
     mask `active` [N], it is exact for that slot, averaged over channels and noise. `linear_mmse` attains it.
@@ -28,12 +28,13 @@ def genie_mmse(scenario: Scenario, codebook: Codebook | None = None, active: Arr
 
 
 def _asymptotic(scenario: Scenario) -> Tensor:
-    users, gains, floor = scenario.load * scenario.activity, scenario.gains, noise_floor(scenario)
+    users, gains, floor = scenario.load * scenario.activity, scenario.tap_gains, noise_floor(scenario)
 
     def newton(c: Tensor) -> Tensor:
         """Toward c = σ² + Σ_u λ_u α_u g c / (g + c), written as a ratio of positive terms."""
         w = gains / (gains + c)
-        return ((scenario.noise_var + users @ (gains * (1 - w).square())) / (1 - users @ w.square())).clamp_min(floor)
+        missed, slope = users @ (gains * (1 - w).square()).sum(1), users @ w.square().sum(1)
+        return ((scenario.noise_var + missed) / (1 - slope)).clamp_min(floor)
 
     # The equation is concave, so Newton's method falls straight to its root from above.
     with torch.no_grad():
@@ -43,4 +44,4 @@ def _asymptotic(scenario: Scenario) -> Tensor:
             if (c / previous - 1).abs().max() < 1e-13:
                 break
     c = newton(c)  # carries the implicit derivative
-    return scenario.antennas * (users @ (gains * c / (gains + c))).sum() / users.sum()
+    return scenario.antennas * (users @ (gains * c / (gains + c)).sum(1)).sum() / users.sum()

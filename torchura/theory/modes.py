@@ -11,10 +11,13 @@ from torchura.theory.quadratic import Factors, in_chunks
 
 # The integrands fall like exp(−πω), and the midpoint rule errs by exp(−π / step).
 _STEP, _NODES = 0.03, 400
+# With many strong modes they fall much faster. Their size is checked at every so many nodes, and they end where
+# it has fallen by exp(−_DECAY), which is below double precision.
+_CHECK_EVERY, _DECAY = 16, 37.0
 
 
 class Modes(NamedTuple):
-    """A row at each location as J independent modes: the radio units, or the eigenvectors of a covariance.
+    """A row at each location as J independent modes: each tap's radio units, or eigenvectors of a covariance.
 
     Attributes:
         snr: [U, J], the channel's power over the noise's in each mode: a.
@@ -30,9 +33,10 @@ class Modes(NamedTuple):
 
     @classmethod
     def of(cls, scenario: Scenario, effective_noise: Tensor) -> "Modes":
-        """For uncorrelated antennas in effective noise [B]."""
-        noise = (scenario.antennas * effective_noise).expand_as(scenario.gains)
-        return cls(scenario.gains / effective_noise, noise, scenario.antennas * half(scenario), scenario.activity)
+        """For uncorrelated antennas in effective noise [B]. Mode d·B + b is tap d at radio unit b."""
+        snr = scenario.tap_gains / effective_noise
+        noise = (scenario.antennas * effective_noise).expand_as(snr)
+        return cls(snr.flatten(1), noise.flatten(1), scenario.antennas * half(scenario), scenario.activity)
 
     @property
     def shrinkage(self) -> Tensor:
@@ -53,23 +57,33 @@ class Modes(NamedTuple):
         """[U, J], the MMSE of each mode over its noise: λ w (1 + a·E[1 − π])."""
 
         def miss(a: Tensor, theta: Tensor) -> tuple[Tensor, ...]:
-            _, terms, factors = _logistic_terms(a, self.multiplicity, theta)
-            return factors.divided_sums(terms)[:1]
+            _, terms, factors = _logistic_terms(a, self.multiplicity, theta, nodes)
+            return (factors.divided_sum(terms),)
 
-        (missed,) = in_chunks(miss, _NODES * self.snr.shape[1], self.snr, self.balance)
+        nodes = self._nodes()
+        (missed,) = in_chunks(miss, nodes * self.snr.shape[1], self.snr, self.balance)
         return self.activity[:, None] * self.shrinkage * (1 + self.snr * missed)
 
     def information(self) -> Tensor:
         """[U], the mutual information between a row and its observation, in nats."""
 
         def equivocation(a: Tensor, theta: Tensor) -> tuple[Tensor]:
-            s, terms, _ = _logistic_terms(a, self.multiplicity, theta)
+            s, terms, _ = _logistic_terms(a, self.multiplicity, theta, nodes)
             return ((terms / (s * (1 - s))).real.sum(-1),)
 
-        (doubt,) = in_chunks(equivocation, _NODES * self.snr.shape[1], self.snr, self.balance)
+        nodes = self._nodes()
+        (doubt,) = in_chunks(equivocation, nodes * self.snr.shape[1], self.snr, self.balance)
         activity = self.activity
         entropy = -activity * activity.log() - (1 - activity) * torch.log1p(-activity)
         return activity * (self.offset - doubt) + entropy
+
+    @torch.no_grad()
+    def _nodes(self) -> int:
+        """How many nodes the slowest location's integrand needs."""
+        omega = _STEP * torch.arange(0, _NODES, _CHECK_EVERY, dtype=torch.float64)
+        tilted = (self.snr / (1 + self.snr / 2))[..., None]
+        fall = math.pi * omega + self.multiplicity / 2 * (tilted * omega).square().log1p().sum(-2)
+        return _CHECK_EVERY * max(1, int((fall.amin(0) < _DECAY).sum()))
 
 
 def half(scenario: Scenario) -> float:
@@ -77,9 +91,9 @@ def half(scenario: Scenario) -> float:
     return 0.5 if scenario.real else 1.0
 
 
-def _logistic_terms(a: Tensor, m: float, theta: Tensor) -> tuple[Tensor, Tensor, Factors]:
+def _logistic_terms(a: Tensor, m: float, theta: Tensor, nodes: int) -> tuple[Tensor, Tensor, Factors]:
     """Nodes s = ½ + iω and terms Lap(s) exp(sθ) dω / sin πs, whose real parts sum to E[sigmoid(θ − q)]."""
-    omega = (torch.arange(_NODES, dtype=torch.float64) + 0.5) * _STEP
+    omega = (torch.arange(nodes, dtype=torch.float64) + 0.5) * _STEP
     s = torch.complex(torch.full_like(omega, 0.5), omega)
     factors = Factors(a, s)
     return (s, (factors.log_laplace(m) + s * theta[:, None]).exp() * (_STEP / (math.pi * omega).cosh()), factors)

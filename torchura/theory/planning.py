@@ -6,15 +6,25 @@ from typing import Literal, NamedTuple
 
 import torch
 
-from torchura._core.checks import choice, number
+from torchura._core.checks import Array, choice, number
 from torchura._core.errors import TorchuraError
+from torchura.detectors.detector import Detector
+from torchura.system.moments import is_gaussian
 from torchura.system.scenario import Scenario
+from torchura.theory.bayes import predict
+from torchura.theory.choice import Theory
+from torchura.theory.codewords import at_unit_energy, relative_energies
+from torchura.theory.decision import Rule, samples_needed
 from torchura.theory.evolution import Algorithm
-from torchura.theory.prediction import Prediction, predict
+from torchura.theory.prediction import Prediction
 
 _SNR_RANGE_DB = (-60.0, 100.0)  # over the strongest link, for a whole codeword
 _LONGEST_SLOT = 2**24
 _ACTIVITY_RANGE = (1e-9, 0.999)
+# Where the search ends, in dB or in the logarithm of the activity. A sampled prediction is no finer than the second.
+_PRECISION, _SAMPLED_PRECISION = 1e-4, 1e-2
+_ERRORS_AT_TARGET = 200  # so many sampled errors set a rate to 7%
+_SAMPLE_RANGE = (2**16, 2**22)
 
 
 class Plan(NamedTuple):
@@ -57,8 +67,11 @@ def plan(
     fa: float,
     iterations: int = 10,
     algorithm: Algorithm = "amp",
+    spectrum: Array | Literal["gaussian"] | None = None,
+    finite: bool = False,
+    unit_norm: bool = True,
 ) -> Plan:
-    """The least SNR, the shortest slot or the most activity at which exact state evolution meets two targets.
+    """The least SNR, the shortest slot or the most activity at which the Bayes detector meets two targets.
 
     Every location's threshold is set for the FA target, and the total MD must not exceed its own.
 
@@ -69,28 +82,84 @@ def plan(
         fa: The share of idle codewords that may be declared active.
         iterations: T.
         algorithm: As for `predict`.
+        spectrum: As for `predict`. Eigenvalues hold for one length, so to vary that give "gaussian" or None.
+        finite: Plan by the prediction at the code's length, and not by the limit of long slots.
+        unit_norm: As for `predict`.
     """
     md, fa = number("md", md, 0, 1, strict=True), number("fa", fa, 0, 1, strict=True)
     if not scenario.gains.any():
         raise TorchuraError("all gains are zero, so there is nothing to plan")
     value_at, scenario_at, hard, easy = _axis(scenario.detach(), choice("vary", vary, ("snr", "length", "activity")))
-    if vary == "length" and algorithm == "vamp":
-        easy = min(easy, scenario.total_codewords)
+    if vary == "length" and scenario.delays is not None:
+        raise TorchuraError("delays are counted in samples, which change with the length; vary the snr or the activity")
+    if vary == "length" and spectrum is not None and not isinstance(spectrum, str):
+        raise TorchuraError("a spectrum holds for one length; to vary that, give spectrum='gaussian' or None")
+    if vary == "length" and algorithm == "vamp" and spectrum is None:
+        easy = min(easy, scenario.total_codewords)  # a Fourier codebook has no more rows than that
+    samples = _samples_for(min(md, fa)) if finite else None
 
     def attempt(position: float) -> Plan:
         candidate = scenario_at(position)
-        prediction = predict(candidate, iterations, decision={"fa": fa}, algorithm=algorithm)
+        prediction = predict(
+            candidate,
+            iterations,
+            decision={"fa": fa},
+            algorithm=algorithm,
+            spectrum=spectrum,
+            finite=finite,
+            unit_norm=unit_norm,
+            samples=samples,
+        )
         met = bool(prediction.md <= md)
         return Plan(met, vary, value_at(position) if met else None, candidate, prediction)
 
-    best = attempt(easy)
-    while best.feasible and abs(easy - hard) > (1 if vary == "length" else 1e-4):
+    best, precision = attempt(easy), _SAMPLED_PRECISION if finite else _PRECISION
+    while best.feasible and abs(easy - hard) > (1 if vary == "length" else precision):
         middle = (easy + hard) // 2 if vary == "length" else (easy + hard) / 2
         if (trial := attempt(middle)).feasible:
             best, easy = trial, middle
         else:
             hard = middle
     return best
+
+
+def plan_for(
+    detector: Detector,
+    truth: Scenario,
+    vary: Literal["snr", "length", "activity"],
+    *,
+    md: float,
+    fa: float,
+    finite: bool,
+) -> Plan:
+    """`plan` with the algorithm, the depth and the kind of codebook of a Bayes detector."""
+    theory = Theory(detector, truth)
+    if (evolution := theory.evolution) is None or not is_gaussian(truth) or not evolution.is_bayes(truth):
+        reason = theory.obstacle or "the denoiser is not the Bayes denoiser of Gaussian channels like the true ones"
+        raise TorchuraError(f"planning needs exact state evolution, which this config lacks: {reason}")
+    # VAMP has a theory for a flat spectrum, and for independent entries. Only their law carries over to other lengths.
+    spectrum = "gaussian" if vary == "length" and evolution.spectrum is not None else evolution.spectrum
+    return plan(
+        at_unit_energy(truth, detector.codebook),
+        vary,
+        md=md,
+        fa=fa,
+        iterations=len(evolution.denoisers),
+        algorithm=evolution.algorithm,
+        spectrum=spectrum,
+        finite=finite,
+        unit_norm=not finite or relative_energies(detector.codebook) is None,
+    )
+
+
+def _samples_for(target: float) -> int:
+    least, most = _SAMPLE_RANGE
+    if (needed := samples_needed(Rule("fa", target))) > most:
+        raise TorchuraError(
+            f"a finite-length plan cannot resolve a target of {target:.3g}: it needs {needed:,} samples at each step "
+            f"of the search, and takes at most {most:,}; plan for the limit, and check the answer with evaluate"
+        )
+    return min(max(least, math.ceil(_ERRORS_AT_TARGET / target)), most)
 
 
 def _axis(scenario: Scenario, vary: str) -> tuple[Callable[[float], float], Callable[[float], Scenario], float, float]:

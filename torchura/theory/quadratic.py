@@ -14,13 +14,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchura._core.memory import keep_heap_warm
-
-_BEND = 0.4
+_BEND = 0.4  # how fast the contour turns left, where exp(s q) decays
 _TAIL_STEP, _DENSITY_STEP = 0.1, 0.125  # a tail's contour passes close to the pole at zero
 _DECAY = 30.0  # the contour ends where its integrand has fallen by exp(−30)
 _BISECTIONS = 16
-_CHUNK_ENTRIES = 2**19
+_CHUNK_ENTRIES = 2**19  # a few arrays of this size stay in the cache
 
 
 class Tails(NamedTuple):
@@ -35,6 +33,7 @@ class Factors:
     """1 + a_j s_k at complex nodes s [..., K]. Real arithmetic on them is several times faster than complex."""
 
     def __init__(self, a: Tensor, s: Tensor) -> None:
+        self._a, self._s = a, s
         self._real = (a[..., None] * s.real.contiguous()[..., None, :]).add_(1)
         self._imag = a[..., None] * s.imag.contiguous()[..., None, :]
         self._norm = self._real.square().addcmul_(self._imag, self._imag)
@@ -46,12 +45,15 @@ class Factors:
             return -torch.complex((m[..., None] * modulus).sum(-2) / 2, (m[..., None] * angle).sum(-2))
         return -m * torch.complex(modulus.sum(-2) / 2, angle.sum(-2))
 
-    def divided_sums(self, terms: Tensor) -> tuple[Tensor, Tensor]:
-        """Re Σ_k terms_k / (1 + a_j s_k), and the same with the square of each factor; [..., J] each."""
-        cos, sin = self._real / self._norm, self._imag / self._norm
-        along, across = (part.contiguous()[..., None, :] for part in (terms.real, terms.imag))
-        real, imag = (along * cos).addcmul_(across, sin), (across * cos).addcmul_(along, sin, value=-1)
-        return real.sum(-1), (real * cos).addcmul_(imag, sin).sum(-1)
+    def divided_sum(self, terms: Tensor) -> Tensor:
+        """Re Σ_k terms_k / (1 + a_j s_k), [..., J]."""
+        numerators = torch.stack([terms.real, (terms * self._s.conj()).real], dim=-1)
+        constant, linear = (self._norm.reciprocal() @ numerators).unbind(-1)
+        return constant + self._a * linear
+
+    def twice_divided_sum(self, terms: Tensor) -> Tensor:
+        """Re Σ_k terms_k / (1 + a_j s_k)², [..., J]."""
+        return (terms[..., None, :] / torch.complex(self._real, self._imag).square()).real.sum(-1)
 
 
 class _Contour(NamedTuple):
@@ -80,19 +82,18 @@ def tails(a: Tensor, m: Tensor | float, gamma: Tensor) -> Tails:
     return Tails(torch.where(upper, large, small), torch.where(upper, small, large), density)
 
 
-def density(a: Tensor, m: float, q: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """The log density at q > 0, and its ratio [..., J] when mode j has multiplicity m + 1, and m + 2."""
+def density(a: Tensor, m: float, q: Tensor, *, twice: bool = False) -> tuple[Tensor, ...]:
+    """The log density at q > 0, and its ratio [..., J] when mode j has multiplicity m + 1; with `twice`, also m + 2."""
     with torch.no_grad():
         saddle = _bisect(lambda s: q - m * _tilted(a, s).sum(-1), -1 / a.amax(-1), m / q, m * a.shape[-1] / q)
     _, terms, log_scale, factors = _contour(a, m, q, saddle, 0.0, _DENSITY_STEP)
     total = terms.real.sum(-1, keepdim=True)
-    once, twice = factors.divided_sums(terms)
-    return log_scale + total[..., 0].log(), once / total, twice / total
+    sums = [factors.divided_sum(terms), *([factors.twice_divided_sum(terms)] if twice else [])]
+    return log_scale + total[..., 0].log(), *(each / total for each in sums)
 
 
 def in_chunks(function: Callable[..., tuple[Tensor, ...]], entries: int, *rows: Tensor) -> tuple[Tensor, ...]:
     """Apply a function that needs `entries` numbers a location to blocks of locations that fit the cache."""
-    keep_heap_warm()
     size = max(1, _CHUNK_ENTRIES // entries)
     results = [function(*block) for block in zip(*(tensor.split(size) for tensor in rows), strict=True)]
     return tuple(torch.cat(parts) for parts in zip(*results, strict=True))

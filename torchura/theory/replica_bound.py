@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchura._core.errors import TorchuraError, warn
-from torchura.system.channels import is_correlated
+from torchura.system.moments import is_correlated
 from torchura.system.scenario import Scenario
 from torchura.theory.evolution import amp_update, row_mmse
 from torchura.theory.modes import Modes, half
@@ -43,8 +43,8 @@ def replica(scenario: Scenario) -> Replica:
     """
     if not scenario.noise_var > 0:
         raise TorchuraError("the mutual information is infinite when noise_var is 0")
-    if is_correlated(scenario.channel):
-        raise TorchuraError("the replica prediction is for uncorrelated antennas")
+    if is_correlated(scenario) or not scenario.on_grid:
+        raise TorchuraError("the replica prediction is for uncorrelated antennas, and paths on the grid")
     fixed = scenario.detach()
     top = _fixed_point(fixed, fixed.received_power)
     bottom = _fixed_point(fixed, torch.full_like(top, float(fixed.noise_var)))

@@ -5,7 +5,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchura.theory.prediction import Prediction, require_diagonal_amp
+from torchura.theory.exact import require_diagonal_amp
+from torchura.theory.prediction import Prediction
 
 
 class TwoTimeCovariance(NamedTuple):
@@ -24,7 +25,7 @@ def two_time_covariance(prediction: Prediction) -> TwoTimeCovariance:
     exact = require_diagonal_amp(prediction, "two_time_covariance", ("amp", "separated"))
     scenario = exact.scenario
     start = scenario.activity[:, None] * scenario.gains
-    by_location = scenario.load[:, None] * torch.cat([start[None], exact._evolution.row_mse[:-1]])
+    by_location = scenario.load[:, None] * torch.cat([start[None], exact.evolution.row_mse[:-1]])
     steps = torch.arange(len(by_location))
     later = steps[:, None].maximum(steps)
     return TwoTimeCovariance(exact.effective_noise[later], by_location[later])

@@ -1,0 +1,112 @@
+"""Decoding batches and counting their errors, on one process or on many."""
+
+from collections.abc import Generator
+from contextlib import AbstractContextManager, closing, nullcontext
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchura._core.errors import TorchuraError, first_line
+from torchura._core.processes import gathered
+from torchura._core.signals import StopRequest, deferred_stop
+from torchura._core.tensors import in_eval_mode
+from torchura.detectors.detector import Detector
+from torchura.detectors.estimate import Estimate
+from torchura.evaluation.batches import Batch, Source
+from torchura.evaluation.downlink import Downlink
+from torchura.evaluation.extras import Extras
+from torchura.evaluation.tally import Observed, Tally, count_errors, observe, to_host
+from torchura.evaluation.users import count_users, observe_users
+from torchura.system.scenario import same_taps
+from torchura.system.taps import in_taps_of
+
+
+class Counter:
+    """Turns a batch into tallies, with one wait for the device."""
+
+    def __init__(self, source: Source, threshold: Tensor, downlink: Downlink | None, extras: Extras) -> None:
+        self.source, self._threshold, self._downlink, self._extras = source, threshold, downlink, extras
+        self._row_threshold = threshold[source.scenario.row_location]
+        self._same_taps = same_taps(source.scenario, source.detector.scenario)
+
+    def __call__(self, batch: Batch, first_slot: int, step: int) -> list[Tally]:
+        """A tally for each `step` slots."""
+        seen, tallies = self._observed(batch), []
+        for start in range(0, len(batch.slot.y), step):
+            part = {name: values[start : start + step] for name, values in seen.items()}
+            tally = count_errors(self.source.scenario, part) | count_users(self.source.scenario, part)
+            if self._downlink is not None:
+                tally |= self._downlink.count(part, first_slot + start)
+            tallies.append(tally | self._extras.count(part))
+        return tallies
+
+    @torch.no_grad()
+    def _observed(self, batch: Batch) -> Observed:
+        detector, (y, x, active) = self.source.detector, batch.slot
+        lost = None
+        if not self._same_taps:
+            x, lost = in_taps_of(detector.scenario, self.source.scenario, x)
+        with in_eval_mode(detector):
+            estimate = detector.decode(y, threshold=self._threshold, truth=x if x.shape[-1] else None)
+            users = observe_users(detector, estimate, batch.draw)
+        device = estimate.llr.device  # a plain module answers wherever it is
+        x, active, self._row_threshold = x.to(device), active.to(device), self._row_threshold.to(device)
+        declared = estimate.llr > self._row_threshold
+        seen = observe(estimate, x, active, declared) | users | self._extras.observe(estimate, batch.slot)
+        if lost is not None:
+            # What the detector's taps cannot hold is error whatever it answers.
+            lost = lost.to(device)
+            for name, more in (("row_error", lost), ("power", lost.sum(1)), ("error_by_iteration", lost.sum(1, True))):
+                if name in seen:
+                    seen[name] = seen[name] + more
+        if self._downlink is not None:
+            seen |= self._downlink.observe(estimate.x, x, active, declared)
+        return checked_on_host(detector, estimate, seen)
+
+
+def checked_on_host(detector: Detector, estimate: Estimate, seen: dict[str, Tensor]) -> Observed:
+    """What `observe` saw, on the host. Only if it shows trouble does the detector look at its answer again."""
+    host = to_host(seen)
+    broken = np.isnan(host["score"]).any() or not np.isfinite(host["row_error"]).all()
+    if broken or host["diverged"].any():
+        detector.check_answer(estimate)
+    if broken:
+        raise TorchuraError(f"{type(detector).__name__} returned NaN, or values too large to square")
+    return host
+
+
+def stopping_together(processes: int) -> AbstractContextManager[StopRequest]:
+    """One process stops at once on Ctrl-C. Several only note it, since one that left would leave the rest waiting."""
+    return deferred_stop() if processes > 1 else nullcontext(StopRequest())
+
+
+def tallies(
+    counter: Counter, size: int, step: int, layout: tuple[int, int], stop: StopRequest
+) -> Generator[Tally, None, None]:
+    """The tallies of all slots in order. Whole batches are dealt out in turn, so any number of processes counts alike.
+
+    An interrupt or an error in one process is raised in all of them, in the same round.
+    """
+    rank, processes = layout
+    with closing(counter.source.batches(size, rank, processes)) as batches:
+        for first in range(rank * size, len(counter.source) + rank * size, size * processes):
+            own: list[Tally] = []
+            failure: BaseException | None = None
+            try:
+                if not stop and (batch := next(batches, None)) is not None:
+                    own = counter(batch, first, step)
+            except (Exception, KeyboardInterrupt) as error:
+                failure = error
+            interrupted = bool(stop) or isinstance(failure, KeyboardInterrupt)
+            outcome = (own, interrupted, first_line(failure) if isinstance(failure, Exception) else None)
+            outcomes = gathered(outcome) if processes > 1 else [outcome]
+            if isinstance(failure, Exception):
+                raise failure
+            for number, (_, _, message) in enumerate(outcomes):
+                if message is not None:
+                    raise TorchuraError(f"process {number} failed: {message}")
+            for counted, _, _ in outcomes:
+                yield from counted
+            if any(interrupted for _, interrupted, _ in outcomes):
+                raise KeyboardInterrupt

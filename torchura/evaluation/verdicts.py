@@ -1,0 +1,121 @@
+"""What a report says when the measurement contradicts the prediction or the decision."""
+
+import math
+from collections.abc import Iterator
+
+import torch
+
+from torchura._core.tensors import row_energy
+from torchura.evaluation.findings import Findings, Metric
+from torchura.system.codebook import Codebook
+from torchura.system.scenario import Scenario
+from torchura.theory.decision import Rule
+
+_JUDGED = {"md": "MD", "fa": "FA", "mse": "MSE"}
+# A prediction is refuted if the whole interval is off by more than this factor, beyond its own sampling error.
+# Long codes come within 10% of the limit, and the finite-length prediction is good to 30%.
+_LIMIT_FACTOR, _FINITE_FACTOR, _ERRORS = 1.2, 1.3, 3.0
+_TARGET_FACTOR = 1.05  # calibration leaves a rate about this far from its target
+
+# Where AMP leaves its theory. These only choose which likely causes to name.
+_MANY_ANTENNAS = 1 / 4  # of the length
+_WIDE_GAINS_DB = 20.0
+_HEAVY_LOAD = 0.75  # users and their taps for each symbol
+_ALIKE_CODEWORDS = 0.95  # their correlation
+_COMPARED_PRODUCTS = 2**28  # multiplications that the search for such codewords may take
+
+
+def refutation(report: Findings, scenario: Scenario, codebook: Codebook) -> tuple[list[str], str]:
+    """The metrics on which the measurement refutes state evolution, and what to say about it."""
+    samples = report.theory["samples"]
+    metrics = {name: report.metrics[name] for name in _JUDGED}
+    # A sampled rate of zero only says that it is below about 3 / samples.
+    floors = {name: 1 / samples["limit"] if samples["limit"] and name != "mse" else 0 for name in metrics}
+    refuted = [
+        name
+        for name, each in metrics.items()
+        if _refutes(each, each.predicted, max(each.predicted_error or 0, floors[name]), _LIMIT_FACTOR)
+    ]
+    if not refuted:
+        return [], ""
+    gaps = ", ".join(_gap(_JUDGED[name], metrics[name]) for name in refuted)
+    explained = all(metrics[name].finite is not None for name in refuted) and not _finite_refuted(metrics)
+    if explained and all(_finite_is_nearer(metrics[name]) for name in refuted):
+        return refuted, (
+            f"The measurement refutes that limit: {gaps}. The likely cause is the short code (L = {scenario.length}), "
+            "since the finite-length prediction fits."
+        )
+    causes = list(_causes(report, scenario, codebook)) or [f"the code is short (L = {scenario.length})"]
+    too = ", and the finite-length prediction too" if _finite_refuted(metrics) else ""
+    return refuted, f"The measurement refutes it{too}: {gaps}. The likely cause is that {'; or that '.join(causes)}."
+
+
+def missed_target(report: Findings, rule: Rule, recorded: bool) -> str | None:
+    """What to say if the measured rate lies clearly above the one that the decision asked for."""
+    if not rule.target:
+        return None
+    metric = report.metrics[rule.kind]
+    if metric.low is None or metric.empirical is None or metric.low <= _TARGET_FACTOR * rule.target:
+        return None
+    if report.decision["source"].endswith("calibration slots"):
+        remedy = "Calibrate on more slots, which must be like the evaluated ones"
+    else:
+        remedy = (
+            "Pass recorded slots as calibration" if recorded else "To calibrate the thresholds, set always_calibrate"
+        )
+    return (
+        f"The {rule.kind.upper()} target of {rule.target:.3g} was missed: the measured rate is {metric.empirical:.3g}, "
+        f"or {_times(metric.empirical / rule.target)} as high. {remedy}."
+    )
+
+
+def _refutes(metric: Metric, prediction: float | None, error: float, factor: float) -> bool:
+    if prediction is None or metric.low is None or metric.high is None:
+        return False
+    return metric.low > factor * (prediction + _ERRORS * error) or factor * metric.high < prediction - _ERRORS * error
+
+
+def _finite_refuted(metrics: dict[str, Metric]) -> bool:
+    return any(_refutes(each, each.finite, each.finite_error or 0, _FINITE_FACTOR) for each in metrics.values())
+
+
+def _finite_is_nearer(metric: Metric) -> bool:
+    assert metric.empirical is not None and metric.finite is not None and metric.predicted is not None
+    return metric.finite_differs and (metric.finite > metric.predicted) == (metric.empirical > metric.predicted)
+
+
+def _gap(label: str, metric: Metric) -> str:
+    assert metric.empirical is not None and metric.predicted is not None
+    if not metric.predicted or not metric.empirical:
+        return f"{label} is {metric.empirical:.2g} against a predicted {metric.predicted:.2g}"
+    return f"{label} is {_times(metric.empirical / metric.predicted)} the prediction"
+
+
+def _times(factor: float) -> str:
+    return f"{factor:,.0f} times" if 10 <= factor < 1e6 else f"{factor:.2g} times"
+
+
+def _causes(report: Findings, scenario: Scenario, codebook: Codebook) -> Iterator[str]:
+    """The departures from the theory's assumptions that this run shows."""
+    if report.theory["method"] == "assumed":
+        yield "the recorded slots do not follow the assumed gains, activity, noise or fading"
+    if pairs := _alike_codewords(codebook):
+        yield f"{pairs:,} or more codewords are nearly equal to another, so that their users cannot be told apart"
+    if diverged := report.counts["diverged"]:
+        yield f"{diverged:,} of {report.counts['slots']:,} slots diverged"
+    if scenario.total_antennas >= _MANY_ANTENNAS * scenario.length:
+        yield f"{scenario.total_antennas} antennas are many for {scenario.length} symbols (EP copes better)"
+    strongest = scenario.gains.amax(1)
+    if (spread := 10 * math.log10(strongest.max() / strongest[strongest > 0].min())) >= _WIDE_GAINS_DB:
+        yield f"the gains span {spread:.0f} dB, so that a few strong users set each slot's noise (EP copes better)"
+    if (load := scenario.taps * float(scenario.load @ scenario.activity)) >= _HEAVY_LOAD:
+        yield f"{load:.2g} unknown channels for each symbol overload some slots"
+
+
+@torch.no_grad()
+def _alike_codewords(codebook: Codebook) -> int:
+    """How many of the first codewords have a near copy among them."""
+    count = min(codebook.size, math.isqrt(_COMPARED_PRODUCTS // max(codebook.length, 16)))
+    rows = codebook.columns(torch.arange(count, device=codebook.device)).mT
+    rows = rows / row_energy(rows).sqrt()[:, None]
+    return int((((rows @ rows.mH).abs() > _ALIKE_CODEWORDS).sum(1) > 1).sum())

@@ -1,0 +1,176 @@
+"""One step of state evolution on sampled rows, which Monte Carlo and the finite-length prediction share.
+
+A covariance between the antennas is held as its diagonal blocks, [..., G, K, K], so that the work grows linearly
+with the radio units. Rows are [..., N, D·F]: the D taps of an antenna share its effective noise.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple, TypeAlias
+
+import torch
+from torch import Tensor
+
+from torchura._core.blocks import (
+    block_diagonal,
+    diagonal_blocks,
+    diagonal_of,
+    from_diagonal,
+    gram_blocks,
+    split_columns,
+    times_blocks,
+)
+from torchura._core.checks import require_finite
+from torchura._core.tensors import antenna_energy, pool_antennas, signal_dtype, to_parts
+from torchura.denoisers.contract import checked, traits_of
+from torchura.detectors.evolution import StateEvolution
+from torchura.detectors.vamp import LARGEST_SLOPE, SMALLEST_ERROR, linear_stage
+from torchura.system.correlation import matrix_root
+from torchura.system.moments import channel_blocks
+from torchura.system.scenario import Scenario
+from torchura.theory.evolution import noise_floor, vamp_load, vamp_spectrum
+
+Progress: TypeAlias = Callable[[float], None]
+"""Told the share of the work that is done."""
+
+_BLOCK_ENTRIES = 2**18  # given to a denoiser at a time, so that its temporaries stay in the cache
+
+
+class Noise(NamedTuple):
+    """The covariance of the effective noise, in two parts: what the errors of the rows cause, and the rest."""
+
+    interference: Tensor
+    thermal: Tensor
+
+    @property
+    def total(self) -> Tensor:
+        return self.interference + self.thermal
+
+
+class Recursion:
+    """A detector's state evolution on a true network.
+
+    Args:
+        evolution: What the detector declares.
+        truth: The network.
+        energy: The mean energy of the codewords.
+        precision: Of the samples, as the denoisers take them.
+        device: Where the denoisers are. All else is done on the CPU.
+
+    Attributes:
+        scenario: The same problem with codewords of unit energy.
+        block: K, the number of antennas among which the noise can be correlated.
+        row_cost: The work of denoising one row, in entries.
+    """
+
+    def __init__(
+        self,
+        evolution: StateEvolution,
+        truth: Scenario,
+        energy: float = 1.0,
+        precision: torch.dtype = torch.float32,
+        device: torch.device | str = "cpu",
+    ) -> None:
+        self.evolution, self.truth, self.device = evolution, truth.detach(), device
+        self.scenario = self.truth.replace(noise_var=self.truth.noise_var / energy)
+        self.dtype, self.iterations = signal_dtype(precision, truth.real), len(evolution.denoisers)
+        assumed = evolution.assumed_noise_var
+        self._assumed_noise = self.scenario.noise_var if assumed is None else assumed / energy
+        self._floor = noise_floor(self.scenario)
+        self.block = _block_size(self.truth, evolution)
+        self.row_cost = truth.columns + traits_of(evolution.denoisers[0]).width
+
+    def moment(self, rows: Tensor) -> Tensor:
+        """Σ rowᴴ row over the rows and taps of [..., N, D·F], as blocks in double precision."""
+        rows = rows.reshape(*rows.shape[:-2], -1, self.scenario.total_antennas)
+        if self.block == 1:
+            return antenna_energy(rows).double()[..., None, None]
+        return gram_blocks(rows, rows, self.block).to(signal_dtype(torch.float64, self.scenario.real))
+
+    def noise(self, error: Tensor) -> Noise:
+        """The next effective noise, from the moment of the error that is fed back, divided by L."""
+        scenario = self.scenario
+        thermal = (scenario.noise_var + self._floor) * torch.eye(error.shape[-1], dtype=error.dtype)
+        if self.evolution.algorithm != "vamp":
+            return Noise(error, thermal.expand_as(error))
+        v = error / (scenario.load.sum() * scenario.taps)
+        e, load = vamp_spectrum(scenario, self.evolution.spectrum)[:, None], vamp_load(scenario)
+        # The filter follows the noise that the detector assumes, and what it lets through follows the true one.
+        assumed = self._assumed_noise + self._floor
+        measured = pool_antennas(diagonal_of(v), scenario.antennas) + (scenario.noise_var - assumed) / e.mean()
+        measured = measured.clamp_min(SMALLEST_ERROR * assumed / e.mean())[..., None, :]
+        gain = linear_stage(e, measured, assumed.expand_as(measured), load)[0]
+        gain = split_columns(gain, error.shape[-1])
+        leak = 1 - e * gain
+        return Noise(v * (leak.mT @ leak / len(e) + load - 1) / load, thermal * (gain.mT @ (e * gain)) / len(e) / load)
+
+    def coloured(self, white: Tensor, covariance: Tensor) -> Tensor:
+        """White noise [..., N, D·F] given a covariance whose leading axes are those of the noise, or none."""
+        rows = white.reshape(*white.shape[:-2], -1, self.scenario.total_antennas)
+        if covariance.shape[-1] == 1:
+            return scaled(rows, diagonal_of(covariance).sqrt()[..., None, :]).view_as(white)
+        return times_blocks(rows, matrix_root(covariance)).reshape(white.shape)
+
+    def denoise(self, t: int, r: Tensor, covariance: Tensor) -> tuple[Tensor, Tensor]:
+        """The mean and the LLR of layer t's denoiser for r [slots, N, D·F], told of the noise as the detector would."""
+        denoiser = self.evolution.denoisers[t]
+        noise, form = self._told(t, covariance.expand(len(r), *covariance.shape[-3:]))
+        size = max(1, _BLOCK_ENTRIES // (r.shape[1] * self.row_cost))
+        means, llrs = [], []
+        for rows, told in zip(r.to(self.device).split(size), noise.to(self.device).split(size), strict=True):
+            mean, llr, _ = checked(denoiser(rows, told, **form), denoiser, rows, tuple(told.shape))
+            means.append(mean)
+            llrs.append(llr)
+        mean, llr = (parts[0].cpu() if len(parts) == 1 else torch.cat(parts).cpu() for parts in (means, llrs))
+        require_finite(f"the mean of {type(denoiser).__name__} in sampled state evolution", mean)
+        return mean, llr
+
+    def fed_back(self, error: Tensor, noise: Tensor) -> Tensor:
+        """The error that the next iteration starts from, given the denoiser's, and the noise that it saw.
+
+        For AMP they are the same. VAMP takes out the mean slope p, which by Stein's lemma is the regression of the
+        error on the noise. All are [..., N, D·F], and the regression runs over the rows and taps.
+        """
+        if self.evolution.algorithm != "vamp":
+            return error
+        shape = (*error.shape[:-2], -1, self.scenario.total_antennas)
+        errors, noises = error.reshape(shape), noise.reshape(shape)
+        overlap = (to_parts(errors) * to_parts(noises)).sum(-3).sum(-1)
+        p = (overlap / antenna_energy(noises)).nan_to_num(0).clamp(0, LARGEST_SLOPE)[..., None, :]
+        return scaled(errors - scaled(noises, p), 1 / (1 - p)).view_as(error)
+
+    def per_radio_unit(self, covariance: Tensor) -> Tensor:
+        """[..., B], the mean variance over each radio unit's antennas."""
+        return diagonal_of(covariance).unflatten(-1, (-1, self.scenario.antennas)).mean(-1)
+
+    def _told(self, t: int, covariance: Tensor) -> tuple[Tensor, dict[str, str]]:
+        """The noise in the form that layer t's denoiser prefers, and the keyword that names that form."""
+        evolution, scenario = self.evolution, self.scenario
+        scale = 1.0 if evolution.noise_scales is None else evolution.noise_scales[t]
+        variance = self.per_radio_unit(covariance)
+        if evolution.noise_schedule is not None:
+            variance = evolution.noise_schedule[t].cpu().expand_as(variance)
+        variance = scale * variance.repeat_interleave(scenario.antennas, dim=-1)
+        forms = traits_of(evolution.denoisers[t]).noise
+        if "covariance" not in forms:
+            return variance.repeat(1, scenario.taps).to(self.dtype.to_real()), {}
+        diagonal = evolution.noise_schedule is not None or covariance.shape[-1] == 1
+        blocks = from_diagonal(variance, scenario.antennas) if diagonal else scale * covariance
+        blocks = blocks.repeat(1, scenario.taps, 1, 1).to(self.dtype)
+        if forms[0] != "blocks":
+            return block_diagonal(blocks), {}
+        whole = blocks.shape[-1] > scenario.antennas
+        return diagonal_blocks(block_diagonal(blocks), scenario.antennas) if whole else blocks, {"form": "blocks"}
+
+
+def scaled(values: Tensor, factor: Tensor) -> Tensor:
+    """values · factor at the precision of the values."""
+    return values * factor.to(values.dtype)
+
+
+def _block_size(scenario: Scenario, evolution: StateEvolution) -> int:
+    """The errors are correlated only where the channel is, or where a denoiser takes it to be."""
+    blocks = channel_blocks(scenario)
+    forms = [traits_of(denoiser).noise for denoiser in set(evolution.denoisers)]
+    if blocks is None or any("covariance" in each and "blocks" not in each for each in forms):
+        return scenario.total_antennas
+    return scenario.antennas if blocks.triu(1).any() or any("covariance" in each for each in forms) else 1
