@@ -208,7 +208,13 @@ class Experiment:
             return build("codebook", section, self._folder, scenario=self.scenario).to(self._precision or torch.float32)
         source = section["source"]
         codebook = source if isinstance(source, Codebook) else self._opened(source).codebook
-        return codebook if self._precision is None else copy.deepcopy(codebook).to(self._precision)
+        return self._own(codebook) if self._precision is None else self._own(codebook).to(self._precision)
+
+    def _own(self, codebook: Codebook) -> Codebook:
+        """A user's codebook is copied only if this experiment could change it, as it may be large."""
+        moved = any((self.config[name] or {}).get("device") for name in ("evaluation", "training", "detection"))
+        changeable = moved or self._precision is not None or any(True for _ in codebook.parameters())
+        return copy.deepcopy(codebook) if changeable else codebook
 
     def _opened(self, source: Any) -> Detector:
         """A saved model, read once; or the detector that stands for one."""
@@ -227,8 +233,7 @@ class Experiment:
             return self._opened(source)
         if not isinstance(source, Detector):
             return as_detector(copy.deepcopy(source), self.assumed_scenario, self._codebook())
-        shared = {id(source.codebook): source.codebook} if self._precision is None else {}
-        return copy.deepcopy(source, shared)
+        return copy.deepcopy(source, {id(source.codebook): self._own(source.codebook)})
 
     @property
     def _precision(self) -> torch.dtype | None:
