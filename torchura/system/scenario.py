@@ -240,7 +240,7 @@ class Scenario:
     def __repr__(self) -> str:
         return (
             f"Scenario(U={self.locations}, N={self.total_codewords}, L={self.length}, B={self.radio_units}, "
-            f"M={self.antennas}, transmit SNR {self.snr_db:.1f} dB, {'real, ' * self.real}{self.channel!r}"
+            f"M={self.antennas}, transmit SNR {self.snr_db:z.1f} dB, {'real, ' * self.real}{self.channel!r}"
             f"{'' if self.delays is None else f', {self.delays!r}'})"
         )
 
