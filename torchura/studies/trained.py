@@ -74,7 +74,7 @@ def train_and_compare(
         )
         if is_first_process():
             save(detector, out / MODEL_FILE)
-        device = config["evaluation"]["device"] or detector.codebook.device.type
+        device = config["evaluation"]["device"] or str(detector.codebook.device)
         report = experiment.evaluate(progress=progress, device=device)
         if baseline is not None:
             slots = report.counts["slots"]

@@ -10,6 +10,7 @@ from torchura.evaluation.panels import Panel, Series, draw
 from torchura.evaluation.tally import Tally
 
 _SCALARS = ("loss", "nmse_db", "md", "fa", "equal_error")
+_CURVE_STRIDE = 50  # a tally has thousands of thresholds, whose markers would merge
 
 
 def scalars(tally: Tally) -> dict[str, float]:
@@ -35,7 +36,7 @@ def show(writer: Any, step: int, tallies: dict[str, Tally]) -> None:
         if "mse_by_iteration" in tally.ratios:
             by_layer = tally["mse_by_iteration"].value.tolist()
             mse.series.append(Series(detector, range(1, len(by_layer) + 1), by_layer, "measured", colour))
-        fa, md = (tally[name].value.tolist() for name in ("fa_curve", "md_curve"))
+        fa, md = (tally[name].value[::_CURVE_STRIDE].tolist() for name in ("fa_curve", "md_curve"))
         tradeoff.series.append(Series(detector, fa, md, "measured", colour))
     for name, panel in (("mse_by_layer", mse), ("md_against_fa", tradeoff)):
         if not panel.series:

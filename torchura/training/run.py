@@ -199,6 +199,7 @@ def _quiet_lightning() -> Iterator[None]:
     levels = [logger.level for logger in loggers]
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", module="lightning")
+        warnings.filterwarnings("ignore", ".*broadcast_buffers")  # its successor is not in every torch that we support
         try:
             for logger in loggers:
                 logger.setLevel(logging.WARNING)
