@@ -8,7 +8,7 @@ scenario:
   channel: {shadowing_db: 6}
   delays: {kind: tdlc300, subcarrier_spacing: 30e3, latest: 2.4e-6}  # 10 samples
 codebook: {kind: prach, root_index: 0, shift: 23}
-evaluation: {slots: 256, decision: {fa: 1e-3}}
+evaluation: {slots: 256, decision: {fa: 1e-3}, always_calibrate: true, calibration_slots: 256, theory: false}
 sweep:
   key: scenario.snr_db
   values: [-10, -5, 0, 5]

@@ -1,5 +1,6 @@
 # PRACH format 0 in the fading channel of TS 38.104, with 2 antennas at the SNR of its requirement.
 # Users send any preamble at any offset here; docs/prach.md has the standard's own test of one user.
+# No detector models the frequency offset. It limits the channel error, and moves some users into the next window.
 #   torchura evaluate configs/prach_format0.yaml --out runs/prach_format0
 scenario:
   kind: prach

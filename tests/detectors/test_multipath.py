@@ -25,6 +25,16 @@ def test_default_detectors_find_late_users_with_their_offset_and_response(kind):
     assert nmse_db(*(ura.frequency_response(slots.scenario, each) for each in (estimate.x, x))) < -18
 
 
+def test_paths_on_the_grid_follow_the_reference_state_evolution():
+    delays = ura.Delays([0, 1, 2, 3], [10 ** (-0.3 * tap) for tap in range(4)])
+    scenario = ura.scenarios.wyner(-14, codewords=512, delays=delays)
+    prediction, codebook = ura.predict(scenario, 12), ura.GaussianCodebook(scenario)
+    assert_close(prediction.effective_noise[-1], [0.04277460645, 0.04438332694], rtol=1e-6)
+    assert_close(prediction.md_by_location, [1.096889e-3, 1.133010e-3], rtol=1e-6)
+    y, x, _ = ura.SlotDataset(scenario, codebook).batch(range(32))
+    assert_close((ura.AMP(scenario, codebook, 12)(y).x - x).norm() ** 2 / (32 * 1024), prediction.mse[-1], rtol=0.05)
+
+
 def test_a_crowded_occasion_is_decoded_where_the_correlator_fails():
     detectors = prach.crowded_detectors(ura.AMP, ura.Correlator)
     missed, timing = prach.crowded_errors(detectors["AMP"], 128)
