@@ -17,7 +17,7 @@ _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.
 
 
 @cache
-def _host_memory() -> float:
+def host_memory() -> float:
     limits = [math.inf]
     with suppress(AttributeError, ValueError, OSError):
         limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
@@ -50,7 +50,7 @@ def hold_freed_memory() -> None:
 def require_memory(size: float, what: str, way_out: str, device: torch.device | None = None) -> None:
     """Raise if `size` bytes exceed what the device has in all."""
     on_gpu = device is not None and device.type == "cuda" and torch.cuda.is_available()
-    capacity = torch.cuda.get_device_properties(device).total_memory if on_gpu else _host_memory()
+    capacity = torch.cuda.get_device_properties(device).total_memory if on_gpu else host_memory()
     if size > capacity:
         raise TorchuraError(
             f"{what} needs about {size / 1e9:,.1f} GB of memory, and there are {capacity / 1e9:,.1f} GB; {way_out}"

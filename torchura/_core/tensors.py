@@ -42,6 +42,11 @@ def antenna_energy(x: Tensor) -> Tensor:
     return to_parts(x).square().sum(-3).sum(-1)
 
 
+def slot_energy(x: Tensor) -> Tensor:
+    """Σ|x|² of each slot, [slots, rows, F] to [slots]."""
+    return antenna_energy(x).sum(-1)
+
+
 def row_energy(x: Tensor) -> Tensor:
     """Σ|x|² along the rows, [..., rows, F] to [..., rows]."""
     parts = to_parts(x).flatten(-2)

@@ -53,6 +53,7 @@ class AMP(IterativeDetector):
     """
 
     sparse_field = "x"
+    level_bounds_misfit = True
     noise_schedule: Tensor | None
 
     def __init__(

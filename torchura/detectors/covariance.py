@@ -71,7 +71,8 @@ class CovarianceML(Detector):
         y = self.received(y)
         with full_precision(y):
             score = self._descend(y.reshape(-1, *y.shape[-2:])).reshape(*y.shape[:-2], -1)
-        return Estimate(weighted_mmse(self.scenario, self.codebook, y, score), score.to(real_dtype(y)))
+        gains = self.row_gains[(self.scenario.codewords.cumsum(0) - 1).to(y.device)]  # which the scores are relative to
+        return Estimate(weighted_mmse(self.scenario, self.codebook, y, score, gains[:, None]), score.to(real_dtype(y)))
 
     def _descend(self, y: Tensor) -> Tensor:
         scenario, slots = self.scenario, len(y)

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchura._core.tensors import to_parts
+from torchura._core.tensors import slot_energy
 from torchura.detectors.estimate import Estimate
 from torchura.detectors.iterate import Iterate, combine, select
 from torchura.detectors.products import Problem
@@ -19,18 +19,36 @@ from torchura.detectors.record import Record
 # A healthy slot's noise level falls, and then stays within a few percent of its least. An oscillating one ends
 # anywhere above it.
 _TROUBLED_GROWTH, _DIVERGED_GROWTH = 1.25, 2.0
+_TROUBLED_MISFIT = 1.5  # times the noise level; an iterate that swings to and fro can keep that level low
 _ROUNDING_MARGIN = 1e4  # within this factor of the rounding error, a noise level is itself noise
 _WORST_FIT = 1.25  # ‖Y − S X̂‖² over ‖Y‖², which is 1 for the answer zero
 _MOST_ENERGY = 4.0  # ‖X̂‖² over the larger of ‖Y‖² and the mean ‖X‖², which a true X hardly ever reaches
 
 
 class Attempt(NamedTuple):
-    """One decoding of some slots. `signal_energy` is the mean ‖X‖² that the scenario implies."""
+    """One decoding of some slots.
+
+    Attributes:
+        signal_energy: The mean ‖X‖² that the scenario implies.
+        classical: Whether the layers have learned nothing. Learned ones need not lower their noise in every step,
+            so only divergence counts as trouble for them.
+        level_bounds_misfit: Whether a healthy slot's Y − S X̂ is no stronger than its noise level.
+    """
 
     problem: Problem
     last: Iterate
     record: Record
     signal_energy: float
+    classical: bool
+    level_bounds_misfit: bool
+
+
+class _Fit(NamedTuple):
+    """Whether each slot's X̂ is plausible, the mean power of Y − S X̂, and the factor that makes X̂ plausible."""
+
+    plausible: Tensor
+    misfit: Tensor
+    factor: Tensor
 
 
 class _Outcome(NamedTuple):
@@ -78,44 +96,46 @@ def _merged(old: _Outcome, new: _Outcome, slots: Tensor) -> _Outcome:
     return combine(lambda whole, part: whole.index_copy(0, slots, part), old, chosen)
 
 
-@torch.no_grad()
-def _fit(problem: Problem, x: Tensor, signal_energy: float) -> tuple[Tensor, Tensor, Tensor]:
-    """Whether each slot's x is plausible, its misfit over that of zero, and the factor that makes it plausible."""
-    scale = problem.s.floor.sum(-1).rsqrt()[:, None, None] * torch.finfo(problem.s.floor.dtype).eps  # against overflow
-    y, sent = problem.y * scale, problem.s(x.detach()) * scale
-    received, explained = _energy(y), _energy(sent)
-    overlap = (to_parts(y) * to_parts(sent)).sum((1, 2, 3))
-    misfit = (received - 2 * overlap + explained) / (received + 1)
-    norm = torch.linalg.vector_norm(
-        to_parts(x if problem.s.energy is None else x * problem.s.energy.sqrt()), dim=(1, 2, 3)
-    )
-    excess = (norm * scale[:, 0, 0]).square() / received.maximum(signal_energy * scale[:, 0, 0].square())
-    factor = (overlap / explained).minimum(excess.rsqrt()).nan_to_num(0).clamp(0, 1)
-    return (misfit <= _WORST_FIT) & (excess <= _MOST_ENERGY), misfit, factor
-
-
-def _energy(values: Tensor) -> Tensor:
-    return to_parts(values).square().sum((1, 2, 3))
-
-
 def _judge(attempt: Attempt) -> _Outcome:
-    problem, last, record, signal_energy = attempt
-    plausible, misfit, _ = _fit(problem, last.x, signal_energy)
-    diverged = troubled = ~plausible | last.llr.detach().amax(-1).isnan()
+    problem, last, record = attempt[:3]
+    fit = _fit(attempt, last.x)
+    diverged = ~fit.plausible | last.llr.detach().amax(-1).isnan()
+    troubled = diverged
     if record.levels:
         levels = torch.stack(record.levels) + _ROUNDING_MARGIN * problem.s.floor
         growth = (levels[-1] / levels.nan_to_num(torch.inf).amin(0)).mean(-1)
-        troubled, diverged = (diverged | ~(growth <= limit) for limit in (_TROUBLED_GROWTH, _DIVERGED_GROWTH))
+        troubled = diverged = diverged | ~(growth <= _DIVERGED_GROWTH)
+        if attempt.classical:
+            troubled = troubled | (growth > _TROUBLED_GROWTH)
+        if attempt.classical and attempt.level_bounds_misfit:
+            troubled = troubled | (fit.misfit > _TROUBLED_MISFIT * levels[-1].mean(-1))
     if record.best is None:
-        cost = torch.where(diverged, torch.inf, _cost(last, misfit))
+        cost = torch.where(diverged, torch.inf, _cost(attempt, last, fit))
         return _Outcome(record.estimate(last, diverged), troubled, cost)
     answer = select(diverged, record.best, last.numbered())
-    plausible, misfit, factor = _fit(problem, answer.x, signal_energy)
-    cost = torch.where(plausible, _cost(answer, misfit), torch.inf)
-    safe = answer._replace(x=answer.x * torch.where(plausible, 1, factor)[:, None, None])
+    fit = _fit(attempt, answer.x)
+    safe = answer._replace(x=answer.x * torch.where(fit.plausible, 1, fit.factor)[:, None, None])
+    cost = torch.where(fit.plausible, _cost(attempt, answer, fit), torch.inf)
     return _Outcome(record.estimate(safe, diverged), troubled, cost)
 
 
-def _cost(iterate: Iterate, misfit: Tensor) -> Tensor:
-    """What tells the better of two plausible answers."""
-    return misfit if iterate.level is None else iterate.level.detach().log().mean(-1)
+@torch.no_grad()
+def _fit(attempt: Attempt, x: Tensor) -> _Fit:
+    y, s = attempt.problem[:2]
+    sent, x = s(x.detach()), x if s.energy is None else x * s.energy.sqrt()
+    received, explained, misfit, energy = (slot_energy(each) for each in (y, sent, y - sent, x))
+    silence = _ROUNDING_MARGIN * y.shape[-2] * s.floor.sum(-1)
+    excess = energy / received.clamp_min(attempt.signal_energy)
+    plausible = (misfit <= _WORST_FIT * received + silence) & (excess <= _MOST_ENERGY)
+    least_squares = (received + explained - misfit) / (2 * explained)
+    factor = least_squares.minimum(excess.rsqrt()).nan_to_num(0).clamp(0, 1)
+    return _Fit(plausible, misfit / (y.shape[-2] * y.shape[-1]), factor)
+
+
+def _cost(attempt: Attempt, iterate: Iterate, fit: _Fit) -> Tensor:
+    """What tells the better of two plausible answers: the logarithm of the noise that is left."""
+    if iterate.level is None:
+        return fit.misfit.log()
+    level = iterate.level.detach()
+    cost = level.log().mean(-1)
+    return cost + (fit.misfit / level.mean(-1)).clamp_min(1).log() if attempt.level_bounds_misfit else cost

@@ -70,12 +70,14 @@ class IterativeDetector(Detector, ABC):
         sparse_field: The name of the state's one array with a row for each codeword, if that is near zero in idle
             rows and the step can go on without those. Naming it allows screening.
         noise_for_each_row: Whether the step gives `denoise` a noise variance for each row.
+        level_bounds_misfit: Whether Y − S X̂ is no stronger than the `noise_level` in a healthy slot.
     """
 
     default_iterations = 10
     dampings: tuple[float, ...] = (0.0,)
     sparse_field: str | None = None
     noise_for_each_row = False
+    level_bounds_misfit = False
     spectrum: Spectrum | None
 
     def __init__(
@@ -347,11 +349,15 @@ class IterativeDetector(Detector, ABC):
             if (last := loop.run(step, problem, self.start(problem), depth, *pieces)) is not None:
                 break
         assert last is not None
-        return guard.Attempt(problem, last, record, self._signal_level * y.shape[-2] * y.shape[-1])
+        signal_energy = self._signal_level * y.shape[-2] * y.shape[-1]
+        return guard.Attempt(problem, last, record, signal_energy, self._is_classical(), self.level_bounds_misfit)
+
+    def _is_classical(self) -> bool:
+        return not self.layer(0).offsets
 
     def _can_screen(self) -> bool:
         """Screening needs iterations that are all alike, and a denoiser that can take some rows alone."""
-        alike = not any(True for _ in self.layers.parameters()) and not isinstance(self.denoiser, nn.ModuleList)
+        alike = self._is_classical() and not isinstance(self.denoiser, nn.ModuleList)
         return alike and self._takes_rows() and self._taps == 1 and self.onsager_block(0) == self.covariance_block(0)
 
     def _pose(self, y: Tensor, damping: float, exact_energy: bool) -> Problem:

@@ -102,17 +102,18 @@ def linear_mmse(scenario: Scenario, codebook: Codebook, y: Array, active: Array)
     return weighted_mmse(scenario, codebook, y, _mask(active, (*y.shape[:-2], codebook.size)))
 
 
-def weighted_mmse(scenario: Scenario, codebook: Codebook, y: Tensor, weight: Tensor) -> Tensor:
-    """The linear MMSE estimate when row n has `weight[..., n]` times its location's gains."""
+def weighted_mmse(scenario: Scenario, codebook: Codebook, y: Tensor, weight: Tensor, gains: Tensor | None = None) -> Tensor:
+    """The linear MMSE estimate when row n has `weight[..., n]` times its location's `gains` [U, D, B]."""
     slots = y.reshape(-1, *y.shape[-2:])
     operator, weight = tapped(scenario, codebook), weight.to(y.device).repeat_interleave(scenario.taps, dim=-1)
+    gains = scenario.tap_gains if gains is None else gains.cpu().double()
     x = slots.new_zeros(len(slots), operator.size, y.shape[-1])
     with full_precision(y):
         for slot, slot_weight in enumerate(weight.reshape(len(slots), -1)):
             rows = slot_weight.nonzero()[:, 0]
             signals = slots[slot].split(scenario.antennas, dim=-1)
             parts = []
-            for signal, system in zip(signals, _systems(scenario, operator, slot_weight), strict=True):
+            for signal, system in zip(signals, _systems(scenario, operator, slot_weight, gains), strict=True):
                 amplitude, a, inverse, _ = system
                 signal = signal.to(a.dtype)
                 tall = len(inverse) == len(rows)
@@ -126,21 +127,21 @@ def expected_error(scenario: Scenario, codebook: Codebook, active: Array) -> Ten
     require_fit(scenario, codebook)
     total = torch.zeros((), dtype=torch.float64, device=codebook.device)
     weight = _mask(active, (codebook.size,)).repeat_interleave(scenario.taps)
-    for amplitude, a, inverse, noise in _systems(scenario, tapped(scenario, codebook), weight):
+    for amplitude, a, inverse, noise in _systems(scenario, tapped(scenario, codebook), weight, scenario.tap_gains):
         tall = len(inverse) == len(amplitude)
         unexplained = noise * inverse.diagonal().real if tall else 1 - (a.conj() * (inverse @ a)).real.sum(0)
         total = total + scenario.antennas * (amplitude.square() * unexplained).sum()
     return total
 
 
-def _systems(scenario: Scenario, codebook: Codebook, weight: Tensor) -> Iterator[tuple[Tensor, ...]]:
+def _systems(scenario: Scenario, codebook: Codebook, weight: Tensor, gains: Tensor) -> Iterator[tuple[Tensor, ...]]:
     """For each radio unit: √g [K], A = S√g, the inverse of the smaller of AᴴA + σ²I and AAᴴ + σ²I, and σ²."""
     weight = weight.to(codebook.device)
     rows = weight.nonzero()[:, 0]
     require_memory(64 * len(rows) * codebook.length, f"linear MMSE on {len(rows):,} rows", "detect fewer", rows.device)
     columns = codebook.columns(rows).to(signal_dtype(torch.float64, scenario.real))
     codeword, tap = rows.cpu() // scenario.taps, rows.cpu() % scenario.taps
-    gains = scenario.tap_gains[scenario.row_location[codeword], tap].to(rows.device) * weight[rows, None]
+    gains = gains[scenario.row_location[codeword], tap].to(rows.device) * weight[rows, None]
     gram = columns.mH @ columns if len(rows) <= codebook.length else None
     for amplitude in gains.sqrt().unbind(-1):
         a = columns * amplitude

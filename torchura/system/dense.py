@@ -66,7 +66,7 @@ class DenseCodebook(Codebook):
 
     def multiply_adjoint(self, z: Tensor) -> Tensor:
         if kernels.suit(self.entries, z):
-            product = kernels.adjoint_product(self.entries, z)
+            product = kernels.adjoint_product(self.entries, z, None)
         else:
             # Conjugating both thin factors spares a conjugated copy of the wide one.
             product = apply_matrix(from_parts(self.entries), z.conj()).conj_physical()
