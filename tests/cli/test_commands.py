@@ -7,14 +7,21 @@ import torch
 
 import torchura as ura
 from tests.helpers import SMALL
-from torchura.evaluation import measure
 
-TRAINING = ["training.steps=2", "training.validation_slots=2", "detector.iterations=2", "evaluation.slots=4"]
+TRAINING = [
+    "training.steps=2",
+    "training.validation_slots=2",
+    "detector.iterations=2",
+    "evaluation.slots=4",
+    "evaluation.theory_samples=1000",
+]
 SWEEP = [
     "sweep",
     "wyner",
     *SMALL,
     "evaluation.slots=2",
+    "evaluation.theory=false",
+    "evaluation.theory_samples=1000",
     "sweep.key=scenario.snr_db",
     "sweep.values=[-8, -4, 0]",
     "--out",
@@ -32,15 +39,15 @@ def rows(path):
 
 
 def interrupt_batch(monkeypatch, number):
-    calls, decode = [], measure.decode
+    calls, decode = [], ura.IterativeDetector.decode
 
-    def counted(*arguments):
+    def counted(*arguments, **options):
         calls.append(None)
         if len(calls) == number:
             raise KeyboardInterrupt
-        return decode(*arguments)
+        return decode(*arguments, **options)
 
-    monkeypatch.setattr(measure, "decode", counted)
+    monkeypatch.setattr(ura.IterativeDetector, "decode", counted)
 
 
 def test_evaluate_writes_a_report_whose_config_repeats_it(cli):

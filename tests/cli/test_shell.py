@@ -16,7 +16,7 @@ from tests.helpers import SMALL, batch
 from torchura._core.locks import folder_lock
 from torchura.cli.encoding import accept_any_encoding
 
-QUICK = ["wyner", *SMALL, "evaluation.slots=4", "detector.iterations=2"]
+QUICK = ["wyner", *SMALL, "evaluation.slots=4", "detector.iterations=2", "evaluation.theory=false"]
 SWEEP = ["sweep.key=scenario.snr_db", "sweep.values=[-8, -4]"]
 
 
@@ -27,7 +27,7 @@ def test_help_imports_no_numerical_library():
         for command in ("--version", "", "evaluate", "predict", "train", "detect", "sweep", "plan", "reproduce"):
             with contextlib.suppress(SystemExit):
                 main([*command.split(), "--help"])
-        sys.exit(" ".join({"torch", "numpy", "scipy", "pydantic"} & sys.modules.keys()) or None)
+        sys.exit(" ".join({"torch", "numpy", "scipy"} & sys.modules.keys()) or None)
     """
     done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
     assert (done.returncode, done.stderr, done.stdout.count("Usage:")) == (0, "", 8)
@@ -103,7 +103,12 @@ def test_evaluate_takes_recorded_slots_and_calibration_data(cli):
     np.savez("test.npz", Y=test.y, X=test.x, active=test.active)
     np.savez("calibration.npz", Y=calibration.y, labels=calibration.active.float())
     files = ("--input", "test.npz", "--calibration", "calibration.npz")
-    assert cli("evaluate", "wyner", *SMALL, "detector.iterations=2", *files, "--out", "run").status == 0
+    assert (
+        cli(
+            "evaluate", "wyner", *SMALL, "detector.iterations=2", "evaluation.theory=false", *files, "--out", "run"
+        ).status
+        == 0
+    )
     report = ura.Report.load("run")
     threshold = ura.calibrate(experiment.detector, (calibration.y, calibration.active))
     declared = experiment.detector(test.y).active(shadowed, threshold)

@@ -10,12 +10,12 @@ from tests.helpers import small
 from tests.io.own_classes import Matched
 
 SNRS = [-12, -8]
-QUICK = ["evaluation.slots=4", "evaluation.decision=map"]
+QUICK = ["evaluation.slots=4", "evaluation.decision=map", "evaluation.theory_samples=1000"]
 
 
 def built_by_hand(kind, snr_db, codebook, **changes):
     scenario = small(noise_var=10 ** (-snr_db / 10) / 64, **changes)
-    return ura.evaluate(kind(scenario, codebook), ura.SlotDataset(scenario, codebook, 4), decision="map")
+    return ura.evaluate(kind(scenario, codebook), ura.SlotDataset(scenario, codebook, 4), decision="map", theory=False)
 
 
 @pytest.fixture(scope="module")
@@ -72,14 +72,14 @@ def test_figures_are_fit_for_print(rows):
 
 def test_a_grid_runs_every_combination():
     grid = {"scenario.snr_db": SNRS, "scenario.antennas": [1, 3]}
-    rows = ura.sweep(small(), grid, theory_only=True)
+    rows = ura.sweep(small(), grid, overrides=QUICK[2:], theory_only=True)
     assert [(row["scenario.snr_db"], row["scenario.antennas"]) for row in rows] == [
         (s, m) for s in SNRS for m in (1, 3)
     ]
     expected = ura.predict(small(antennas=3, noise_var=10**0.8 / 64), 10)
     assert rows[-1]["md_predicted"] == pytest.approx(float(expected.md))
     written = ["sweep.grid.scenario.snr_db=['-12', -8]", "sweep.grid.scenario.antennas=[1, 3]"]
-    assert ura.sweep(small(), overrides=written, theory_only=True) == rows
+    assert ura.sweep(small(), overrides=[*written, *QUICK[2:]], theory_only=True) == rows
 
 
 def test_another_codebook_is_flagged_and_can_be_shared(tmp_path):

@@ -40,8 +40,11 @@ _TRADEOFF_POINTS = 16  # with more, the markers and intervals of a measured curv
 
 
 def report_figures(report: Findings) -> dict[str, Figure]:
-    network = network_figure(report)
-    figures = {"mse": draw(mse_panel(report)), "tradeoff": draw(tradeoff_panel(report)), "network": network}
+    panels = {"mse": mse_panel(report), "tradeoff": tradeoff_panel(report)}
+    if report.theory["method"] == "assumed":
+        for panel in panels.values():
+            panel.title = panel.title or "Recorded slots; predictions are for the assumed model"
+    figures = {name: draw(panel) for name, panel in panels.items()} | {"network": network_figure(report)}
     if "rate_by_location" in report.curves:
         figures["rates"] = draw(rate_panel(report))
     if report.positions:

@@ -12,8 +12,9 @@ from torchura._core.errors import TorchuraError, warn
 from torchura._core.processes import find_device
 from torchura._core.tensors import antenna_energy, in_eval_mode, signal_dtype
 from torchura.detectors.detector import Detector, fitting_batch_size
+from torchura.evaluation.batches import Source
 from torchura.evaluation.progress import progress_bar
-from torchura.evaluation.thresholds import default_calibration_slots, operating_point
+from torchura.evaluation.thresholds import operating_point
 from torchura.io.slots.detections import DETECTION_FILES, DetectionWriter, require_matlab_fits
 from torchura.io.slots.recordings import open_recording
 from torchura.studies.experiment import Experiment
@@ -21,10 +22,9 @@ from torchura.studies.folders import claimed
 from torchura.studies.sections import Detection
 from torchura.system.scenario import Scenario
 from torchura.system.users import Users
-from torchura.theory.decision import Decision, parse_decision
+from torchura.theory.decision import Decision
 
 _STATISTICS_SLOTS = 32
-_CALIBRATION_SLOTS = 64
 _POWER_MARGIN = 3.0
 
 
@@ -87,16 +87,14 @@ def _decoded(detector: Detector, y: torch.Tensor, threshold: torch.Tensor) -> di
 
 
 def _thresholds(experiment: Experiment, detector: Detector, truth: Scenario, decision: Decision | None) -> torch.Tensor:
-    if decision is None and not detector.prefers_calibration:
+    recorded = experiment.recorded("calibration")
+    if decision is None and recorded is None and not detector.prefers_calibration:
         with suppress(TorchuraError):  # a detector whose score is no LLR need not have a default
             return detector.default_threshold()
-    decision = decision or "equal_error"
-    rule = parse_decision(decision, detector.scenario)
-    if rule.threshold is not None and detector.score_is_llr:
-        return rule.threshold
-    options = experiment.config["evaluation"]
-    slots = options["calibration_slots"] or default_calibration_slots(truth, _CALIBRATION_SLOTS)
-    return operating_point(detector, truth, detector.codebook, decision, options["seed"], slots).threshold
+    names = ("seed", "calibration_slots", "always_calibrate", "theory_samples")
+    options = {name: experiment.config["evaluation"][name] for name in names}
+    calibration = None if recorded is None else Source(recorded, detector, "calibration")
+    return operating_point(detector, truth, decision or "equal_error", calibration=calibration, **options).threshold
 
 
 def _adapted(experiment: Experiment, detector: Detector, y: torch.Tensor) -> Detector:

@@ -14,9 +14,8 @@ from torchura._core.errors import TorchuraError
 from torchura._core.files import PathLike, plain
 from torchura.detectors.detector import Detector, as_detector
 from torchura.evaluation.measure import Interrupted, evaluate
+from torchura.evaluation.predicted import predicted_report
 from torchura.evaluation.report import Report
-from torchura.evaluation.summary import summarise
-from torchura.evaluation.thresholds import OperatingPoint, decider
 from torchura.io.classes import searching
 from torchura.io.configs.build import build, build_arguments, load_value
 from torchura.io.models import load
@@ -28,7 +27,6 @@ from torchura.system.codebook import Codebook
 from torchura.system.ensemble import Ensemble
 from torchura.system.scenario import Scenario
 from torchura.system.slots import SlotDataset, Split
-from torchura.theory.choice import forecast
 
 _DEFAULT_SLOTS, _MOST_SLOTS = 32, 100_000
 _MOST_ENTRIES_FOR_THEORY = 2**24  # a smaller codebook is drawn, as the finite-length prediction uses its energies
@@ -129,7 +127,7 @@ class Experiment:
         Args:
             progress: Show a progress bar.
             detector: Another detector to measure in place of the config's.
-            changes: Keys of the `evaluation` section, for this call alone.
+            changes: Keys of the `evaluation` section for this call alone, or the `metrics` of `evaluate`.
         """
         detector = self.detector if detector is None else detector
         options = self.config["evaluation"] | changes
@@ -158,13 +156,11 @@ class Experiment:
 
         return train_and_compare(self, Path(out), overwrite=overwrite, progress=progress, **parts)
 
-    def predict(self) -> Report:
+    def predict(self, *, progress: bool = False) -> Report:
         """The theory alone, as `torchura predict` gives it."""
-        detector, options = self.detector_for_theory(), self.config["evaluation"]
-        theory = forecast(decider(detector).eval(), self.scenario, decision=options["decision"])
-        point = OperatingPoint(theory.prediction.threshold, "theory", theory)
-        clustering = {name: options[name] for name in ("cluster_size", "dynamic_clusters")}
-        report = summarise(detector, self.scenario, detector.codebook, point, options["decision"], None, **clustering)
+        names = ("decision", "cluster_size", "dynamic_clusters", "theory_samples")
+        options = {name: self.config["evaluation"][name] for name in names}
+        report = predicted_report(self.detector_for_theory(), self.scenario, **options, progress=progress)
         report.config = plain(self.config)
         return report
 
@@ -241,5 +237,3 @@ class Experiment:
 
     def _has_recorded(self, split: Split) -> bool:
         return (self.config["recorded"] or {}).get(split) is not None
-
-    _detector_for_theory = detector_for_theory

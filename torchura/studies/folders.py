@@ -22,7 +22,7 @@ def claimed(out: Path | None, results: Sequence[str], overwrite: bool) -> Iterat
         if out is not None and is_first_process():
             try:
                 held.enter_context(folder_lock(out))
-                claim(out, results, overwrite)
+                _check(out, results, overwrite)
             except TorchuraError as error:
                 refusal = str(error)
         if refusal := gathered(refusal)[0]:
@@ -30,13 +30,11 @@ def claimed(out: Path | None, results: Sequence[str], overwrite: bool) -> Iterat
         yield
 
 
-def claim(out: Path, results: Sequence[str], overwrite: bool) -> None:
+def _check(out: Path, results: Sequence[str], overwrite: bool) -> None:
     try:
-        out.mkdir(parents=True, exist_ok=True)
         tempfile.TemporaryFile(dir=out).close()
     except OSError as error:
-        cause = "it is a file" if out.is_file() else error.strerror
-        raise TorchuraError(f"cannot write to the folder {out}: {cause}") from None
+        raise TorchuraError(f"cannot write to the folder {out}: {error.strerror}") from None
     for name in results:
         if not overwrite and is_finished(out / name):
             raise TorchuraError(

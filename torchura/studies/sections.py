@@ -71,7 +71,7 @@ class Detection:
 
     Attributes:
         decision: By default the detector's own threshold, which for an LLR is MAP; or "equal_error" if it has none
-            or prefers calibration.
+            or prefers calibration, or if the config has calibration slots.
         variable: The signal's name in the file.
         slot_axis: Where the slot axis is, if the sizes leave that open.
         transpose: Whether each slot is stored as [antennas, length].

@@ -17,6 +17,7 @@ from torchura.io.configs.schema import PREDICTED, builder, is_foreign, takes_arr
 from torchura.io.kinds import FAMILIES
 from torchura.system.scenario import Scenario
 from torchura.theory import predict
+from torchura.theory.codewords import at_unit_energy
 
 
 def build(family: str, section: dict[str, Any], folder: Path, **supplied: Any) -> Any:
@@ -71,9 +72,8 @@ def _as_declared(parameter: inspect.Parameter, value: Any) -> Any:
 def _predicted_noise(detector: Detector) -> torch.Tensor:
     evolution = detector.state_evolution(detector.scenario)
     algorithm = "amp" if isinstance(evolution, str) else evolution.algorithm
-    scenario = detector.scenario
-    at_unit_energy = scenario.replace(noise_var=scenario.noise_var / float(detector.codebook.energy.mean()))
-    return predict(at_unit_energy, len(detector.denoisers), algorithm=algorithm).effective_noise
+    scenario = at_unit_energy(detector.scenario, detector.codebook)
+    return predict(scenario, len(detector.denoisers), algorithm=algorithm).effective_noise
 
 
 def load_value(name: str, value: Any, scenario: Scenario | None) -> Any:

@@ -12,6 +12,7 @@ from typing import Any
 from torchura._core.errors import TorchuraError, warn
 from torchura._core.files import plain, write_json
 from torchura._core.processes import gathered, is_first_process
+from torchura.evaluation.extras import Extra
 from torchura.evaluation.report import Report
 from torchura.io.classes import split_path
 from torchura.io.models.files import Allowed
@@ -34,6 +35,7 @@ def sweep(
     detectors: Mapping[str, Any] | Sequence[Any] | None = None,
     overrides: Sequence[str] = (),
     theory_only: bool = False,
+    metrics: Mapping[str, Extra] | None = None,
     allow: Allowed = (),
     progress: bool = False,
 ) -> Rows:
@@ -49,6 +51,7 @@ def sweep(
             told each point's noise level, and is itself left unchanged. By default the config's own detector.
         overrides: Strings such as "evaluation.slots=256".
         theory_only: Predict, and decode no slot.
+        metrics: Your own, as for `evaluate`. Each gets its columns.
         allow: As for `load`.
         progress: Show a progress bar for each point.
 
@@ -70,8 +73,9 @@ def sweep(
     else:
         grid = grid_of(None, values, key) if isinstance(key, Mapping) else grid_of(key, values, None)
     planned = plan(experiment, grid, options.detectors if detectors is None else detectors)
-    predicting = theory_only or options.theory_only
-    return Rows(_points(planned, lambda each: _run(each.experiment, predicting, progress)))
+    if theory_only or options.theory_only:
+        return Rows(_points(planned, lambda each: each.experiment.predict(progress=progress)))
+    return Rows(_points(planned, lambda each: each.experiment.evaluate(progress=progress, metrics=metrics)))
 
 
 def run_sweep(
@@ -98,7 +102,7 @@ def run_sweep(
         report = gathered(Report.load(path) if is_first_process() and path.exists() else None)[0]
         kept = report is not None
         if report is None:
-            report = _run(point.experiment, options.theory_only, progress=True)
+            report = point.experiment.predict() if options.theory_only else point.experiment.evaluate(progress=True)
             if is_first_process():
                 write_json(path, report.to_dict())
         announce(point.detector, point.setting, report, kept)
@@ -142,10 +146,6 @@ def _codebook_numbers(experiments: list[Experiment]) -> list[int]:
         numbers.append(next((n for n, seen in enumerate(distinct) if same_codebook(seen, codebook)), len(distinct)))
         distinct += [codebook] * (numbers[-1] == len(distinct))
     return numbers
-
-
-def _run(experiment: Experiment, theory_only: bool, progress: bool) -> Report:
-    return experiment.predict() if theory_only else experiment.evaluate(progress=progress)
 
 
 def _fingerprint(experiment: Experiment, theory_only: bool) -> str:
