@@ -21,10 +21,10 @@ from matplotlib.ticker import MaxNLocator
 from torchura._core.files import PathLike, atomic
 from torchura.evaluation.findings import Metric
 
-Style = Literal["measured", "theory", "finite", "baseline", "bound", "trace", "point", "steps", "dotted_steps"]
+Style = Literal["measured", "theory", "finite", "baseline", "bound", "trace", "point", "genie"]
 Values = Sequence[float | None]
 
-BASELINE = "Bayes AMP, predicted"
+BASELINE = "baseline: Bayes AMP, predicted"
 
 # Safe for colour-blind readers, and neighbours differ in lightness, so that they also part in greyscale.
 COLOURS = ("#004488", "#e69f00", "#bb2244", "#56b4e9", "#000000", "#009e73", "#cc79a7")
@@ -38,8 +38,7 @@ _STYLES: dict[Style, dict[str, Any]] = {
     "bound": {"linestyle": "", "marker": "v", "markersize": 6, "markerfacecolor": "white"},
     "trace": {"linewidth": 0.7, "alpha": 0.5, "zorder": 1},
     "point": {"linestyle": "", "marker": "*", "markersize": 11, "markerfacecolor": "white", "zorder": 4},
-    "steps": {"linewidth": 1.3, "linestyle": "--", "drawstyle": "steps-post"},
-    "dotted_steps": {"linewidth": 1.3, "linestyle": ":", "drawstyle": "steps-post"},
+    "genie": {"linewidth": 1.3, "linestyle": (0, (1, 2.5))},
 }
 _PANEL_INCHES = (4.6, 3.5)
 _MOST_MARKERS = 12  # on one predicted curve
@@ -55,6 +54,7 @@ class Series:
         label: What they are, such as "measured".
         name: Whose they are, such as a detector's name.
         colour: The number of the colour and the marker that go with the name.
+        steps: Whether each y holds until the next x, as in a distribution.
     """
 
     label: str
@@ -67,6 +67,7 @@ class Series:
     x_low: Values | None = None
     x_high: Values | None = None
     name: str = ""
+    steps: bool = False
 
     @property
     def title(self) -> str:
@@ -131,11 +132,17 @@ def draw(*panels: Panel | None, columns: int | None = None, one_legend: bool = F
         everything += drawn
         if drawn and not one_legend:
             entries = _legend(drawn)
-            axes.legend(entries.values(), entries.keys(), fontsize=8, handlelength=2.6, framealpha=0.85)
+            axes.legend(entries.values(), entries.keys(), fontsize=8, handlelength=3.2, framealpha=0.85)
     if everything and one_legend:
         entries = _legend(everything)
         figure.legend(
-            entries.values(), entries.keys(), loc="outside lower center", ncols=2 * columns, frameon=False, fontsize=9
+            entries.values(),
+            entries.keys(),
+            loc="outside lower center",
+            ncols=2 * columns,
+            frameon=False,
+            fontsize=9,
+            handlelength=3.5,
         )
     return figure
 
@@ -195,7 +202,9 @@ def _draw_series(axes: Axes, panel: Panel, series: Series, shown: np.ndarray, ma
         style |= {"markerfacecolor": "white", "markersize": 3.5, "markevery": math.ceil(len(x) / _MOST_MARKERS)}
     elif series.style != "measured" and "marker" not in _STYLES[series.style]:
         style["marker"] = ""
-    (line,) = axes.plot(x, y, label=literal(series.title), **style)
+    (line,) = axes.plot(
+        x, y, label=literal(series.title), drawstyle="steps-post" if series.steps else "default", **style
+    )
     if series.low is not None or series.x_low is not None:
         down_up = _reach(y, series.low, series.high, shown, panel.log_y)
         left_right = _reach(x, series.x_low, series.x_high, shown, panel.log_x)

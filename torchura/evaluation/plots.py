@@ -36,6 +36,7 @@ AXIS_LABELS = {
 _USERS, _ESTIMATES = COLOURS[0], COLOURS[2]
 _MAP_INCHES = (6.0, 4.6)
 _MOST_LABELS, _MOST_USERS = 40, 150  # beyond these a map cannot be read
+_LEAST_SPAN = 3
 _TRADEOFF_POINTS = 16  # with more, the markers and intervals of a measured curve run together
 
 
@@ -77,7 +78,9 @@ def tradeoff_panel(report: Findings) -> Panel:
         theories = {"predicted": Series("state evolution", [], [], "theory", colour, name=name)}
         if any(point.finite_differs for point in md):
             theories["finite"] = Series("finite-length prediction", [], [], "finite", colour, name=name)
-        if not colour:
+        # The baseline is taken at this detector's thresholds, which for a score that is no LLR may cover next to nothing.
+        reference = [rate for rate in column(fa, "baseline") if rate]
+        if not colour and reference and max(reference) > _LEAST_SPAN * min(reference):
             theories["baseline"] = baseline_series([], [])
         # Beyond the operating point's own scale, a predicted curve runs off to hundreds of decades.
         centre = each.metrics["equal_error"]
@@ -113,8 +116,8 @@ def rate_panel(report: Findings, name: str = "", colour: int = 0) -> Panel:
     panel = Panel(AXIS_LABELS["rate"], "Share of users", log_y=False)
     curves: list[tuple[str, Any, Style]] = [
         ("measured", column(rates, "empirical"), "measured"),
-        ("state evolution", column(rates, "predicted"), "steps"),
-        ("genie", report.theory.get("rate_genie", []), "dotted_steps"),
+        ("state evolution", column(rates, "predicted"), "theory"),
+        ("genie", report.theory.get("rate_genie", []), "genie"),
     ]
     for label, listed, style in curves:
         values = np.array(listed, dtype=float)
@@ -124,9 +127,9 @@ def rate_panel(report: Findings, name: str = "", colour: int = 0) -> Panel:
         x, y = values[order].tolist(), (users[order].cumsum() / users.sum()).tolist()
         if style == "measured":
             low, high = (column([rates[index] for index in order], end) for end in ("low", "high"))
-            panel.series.append(Series(label, x, y, style, colour, x_low=low, x_high=high, name=name))
+            panel.series.append(Series(label, x, y, style, colour, x_low=low, x_high=high, name=name, steps=True))
         else:
-            panel.series.append(Series(label, [x[0], *x], [0.0, *y], style, colour, name=name))
+            panel.series.append(Series(label, [x[0], *x], [0.0, *y], style, colour, name=name, steps=True))
     return panel
 
 

@@ -10,7 +10,8 @@ PRESETS: dict[str, dict[str, Any]] = {
         "scenario": {"kind": "prach"},
         "codebook": {"kind": "prach", "shift": 23},
         "detector": {"iterations": 10, "denoiser": {"kind": "matched"}},
-        "evaluation": {"slots": 256, "decision": {"fa": 0.001}},
+        # The preambles are not independent, so thresholds from theory would miss the target.
+        "evaluation": {"slots": 256, "decision": {"fa": 0.001}, "always_calibrate": True, "calibration_slots": 256},
     },
 }
 
