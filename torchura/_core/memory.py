@@ -8,7 +8,6 @@ from contextlib import suppress
 from functools import cache
 from pathlib import Path
 
-import numpy as np
 import torch
 
 from torchura._core.errors import TorchuraError
@@ -27,19 +26,12 @@ def host_memory() -> float:
     return min(limits)
 
 
-@cache
-def keep_heap_warm() -> None:
-    """Allocate and free one large block, which is never touched and so costs nothing.
-
-    glibc hands freed memory back to the system once it exceeds twice the largest block (up to 32 MB) that it has
-    seen freed. Without such a block, each temporary of an iteration is paged in afresh, which takes longer
-    than the arithmetic on it.
-    """
-    np.empty(32_000_000, dtype=np.uint8)
-
-
 def hold_freed_memory() -> None:
-    """Go further than `keep_heap_warm`, by a setting of the whole process. Only the command line may do that."""
+    """Tell glibc to keep freed memory. It is a setting of the whole process, so only the command line calls this.
+
+    Otherwise glibc hands large temporaries back to the system, and paging them in again in the next iteration can
+    take longer than the arithmetic on them.
+    """
     trim_threshold, mmap_threshold = -1, -3  # glibc's numbers for these options
     if platform.libc_ver()[0] == "glibc":
         libc = ctypes.CDLL(None)

@@ -29,6 +29,11 @@ def from_parts(parts: Tensor) -> Tensor:
     return torch.view_as_complex(parts) if parts.shape[-1] == 2 else parts.squeeze(-1)
 
 
+def scaled(x: Tensor, factor: Tensor) -> Tensor:
+    """x times a real factor. A compiler gets it in real arithmetic, which it can fuse."""
+    return from_parts(to_parts(x) * factor[..., None]) if torch.compiler.is_compiling() else x * factor
+
+
 def blend(new: Tensor, old: Tensor, share: Tensor | float) -> Tensor:
     """new + share·(old − new) for one real `share`, in a single pass."""
     weight = share.to(real_dtype(new)) if isinstance(share, Tensor) else share
@@ -39,6 +44,8 @@ def blend(new: Tensor, old: Tensor, share: Tensor | float) -> Tensor:
 
 def antenna_energy(x: Tensor) -> Tensor:
     """Σ|x|² down the columns, [..., rows, F] to [..., F]."""
+    if not x.is_complex():
+        return x.square().sum(-2)
     return to_parts(x).square().sum(-3).sum(-1)
 
 

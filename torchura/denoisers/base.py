@@ -93,7 +93,8 @@ class LocationDenoiser(Denoiser, ABC):
         self._require_shapes(r, noise_var, rows, form)
         precision = real_dtype(r)
         if rows is None:
-            groups, location = (len(self.group_location), self._group_size), self.group_location
+            location = self.group_location
+            groups = (location.shape[0], self._group_size)
         else:
             groups, location = (len(rows), 1), self.group_location[rows // self._group_size]
         if form in ("covariance", "blocks"):
@@ -166,7 +167,3 @@ def negligible(dtype: torch.dtype) -> float:
 def flushed(probability: Tensor) -> Tensor:
     """Zero what is negligible. It would turn into denormal numbers, which slow a CPU's products manyfold."""
     return nn.functional.threshold(probability, negligible(probability.dtype), 0.0)
-
-
-def takes_rows(denoiser: nn.Module) -> bool:
-    return isinstance(denoiser, Denoiser) and denoiser.traits.some_rows

@@ -105,7 +105,13 @@ class Denoiser(RealStateModule):
         return None
 
 
+def uncompiled(denoiser: nn.Module) -> nn.Module:
+    """The module inside what `torch.compile` returns, or any other module itself."""
+    return denoiser if isinstance(denoiser, Denoiser) else dict(denoiser.named_children()).get("_orig_mod", denoiser)
+
+
 def traits_of(denoiser: nn.Module) -> Traits:
+    denoiser = uncompiled(denoiser)
     return denoiser.traits if isinstance(denoiser, Denoiser) else _plain_traits(denoiser)
 
 

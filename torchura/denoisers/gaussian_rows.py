@@ -7,25 +7,24 @@ import torch
 from torch import Tensor
 
 from torchura._core.blocks import from_diagonal, gram_blocks, join_columns, split_columns
-from torchura._core.tensors import from_parts, power, signal_dtype, to_parts
+from torchura._core.tensors import power, scaled, signal_dtype, to_parts
+from torchura.denoisers import kernels
 from torchura.denoisers.base import flushed
 from torchura.denoisers.contract import Denoised
-
-# With fewer rows in a group, its matrix products are too small to be worth their overhead.
-_LEAST_ROWS_FOR_PRODUCTS = 8
 
 
 def independent(r: Tensor, c: Tensor, gains: Tensor, log_odds: Tensor) -> Denoised:
     """For independent antennas with `gains` [G, 1, F], in noise c [..., G or 1, n or 1, F]."""
-    if c.shape[-2] == 1 and r.shape[-2] >= _LEAST_ROWS_FOR_PRODUCTS:
-        return _by_products(r, c, gains, log_odds)
+    if kernels.suit(r, c, gains, log_odds):
+        return kernels.independent(r, c, gains, log_odds)
     a = gains / c
     w = a / (1 + a)
     q = power(r) * (w / c)
-    llr = (q.sum(-1) - a.log1p().sum(-1)) * _half(r)
-    posterior = flushed(torch.sigmoid(llr + log_odds))[..., None]
+    llr = (q - a.log1p()).sum(-1)
+    llr = llr if r.is_complex() else llr / 2
+    posterior = flushed(torch.sigmoid(llr + log_odds)).unsqueeze(-1)
     shrinkage = posterior * w
-    return Denoised(scaled(r, shrinkage), llr, shrinkage * (1 + (1 - posterior) * q))
+    return Denoised(scaled(r, shrinkage), llr, torch.addcmul(shrinkage, shrinkage, (1 - posterior) * q))
 
 
 def in_clusters(r: Tensor, c: Tensor, gains: Tensor, log_odds: Tensor, cluster: int, block: int | None) -> Denoised:
@@ -69,7 +68,7 @@ def correlated(r: Tensor, noise: Tensor, channel: Tensor, log_odds: Tensor) -> D
     llr = (q - log_ratio[..., None].to(q.dtype)) * _half(r)
     posterior = flushed(torch.sigmoid(llr + log_odds))[..., None, :, None]
     doubt = whitened.mH @ (posterior * (1 - posterior) * shrunk)
-    return Denoised(join_columns(posterior * shrunk), llr, posterior.sum(-2, keepdim=True) * w.to(r.dtype) + doubt)
+    return Denoised(join_columns(scaled(shrunk, posterior)), llr, posterior.sum(-2, keepdim=True) * w.to(r.dtype) + doubt)
 
 
 def in_eigenbasis(r: Tensor, c: Tensor, values: Tensor, vectors: Tensor, log_odds: Tensor) -> Denoised:
@@ -82,32 +81,6 @@ def in_eigenbasis(r: Tensor, c: Tensor, values: Tensor, vectors: Tensor, log_odd
     assert slope is not None
     slope = slope.unflatten(-1, (-1, size)).mean(-1).repeat_interleave(size, dim=-1)
     return Denoised(join_columns(split_columns(mean, size) @ vectors.mH), llr, slope)
-
-
-def scaled(r: Tensor, factor: Tensor) -> Tensor:
-    """r times a real factor, without first making the factor complex."""
-    return r * factor
-
-
-def _by_products(r: Tensor, c: Tensor, gains: Tensor, log_odds: Tensor) -> Denoised:
-    """`independent` for a noise that all rows of a group share. Sums over antennas and rows are then products."""
-    # A complex entry is two real ones of half the variance. That view needs the fewest passes over r.
-    parts = 2 if r.is_complex() else 1
-    values = to_parts(r).flatten(-2)
-    c = c.repeat_interleave(parts, dim=-1)
-    a = gains.repeat_interleave(parts, dim=-1) / c
-    w = a / (1 + a)
-    weight = parts * w / c
-    squares = values.square()
-
-    llr = ((weight @ squares.mT)[..., 0, :] - a.log1p().sum(-1)) / 2
-    posterior = flushed(torch.sigmoid(llr + log_odds))
-    doubt = (posterior * (1 - posterior))[..., None, :] @ squares
-    del squares  # its memory, still in the cache, can then hold the mean
-    mean = (values * w).mul_(posterior[..., None])
-    jacobian = w * (posterior.sum(-1)[..., None, None] + weight * doubt)
-    pair = (r.shape[-1], parts)
-    return Denoised(from_parts(mean.unflatten(-1, pair)), llr, jacobian.unflatten(-1, pair).mean(-1))
 
 
 def _half(r: Tensor) -> float:

@@ -42,6 +42,8 @@ class AMP(IterativeDetector):
         learn_filter: Replace Sᴴ by Sᴴ(S Sᴴ + ρI)⁻¹, scaled to the same trace, with ρ learned in each layer.
         noise_schedule: [T, B], a fixed c in place of the measured one, such as `predict(...).effective_noise`.
             This is the paper's form. It is less robust at finite L.
+        low_precision: Take the two products in bfloat16, on a CPU or GPU that has it. Full precision is used all
+            the same for gradients, and for a slot whose effective noise is more than 30 dB below its power.
 
     Example:
         >>> import torchura as ura
@@ -71,6 +73,7 @@ class AMP(IterativeDetector):
         full_onsager: bool | None = None,
         checkpoint: bool = False,
         damping: float | None = None,
+        low_precision: bool = False,
         shrink_covariance: bool = True,
         shortcuts: bool = True,
     ) -> None:
@@ -89,6 +92,7 @@ class AMP(IterativeDetector):
             shortcuts=shortcuts,
         )
         self.learn_filter, self.dampings = bool(learn_filter), dampings_for(self)
+        self.low_precision = bool(low_precision)
         if learn_filter:
             self.layers = nn.ModuleList(Layer((*self.learn_scalars, "ridge")) for _ in self.layers)
             self.spectrum = Spectrum(self.operator())

@@ -24,10 +24,10 @@ class CovarianceML(Detector):
     Radio unit b receives with covariance Σ_b = σ²I + Σ_n γ_n g_nb s_n s_nᴴ. Coordinate descent finds the
     activities γ in [0, 1] that minimise Σ_b log|Σ_b| + tr(Σ_b⁻¹ Y_b Y_bᴴ)/M.
 
-    `Estimate.llr` holds γ, which is a score and **not an LLR**. Its default threshold is a rule of thumb; for
-    a given error rate take one from `calibrate`. `Estimate.x`
-    is the linear MMSE estimate given γ. A slot costs O(iterations·N·B·L²) operations, in iterations·N steps
-    that must follow each other, so this is for short codes. It is not differentiable.
+    `Estimate.llr` holds γ, which is a score and **not an LLR**. Its default threshold is a rule of thumb; for a
+    given error rate, take one from `calibrate`. `Estimate.x` is the linear MMSE estimate given γ. A slot costs
+    O(iterations·N·B·L²) operations, in iterations·N steps that must follow each other, so this is for short
+    codes. It is not differentiable.
 
     Args:
         scenario: Gives each location's gains, and the noise.
@@ -47,7 +47,7 @@ class CovarianceML(Detector):
         self.register_buffer("row_gains", self.scenario.gains[scenario.row_location].to(codebook.device))
 
     def default_threshold(self) -> Tensor:
-        """[U]. An active codeword's γ is its fading averaged over the antennas that hear it, so few antennas lower it."""
+        """[U]. An active codeword's γ is its mean fading over the antennas that hear it, so few antennas lower it."""
         gains = self.scenario.gains / self.scenario.gains.amax(1, keepdim=True).clamp_min(1e-300)
         units = gains.sum(1).square() / gains.square().sum(1).clamp_min(1)
         shape = (units * self.scenario.antennas * (0.5 if self.scenario.real else 1)).clamp_min(0.5).numpy()
@@ -78,7 +78,7 @@ class CovarianceML(Detector):
         scenario, slots = self.scenario, len(y)
         # Thousands of rank-one updates of an inverse need double precision, and some noise.
         wide = signal_dtype(torch.float64, scenario.real)
-        noise = max(self._noise_var, 1e-9 * self._signal_level * float(self.codebook.energy.mean()))
+        noise = max(self.assumed_noise_var, 1e-9 * self.assumed_signal_power * float(self.codebook.energy.mean()))
         signals = y.to(wide).unflatten(-1, (-1, scenario.antennas)).permute(0, 2, 3, 1).flatten(0, 1).conj()
         signals = signals.resolve_conj().contiguous()  # Y_bᴴ, [slots·B, M, L]
         inverse = (torch.eye(scenario.length, dtype=wide, device=y.device) / noise).repeat(len(signals), 1, 1)

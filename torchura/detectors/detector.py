@@ -34,6 +34,8 @@ class Detector(RealStateModule):
         scenario: The network that the detector assumes.
         codebook: The codebook, a submodule.
         score_is_llr: Whether `Estimate.llr` is a log-likelihood ratio, and not just a score.
+        assumed_noise_var: The scenario's σ², as a plain number.
+        assumed_signal_power: Likewise the mean power of S X at its strongest radio unit.
         prefers_calibration: Whether its default threshold is a rule of thumb, so that commands calibrate one.
         depth: The number of layers at which `decode` can stop, or None for a detector without layers.
     """
@@ -110,14 +112,8 @@ class Detector(RealStateModule):
         """Take `scenario`, of the same sizes, as the network. What was built from the old one stays as it is."""
         self.scenario = scenario.detach()
         # Plain numbers, so that forward reads no tensor of the scenario and can be traced.
-        self._signal_level = float((self.scenario.received_power - self.scenario.noise_var).max())
-        self._noise_var, self._columns = float(self.scenario.noise_var), self.scenario.columns
-
-    def adapted(self, y: Array) -> Scenario:
-        """The detector's scenario with the activity and noise of the slots y; see `estimate_statistics`."""
-        from torchura.detectors.statistics import statistics_for
-
-        return statistics_for(self, y)
+        self.assumed_signal_power = float((self.scenario.received_power - self.scenario.noise_var).max())
+        self.assumed_noise_var, self._columns = float(self.scenario.noise_var), self.scenario.columns
 
     def slot_bytes(self) -> int:
         """Roughly the memory that decoding one slot takes, without gradients. Batches are sized by it."""
@@ -141,7 +137,7 @@ class Detector(RealStateModule):
                 "make y complex or set real=True"
             )
         y = y.to(torch.promote_types(y.dtype, torch.float32))
-        level, (least, most) = self._signal_level + self._noise_var, _SINGLE_PRECISION_POWERS
+        level, (least, most) = self.assumed_signal_power + self.assumed_noise_var, _SINGLE_PRECISION_POWERS
         if real_dtype(y) == torch.float32 and not least < level < most:
             raise TorchuraError(f"powers near {level:.0e} are beyond single precision; rescale, or use double")
         device, slots = self.codebook.device, math.prod(y.shape[:-2])
@@ -169,11 +165,6 @@ class Detector(RealStateModule):
         """Raise if an answer of this detector holds NaN, and warn if it is in doubt. This waits for a GPU."""
         if (estimate.llr.isnan().any() | ~estimate.x.isfinite().all()).item():
             raise TorchuraError(f"{type(self).__name__} returned NaN or infinity")
-
-    _assume, _received = assume, received
-
-    def _slot_bytes(self) -> int:
-        return self.slot_bytes()
 
 
 class _Wrapped(Detector):

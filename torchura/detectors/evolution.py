@@ -6,7 +6,7 @@ from typing import Literal
 
 from torch import Tensor, nn
 
-from torchura.denoisers.contract import Denoiser
+from torchura.denoisers.contract import Denoiser, uncompiled
 from torchura.system.scenario import Scenario
 
 
@@ -41,4 +41,4 @@ class StateEvolution:
             return False
         if self.assumed_noise_var is not None and self.assumed_noise_var != truth.noise_var:
             return False
-        return all(isinstance(each, Denoiser) and each.is_bayes(truth) for each in set(self.denoisers))
+        return all(isinstance(each, Denoiser) and each.is_bayes(truth) for each in set(map(uncompiled, self.denoisers)))

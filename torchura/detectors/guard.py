@@ -25,22 +25,25 @@ _WORST_FIT = 1.25  # ‖Y − S X̂‖² over ‖Y‖², which is 1 for the answ
 _MOST_ENERGY = 4.0  # ‖X̂‖² over the larger of ‖Y‖² and the mean ‖X‖², which a true X hardly ever reaches
 
 
-class Attempt(NamedTuple):
-    """One decoding of some slots.
+class Signs(NamedTuple):
+    """What else, beside divergence, shows that one of an algorithm's slots is in trouble.
 
     Attributes:
-        signal_energy: The mean ‖X‖² that the scenario implies.
-        classical: Whether the layers have learned nothing. Learned ones need not lower their noise in every step,
-            so only divergence counts as trouble for them.
-        level_bounds_misfit: Whether a healthy slot's Y − S X̂ is no stronger than its noise level.
+        growth: Its noise level has grown. Learned layers need not lower theirs in every step.
+        misfit: Y − S X̂ is stronger than its noise level.
     """
+
+    growth: bool
+    misfit: bool
+
+
+class Attempt(NamedTuple):
+    """One decoding of some slots. `signal_energy` is the mean ‖X‖² that the scenario implies."""
 
     problem: Problem
     last: Iterate
     record: Record
     signal_energy: float
-    classical: bool
-    level_bounds_misfit: bool
 
 
 class _Fit(NamedTuple):
@@ -58,19 +61,20 @@ class _Outcome(NamedTuple):
 
 
 def decode(
-    attempt: Callable[[Tensor | None, float], Attempt], dampings: Sequence[float], *, branch: bool
-) -> tuple[Estimate, Tensor | None]:
-    """The answer for a batch, and which slots were decoded again with stronger damping.
+    attempt: Callable[[Tensor | None, float], Attempt], dampings: Sequence[float], signs: Signs, *, branch: bool
+) -> Estimate:
+    """The answer for a batch.
 
     Args:
-        attempt: Decodes the slots at an index, or all, with a damping. Only a decoding of all slots that can be
-            followed by another may leave out `Record.best`.
+        attempt: Decodes the slots at an index, or all, with a damping. It keeps `Record.best`, unless it is the
+            first and another can follow.
         dampings: What to try in turn.
+        signs: See `Signs`.
         branch: Whether Python can see which slots are in trouble. It cannot while the detector is traced.
     """
-    outcome = _judge(attempt(None, dampings[0]))
+    outcome = _judge(attempt(None, dampings[0]), signs)
     if not branch:
-        return outcome.estimate, None
+        return outcome.estimate
     stronger = dampings[1:]
     assert outcome.estimate.diverged is not None
     # With nothing stronger to try, a slot that diverged is still decoded again, to find its best iterate.
@@ -82,8 +86,9 @@ def decode(
         if not len(slots):
             break
         slots = slots.to(again.device)
-        outcome = _merged(outcome, _judge(attempt(slots, damping)), slots)
-    return outcome.estimate, rescued
+        outcome = _merged(outcome, _judge(attempt(slots, damping), signs), slots)
+    outcome.estimate.rescued = rescued
+    return outcome.estimate
 
 
 def _merged(old: _Outcome, new: _Outcome, slots: Tensor) -> _Outcome:
@@ -91,12 +96,12 @@ def _merged(old: _Outcome, new: _Outcome, slots: Tensor) -> _Outcome:
     kept = combine(lambda tensor: tensor[slots], old)
     both = new.estimate.diverged == kept.estimate.diverged
     chosen = select(torch.where(both, ~(new.cost > kept.cost), kept.estimate.diverged), new, kept)
-    # A slot on which stronger damping changes nothing for the better has not been oscillating.
+    # A slot that was healthy with this damping has no need of a stronger one, whichever answer it keeps.
     chosen = chosen._replace(troubled=chosen.troubled & new.troubled)
     return combine(lambda whole, part: whole.index_copy(0, slots, part), old, chosen)
 
 
-def _judge(attempt: Attempt) -> _Outcome:
+def _judge(attempt: Attempt, signs: Signs) -> _Outcome:
     problem, last, record = attempt[:3]
     fit = _fit(attempt, last.x)
     diverged = ~fit.plausible | last.llr.detach().amax(-1).isnan()
@@ -105,17 +110,17 @@ def _judge(attempt: Attempt) -> _Outcome:
         levels = torch.stack(record.levels) + _ROUNDING_MARGIN * problem.s.floor
         growth = (levels[-1] / levels.nan_to_num(torch.inf).amin(0)).mean(-1)
         troubled = diverged = diverged | ~(growth <= _DIVERGED_GROWTH)
-        if attempt.classical:
+        if signs.growth:
             troubled = troubled | (growth > _TROUBLED_GROWTH)
-        if attempt.classical and attempt.level_bounds_misfit:
+        if signs.misfit:
             troubled = troubled | (fit.misfit > _TROUBLED_MISFIT * levels[-1].mean(-1))
     if record.best is None:
-        cost = torch.where(diverged, torch.inf, _cost(attempt, last, fit))
+        cost = torch.where(diverged, torch.inf, _cost(signs, last, fit))
         return _Outcome(record.estimate(last, diverged), troubled, cost)
     answer = select(diverged, record.best, last.numbered())
     fit = _fit(attempt, answer.x)
     safe = answer._replace(x=answer.x * torch.where(fit.plausible, 1, fit.factor)[:, None, None])
-    cost = torch.where(fit.plausible, _cost(attempt, answer, fit), torch.inf)
+    cost = torch.where(fit.plausible, _cost(signs, answer, fit), torch.inf)
     return _Outcome(record.estimate(safe, diverged), troubled, cost)
 
 
@@ -132,10 +137,10 @@ def _fit(attempt: Attempt, x: Tensor) -> _Fit:
     return _Fit(plausible, misfit / (y.shape[-2] * y.shape[-1]), factor)
 
 
-def _cost(attempt: Attempt, iterate: Iterate, fit: _Fit) -> Tensor:
+def _cost(signs: Signs, iterate: Iterate, fit: _Fit) -> Tensor:
     """What tells the better of two plausible answers: the logarithm of the noise that is left."""
     if iterate.level is None:
         return fit.misfit.log()
     level = iterate.level.detach()
     cost = level.log().mean(-1)
-    return cost + (fit.misfit / level.mean(-1)).clamp_min(1).log() if attempt.level_bounds_misfit else cost
+    return cost + (fit.misfit / level.mean(-1)).clamp_min(1).log() if signs.misfit else cost

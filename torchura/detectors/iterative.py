@@ -16,7 +16,7 @@ from torchura._core.checks import Array, as_tensor, number, whole
 from torchura._core.errors import TorchuraError, warn
 from torchura._core.tensors import full_precision, has_values, pool_antennas, readable, real_dtype
 from torchura.denoisers.bernoulli_gaussian import BernoulliGaussian, suits_full_matrices
-from torchura.denoisers.contract import Denoised, Denoiser, Form, traits_of
+from torchura.denoisers.contract import Denoised, Denoiser, Form, traits_of, uncompiled
 from torchura.denoisers.matched import MatchedDenoiser
 from torchura.denoisers.onsager import apply, apply_to_taps
 from torchura.denoisers.probe import probe
@@ -291,11 +291,10 @@ class IterativeDetector(Detector, ABC):
                 raise TorchuraError(f"truth must have shape {[*leading, *shape]}, got {list(truth.shape)}")
             truth = truth.to(y.device).reshape(-1, self.operator().size, y.shape[-1])
         slots = y.reshape(-1, *y.shape[-2:])
-        dampings = self.dampings if self.damping is None else (self.damping,)
         with full_precision(y):
             self._probe_denoisers(slots)
-            attempt = partial(self._attempt, slots, truth, depth, history)
-            estimate, rescued = guard.decode(attempt, dampings, branch=has_values(y))
+            estimate = self._solve(slots, truth, depth, history, self.operator())
+        rescued = estimate.rescued
         estimate = _shaped(estimate if self._taps == 1 else _taps_as_columns(estimate), leading)
         if rescued is not None:
             estimate.rescued = rescued.reshape(leading)
@@ -322,8 +321,14 @@ class IterativeDetector(Detector, ABC):
             )
         return None
 
+    def _solve(self, y: Tensor, truth: Tensor | None, depth: int, history: bool, operator: Codebook) -> Estimate:
+        """Decode y [slots, L, F] under guard, with this form of the operator."""
+        dampings = self.dampings if self.damping is None else (self.damping,)
+        return guard.decode(partial(self._attempt, operator, y, truth, depth, history), dampings, branch=has_values(y))
+
     def _attempt(
         self,
+        operator: Codebook,
         y: Tensor,
         truth: Tensor | None,
         depth: int,
@@ -336,7 +341,7 @@ class IterativeDetector(Detector, ABC):
         if slots is not None:
             y, truth = y[slots], None if truth is None else truth[slots]
         stronger = again and self.damping is None and damping != self.dampings[0]
-        problem = self._pose(y, damping, exact_energy=stronger)
+        problem = self._pose(operator, y, damping, exact_energy=stronger)
         # Damping shortens each step, so a layer takes as many more of them as it needs to get as far.
         step = partial(self._iterate, round((1 - self.dampings[0]) / (1 - damping)) if stronger else 1)
         best = again or not has_values(y)
@@ -360,8 +365,8 @@ class IterativeDetector(Detector, ABC):
         alike = self._is_classical() and not isinstance(self.denoiser, nn.ModuleList)
         return alike and self._takes_rows() and self._taps == 1 and self.onsager_block(0) == self.covariance_block(0)
 
-    def _pose(self, y: Tensor, damping: float, exact_energy: bool) -> Problem:
-        codebook, precision = self.operator(), real_dtype(y)
+    def _pose(self, codebook: Codebook, y: Tensor, damping: float, exact_energy: bool) -> Problem:
+        precision = real_dtype(y)
         if not self.codebook.knows_energy and codebook.is_learned and has_values(y):
             codebook.measure_energy()
         energy = codebook.energy
@@ -403,10 +408,11 @@ class IterativeDetector(Detector, ABC):
         if self._probed or not has_values(y):
             return
         # The library's own are held to the contract by its tests.
-        others = {type(each): each for each in self.denoisers if not type(each).__module__.startswith("torchura.")}
+        plain = map(uncompiled, self.denoisers)
+        others = {type(each): each for each in plain if not type(each).__module__.startswith("torchura.")}
         if others:
             with torch.no_grad():
-                problem = self._pose(y[:1], 0.0, exact_energy=False)
+                problem = self._pose(self.operator(), y[:1], 0.0, exact_energy=False)
                 c = noise.unit_power(problem.y, self.scenario.antennas) + problem.floor
                 r, c = problem.s.adjoint(problem.y).reshape(1, self.codebook.size, -1), c.tile(self._taps)
             for denoiser in others.values():
@@ -419,17 +425,6 @@ class IterativeDetector(Detector, ABC):
 
     def _takes_rows(self) -> bool:
         return all(traits_of(each).some_rows for each in set(self.denoisers))
-
-    def _layer(self, t: int) -> Layer:
-        return self.layer(t)
-
-    def _couples_antennas(self, t: int) -> bool:
-        return self.onsager_block(t) is not None
-
-    def _denoise(self, t: int, r: Tensor, c: Tensor) -> Denoised:
-        from torchura.denoisers.separated import by_radio_unit
-
-        return by_radio_unit(self._denoiser_of(t), r, c)  # type: ignore[arg-type]
 
 
 def _default_denoiser(scenario: Scenario) -> Denoiser:

@@ -72,10 +72,6 @@ class LinearMMSE(Detector):
         """As the detector that decides tells them."""
         return self.detector.users(estimate)
 
-    def adapted(self, y: Array) -> Scenario:
-        """As the detector that decides finds it."""
-        return self.detector.adapted(y)
-
     def check_answer(self, estimate: Estimate) -> None:
         """As the detector that decides would."""
         self.detector.check_answer(estimate)

@@ -11,7 +11,8 @@ from torchura.system.codebook import Codebook, apply_matrix
 
 _HARMLESS_ROUNDINGS = 4.0
 _LEAST_WORK = 2**21  # multiplications in a product; below this, looking for rows to skip costs more than it saves
-_SAMPLED_ROWS = 256  # enough to see at a glance that most rows matter
+_SAMPLED_ROWS = 64  # enough to see at a glance that most rows matter
+_LONGEST_PAUSE = 4  # each such glance in vain puts off the next for one more call, up to so many
 
 
 class Products:
@@ -32,6 +33,7 @@ class Products:
     def __init__(self, codebook: Codebook, energy: Tensor, floor: Tensor, sparse: bool) -> None:
         self.codebook, self.floor = codebook, floor
         self.sparse = sparse and codebook.length * codebook.size * floor.numel() >= _LEAST_WORK
+        self._pause = self._misses = 0
         self.rows: Tensor | None = None
         self._columns: Tensor | None = None
         self._adjoint: Tensor | None = None
@@ -67,9 +69,13 @@ class Products:
         """
         rows, least = x.shape[-2], 1 / self.codebook.size
         most = self.codebook.gather_limit if self.rows is None else rows // 2
+        if self._pause:
+            self._pause -= 1
+            return None
         if (stride := rows // _SAMPLED_ROWS) > 1:
             sample = self._roundings(x, slice(None, None, stride)).amax(0) > least
             if int(sample.sum()) * stride > 2 * most + stride:
+                self._pause = self._misses = min(self._misses + 1, _LONGEST_PAUSE)
                 return None
         # Not `>`: a NaN must stay in.
         kept = (~(self._roundings(x).amax(0) <= least)).nonzero()[:, 0]

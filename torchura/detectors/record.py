@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchura._core.tensors import row_energy
+from torchura._core.tensors import row_energy, slot_energy
 from torchura.detectors.estimate import Estimate
 from torchura.detectors.iterate import Iterate, select
 
@@ -64,12 +64,15 @@ class ErrorMeter:
     """‖X̂ − X‖² of each slot against the true X, for an X̂ that may hold only some rows."""
 
     def __init__(self, truth: Tensor) -> None:
-        self._truth, self._energy = truth, row_energy(truth)
+        # In the layout that the products leave their results in.
+        self._truth = truth.transpose(0, 1).contiguous().transpose(0, 1)
+        self._energy: Tensor | None = None
 
     def __call__(self, x: Tensor, rows: Tensor | None) -> Tensor:
         if rows is None:
-            return row_energy(x - self._truth).sum(-1, dtype=torch.float64)
-        errors = row_energy(x - self._truth[..., rows, :])
+            return slot_energy(x - self._truth).double()
+        self._energy = row_energy(self._truth) if self._energy is None else self._energy
+        errors = row_energy(x - self._truth[:, rows])
         return self._energy.to(errors.dtype).index_copy(-1, rows, errors).sum(-1, dtype=torch.float64)
 
 

@@ -34,7 +34,7 @@ class Screening:
     def complete(
         self, last_step: Callable[[Problem, Any], Iterate], problem: Problem, state: Any, iterate: Iterate
     ) -> Iterate | None:
-        """The last iterate on all rows, from the `state` that led to it. None if a row should not have been left out."""
+        """The last iterate on all rows, from the `state` that led to it. None if a row was left out wrongly."""
         if problem.s.rows is None:
             return iterate
         whole = last_step(self._whole, self._changed(state, problem.s.expand))

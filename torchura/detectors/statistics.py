@@ -11,6 +11,7 @@ from torchura.detectors.amp import AMP
 from torchura.detectors.detector import Detector, fitting_batch_size
 from torchura.detectors.ep import EP
 from torchura.detectors.iterative import IterativeDetector
+from torchura.detectors.linear import LinearMMSE
 from torchura.detectors.vamp import VAMP
 from torchura.system.codebook import Codebook
 from torchura.system.scenario import Scenario
@@ -63,6 +64,8 @@ def estimate_statistics(
 
 def statistics_for(detector: Detector, y: Array) -> Scenario:
     """`estimate_statistics` with the classical algorithm that is nearest to `detector`."""
+    while isinstance(detector, LinearMMSE):
+        detector = detector.detector
     kind: type[IterativeDetector] = AMP if isinstance(detector, AMP) else EP if isinstance(detector, EP) else VAMP
     return estimate_statistics(detector.scenario, detector.codebook, y, detector=kind)
 

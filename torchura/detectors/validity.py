@@ -29,6 +29,8 @@ def declare(detector: IterativeDetector, truth: Scenario, algorithm: Literal["am
         return "the iterations are damped"
     if any(True for _ in codebook.parameters()):
         return "the codebook is trained"
+    if truth.delays is not None and truth.delays.frequency_offset:
+        return "the users have a frequency offset, which it does not model"
     if is_correlated(truth):
         if algorithm == "vamp":
             return "the theory of VAMP here is for uncorrelated antennas"

@@ -128,6 +128,10 @@ class Codebook(RealStateModule, ABC):
         """Whether the entries depend on parameters, or on a tensor that requires gradients."""
         return any(True for _ in self.parameters()) or any(each.requires_grad for each in self.buffers())
 
+    def in_low_precision(self) -> "Codebook | None":
+        """The same codebook with faster products in 16 bits, or None if it or its device has none."""
+        return None
+
     def frozen(self) -> "Codebook":
         """A codebook with the present entries, which no training changes."""
         if not self.is_learned:
@@ -154,7 +158,7 @@ class Codebook(RealStateModule, ABC):
     @torch.no_grad()
     def verify(self) -> None:
         """Check the three methods against each other and measure `energy`, unless that was done before."""
-        if type(self).__name__ == "Ensemble" or self._verified or self.knows_energy or not has_values(self.energy):
+        if self._verified or self.knows_energy or not has_values(self.energy):
             return
         name, index = type(self).__name__, self._spread_index(_CHECKED_COLUMNS)
         columns = self.columns(index)
@@ -199,9 +203,6 @@ class Codebook(RealStateModule, ABC):
     def _random(self, rows: int, columns: int) -> Tensor:
         return normal(generator(0, "probe"), (rows, columns), self.real).to(self.device, self.dtype)
 
-    def _few(self) -> int:
-        return self.gather_limit
-
     def _load_from_state_dict(self, state_dict: dict[str, Tensor], prefix: str, *rest: Any, **options: Any) -> None:
         # Whether the energy is one value or many belongs to the stored codewords.
         stored = state_dict.get(f"{prefix}energy")
@@ -212,7 +213,8 @@ class Codebook(RealStateModule, ABC):
     def _fold(self, name: str, x: Tensor, rows: int) -> Tensor:
         if x.ndim < 2 or x.shape[-2] != rows:
             raise TorchuraError(f"{name} must have shape [..., {rows}, antennas], got {list(x.shape)}")
-        return fold_batch(x).to(torch.promote_types(x.dtype, signal_dtype(torch.float32, self.real)))
+        least = torch.float32 if self.real else torch.complex64
+        return fold_batch(x if x.dtype == least else x.to(torch.promote_types(x.dtype, least)))
 
     def extra_repr(self) -> str:
         return f"length={self.length}, size={self.size}"
@@ -228,11 +230,13 @@ def fold_batch(x: Tensor) -> Tensor:
 
 
 def unfold_batch(product: Tensor, like: Tensor) -> Tensor:
-    return product.reshape(len(product), *like.shape[:-2], like.shape[-1]).movedim(0, -2)
+    return product.reshape(product.shape[0], *like.shape[:-2], like.shape[-1]).movedim(0, -2)
 
 
 def apply_matrix(matrix: Tensor, x: Tensor) -> Tensor:
     """matrix @ x for [A, B] and [..., B, F], at the precision of x. Either may be real."""
+    if x.ndim == 2 and x.dtype == matrix.dtype:
+        return matrix @ x
     columns = fold_batch(x)
     if columns.is_complex() and not matrix.is_complex():
         parts = torch.view_as_real(columns.resolve_conj()).flatten(1)

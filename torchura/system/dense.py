@@ -61,12 +61,12 @@ class DenseCodebook(Codebook):
     def multiply(self, x: Tensor) -> Tensor:
         x = self._normalised(x, self.entries)
         if kernels.suit(self.entries, x):
-            return kernels.product(self.entries, x)
+            return kernels.multiply(self.entries, x, adjoint=False)
         return apply_matrix(from_parts(self.entries).mT, x)
 
     def multiply_adjoint(self, z: Tensor) -> Tensor:
         if kernels.suit(self.entries, z):
-            product = kernels.adjoint_product(self.entries, z, None)
+            product = kernels.multiply(self.entries, z, adjoint=True)
         else:
             # Conjugating both thin factors spares a conjugated copy of the wide one.
             product = apply_matrix(from_parts(self.entries), z.conj()).conj_physical()
@@ -81,12 +81,36 @@ class DenseCodebook(Codebook):
         """S, [L, N]."""
         return self._normalised(from_parts(self.entries), self.entries).mT
 
+    def in_low_precision(self) -> Codebook | None:
+        """A view of the same entries whose products are taken in bfloat16, on a device that has it."""
+        usable = self.knows_energy and self.entries.dtype == torch.float32 and kernels.has_bfloat16(self.device)
+        return _LowPrecision(self) if usable else None
+
     def frozen(self) -> Codebook:
         """The codebook as it is now, at the unit energy that training holds it to."""
         return DenseCodebook(self.matrix.detach()) if self.is_learned else self
 
     def _normalised(self, rows: Tensor, entries: Tensor) -> Tensor:
         return rows / at_precision(_norms(entries), rows.real.dtype) if self.trainable else rows
+
+
+class _LowPrecision(Codebook):
+    knows_energy = True
+
+    def __init__(self, codebook: DenseCodebook) -> None:
+        super().__init__(codebook.length, codebook.size, codebook.real)
+        self.codebook, self.energy = codebook, codebook.energy
+
+    def multiply(self, x: Tensor) -> Tensor:
+        entries = self.codebook.entries
+        return kernels.multiply(entries, self.codebook._normalised(x, entries), False, torch.bfloat16)
+
+    def multiply_adjoint(self, z: Tensor) -> Tensor:
+        entries = self.codebook.entries
+        return self.codebook._normalised(kernels.multiply(entries, z, True, torch.bfloat16), entries)
+
+    def columns(self, index: Tensor) -> Tensor:
+        return self.codebook.columns(index)
 
 
 class GaussianCodebook(DenseCodebook):

@@ -1,12 +1,14 @@
-"""The two products with a stored complex64 codebook, tuned for x86 CPUs. Each equals the plain matrix product.
+"""The two products with a stored codebook as real matrix products. Each equals the plain complex one.
 
-A complex product is one real product, if real and imaginary parts stay side by side as they are stored. It then
-goes through oneDNN, which on AMD processors is up to twice as fast as the library behind torch's `@`, and which
-multiplies bfloat16 as well.
+Real and imaginary parts stay side by side, as they are stored. On an x86 CPU the product then goes through oneDNN,
+which on AMD processors is up to twice as fast as the library behind torch's `@`. It can also be taken in bfloat16.
+
+`entries` is the codebook as [N, L, 2], or [N, L, 1] if it is real.
 """
 
 import weakref
 from functools import cache
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -22,44 +24,63 @@ _copies: dict[int, tuple[tuple[int, int], dict[tuple[bool, torch.dtype], Tensor]
 
 
 def suit(entries: Tensor, factor: Tensor) -> bool:
-    """Whether the kernels apply to `entries` [N, L, 2] and a `factor` [rows, C]. They keep no gradients."""
-    if not (readable(factor) and entries.numel() // 2 * factor.shape[1] >= _LEAST_WORK and readable(entries)):
+    """Whether the kernels are the faster way to multiply by `factor` [rows, C]. They give `entries` no gradient."""
+    if not (readable(factor) and entries.shape[0] * entries.shape[1] * factor.shape[1] >= _LEAST_WORK):
         return False
-    inference = not (torch.is_grad_enabled() and (factor.requires_grad or entries.requires_grad))
-    single = factor.dtype == torch.complex64 and entries.dtype == torch.float32 and entries.shape[2] == 2
-    return inference and single and entries.is_contiguous() and _has_onednn() and torch.backends.mkldnn.enabled
+    single = factor.dtype in (torch.complex64, torch.float32) and entries.dtype == torch.float32
+    fixed = readable(entries) and not (torch.is_grad_enabled() and entries.requires_grad)
+    return single and fixed and entries.is_contiguous() and _has_onednn() and torch.backends.mkldnn.enabled
 
 
-def product(entries: Tensor, x: Tensor, precision: torch.dtype = torch.float32) -> Tensor:
-    """S X, from [N, C] to [L, C]."""
-    columns = to_parts(x).flatten(1).to(precision)
+def has_bfloat16(device: torch.device) -> bool:
+    """Whether the device multiplies bfloat16 itself. Emulating it is slower than full precision."""
+    if device.type == "cuda":
+        return torch.cuda.is_bf16_supported(including_emulation=False)
+    native = torch.cpu._is_avx512_bf16_supported() or torch.cpu._is_amx_tile_supported()
+    return device.type == "cpu" and native and _has_onednn()
+
+
+def multiply(entries: Tensor, factor: Tensor, adjoint: bool, precision: torch.dtype = torch.float32) -> Tensor:
+    """S X from [N, C] to [L, C], or the `adjoint` Sᴴ Z, with the factors rounded to `precision`."""
+    if torch.is_grad_enabled() and factor.requires_grad:
+        return _Product.apply(entries, factor, adjoint, precision)
+    return (_adjoint_product if adjoint else _product)(entries, factor, precision)
+
+
+class _Product(torch.autograd.Function):
+    """The gradient of one product is the other."""
+
+    @staticmethod
+    def forward(context: Any, entries: Tensor, factor: Tensor, adjoint: bool, precision: torch.dtype) -> Tensor:
+        context.save_for_backward(entries)
+        context.options = not adjoint, precision
+        # Autograd would not let a view that was made in here be changed in place.
+        return multiply(entries, factor, adjoint, precision).detach()
+
+    @staticmethod
+    def backward(context: Any, gradient: Tensor) -> tuple[None, Tensor, None, None]:
+        return None, multiply(*context.saved_tensors, gradient, *context.options), None, None
+
+
+def _product(entries: Tensor, x: Tensor, precision: torch.dtype) -> Tensor:
+    columns = to_parts(x).flatten(1).to(precision).contiguous()
     if (transposed := _copy(entries, True, precision)) is None:
         parts = _times(columns.mT.contiguous(), entries.flatten(1).to(precision).mT).mT.contiguous()
     else:
         parts = _times(transposed, columns.mT)
-    by_real, by_imaginary = from_parts(parts.float().view(entries.shape[1], 2, -1, 2)).unbind(1)
-    return by_real.add(by_imaginary, alpha=1j)
+    by_part = from_parts(parts.float().view(*entries.shape[1:], x.shape[1], -1))
+    return by_part[:, 0] if entries.shape[2] == 1 else by_part[:, 0].add(by_part[:, 1], alpha=1j)
 
 
-def adjoint_product(entries: Tensor, z: Tensor, plus: Tensor | None, precision: torch.dtype = torch.float32) -> Tensor:
-    """Sᴴ Z + `plus`, from [L, C] to [N, C]."""
-    # The real part of sᴴz is the real dot product of their parts, and the imaginary part is that of s and −i·z.
-    weights = torch.stack([to_parts(z.mT), to_parts(-1j * z.mT)], dim=1).flatten(2).flatten(0, 1).to(precision)
-    rows = entries.flatten(1) if precision == entries.dtype else _copy(entries, False, precision)
+def _adjoint_product(entries: Tensor, z: Tensor, precision: torch.dtype) -> Tensor:
+    # The real part of sᴴz is the dot product of their parts, and the imaginary part is that of s and −i·z.
+    parts = to_parts(z)[:, None]
+    if entries.shape[2] == 2:
+        parts = to_parts(torch.stack([z, -1j * z], dim=1))
+    rows = None if precision == entries.dtype else _copy(entries, False, precision)
     rows = entries.flatten(1).to(precision) if rows is None else rows
-    if plus is None:
-        parts = _times(rows, weights).float()
-    elif precision == torch.float32 and plus.is_contiguous():
-        parts = torch.ops.mkldnn._linear_pointwise.binary(rows, to_parts(plus).flatten(1), weights, None, "add")
-    else:
-        parts = _times(rows, weights).float().add_(to_parts(plus).flatten(1))
-    return from_parts(parts.unflatten(1, (-1, 2)))
-
-
-@cache
-def has_bfloat16() -> bool:
-    """Whether the processor multiplies bfloat16 itself. Emulating it is slower than full precision."""
-    return _has_onednn() and (torch.cpu._is_avx512_bf16_supported() or torch.cpu._is_amx_tile_supported())
+    product = _times(rows, parts.flatten(2).flatten(0, 1).to(precision).contiguous().mT)
+    return from_parts(product.float().unflatten(1, (z.shape[1], -1)))
 
 
 @cache
@@ -70,12 +91,12 @@ def _has_onednn() -> bool:
 
 def _times(left: Tensor, right: Tensor) -> Tensor:
     """left @ rightᵀ."""
-    return torch.ops.mkldnn._linear_pointwise(left, right, None, "none", [], "")
+    return torch.ops.mkldnn._linear_pointwise(left, right, None, "none", [], "") if left.is_cpu else left @ right.mT
 
 
 def _copy(entries: Tensor, transposed: bool, precision: torch.dtype) -> Tensor | None:
-    """The entries as [2L, N] or [N, 2L], made once. None if they would take too much memory."""
-    if entries.numel() * precision.itemsize > _COPY_SHARE * host_memory() or entries.is_inference():
+    """The entries as a matrix [2L, N] or [N, 2L], made once. None if that would take too much memory."""
+    if entries.is_inference() or entries.numel() * precision.itemsize > _COPY_SHARE * host_memory():
         return None
     key, version = id(entries), (entries._version, entries.data_ptr())
     if key not in _copies:
