@@ -68,7 +68,9 @@ def correlated(r: Tensor, noise: Tensor, channel: Tensor, log_odds: Tensor) -> D
     llr = (q - log_ratio[..., None].to(q.dtype)) * _half(r)
     posterior = flushed(torch.sigmoid(llr + log_odds))[..., None, :, None]
     doubt = whitened.mH @ (posterior * (1 - posterior) * shrunk)
-    return Denoised(join_columns(scaled(shrunk, posterior)), llr, posterior.sum(-2, keepdim=True) * w.to(r.dtype) + doubt)
+    return Denoised(
+        join_columns(scaled(shrunk, posterior)), llr, posterior.sum(-2, keepdim=True) * w.to(r.dtype) + doubt
+    )
 
 
 def in_eigenbasis(r: Tensor, c: Tensor, values: Tensor, vectors: Tensor, log_odds: Tensor) -> Denoised:

@@ -55,7 +55,7 @@ def probe(denoiser: nn.Module, r: Tensor, variance: Tensor, *, per_row: bool) ->
 
 def _agree(expected: Denoised, given: Denoised, slot: int, rows: slice | Tensor = slice(None)) -> bool:
     pairs = zip(expected[:2], given[:2], strict=True)
-    return not any((a[0, rows] - b[slot, rows]).norm() > _SAME * a[0, rows].norm() for a, b in pairs)  # type: ignore[index]
+    return not any((a[0, rows] - b[slot, rows]).norm() > _SAME * a[0, rows].norm() for a, b in pairs)
 
 
 def _jacobian_mismatch(call: _Call, r: Tensor, variance: Tensor, given: Denoised) -> str | None:
@@ -66,8 +66,7 @@ def _jacobian_mismatch(call: _Call, r: Tensor, variance: Tensor, given: Denoised
     size = _STEP * float(variance[0, column].sqrt())
 
     def slopes(direction: complex) -> Tensor:
-        step = torch.zeros_like(r)
-        step[..., column] = size * direction
+        step = size * direction * torch.eye(r.shape[-1], dtype=r.dtype, device=r.device)[column]
         return (call(r + step, variance).mean - call(r - step, variance).mean)[0, :, column] / (2 * size)
 
     by_row = (slopes(1) - 1j * slopes(1j)) / 2 if r.is_complex() else slopes(1)

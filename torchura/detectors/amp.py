@@ -54,7 +54,7 @@ class AMP(IterativeDetector):
         True
     """
 
-    sparse_field = "x"
+    sparse_field: str | None = "x"
     level_bounds_misfit = True
     noise_schedule: Tensor | None
 

@@ -41,7 +41,9 @@ class Receiver:
         # The second term gives a silent radio unit, or an empty slot, a scale.
         level = noise.unit_power(y.detach(), self.antennas) + limits.eps * (self.signal_power + noise_var)
         rounding = (limits.eps**2 * level).clamp_min(limits.tiny)
-        products = Products(operator, operator.energies().detach() if exact_energy else operator.energy, rounding, sparse)
+        products = Products(
+            operator, operator.energies().detach() if exact_energy else operator.energy, rounding, sparse
+        )
         basis = None if self.spectrum is None else self.spectrum(operator, precision)
         floor = rounding + self.leakage * level if self.leakage else rounding
         return Problem(y, products, noise_var, floor, damping, basis)
@@ -91,7 +93,9 @@ def _attempt(
         y, truth = y[slots], None if truth is None else truth[slots]
     first = algorithm.dampings[0]
     # Even the chance scatter of a short Gaussian codebook's energies is enough to make AMP oscillate.
-    problem = receiver.pose(y, damping, sparse=algorithm.sparse, exact_energy=algorithm.takes_energy and damping > first)
+    problem = receiver.pose(
+        y, damping, sparse=algorithm.sparse, exact_energy=algorithm.takes_energy and damping > first
+    )
     # Damping shortens each step, so a layer takes as many more of them as it needs to get as far.
     layer = partial(_layer, algorithm, round((1 - first) / (1 - damping)))
     best = slots is not None or not has_values(y)
@@ -115,7 +119,8 @@ def _layer(algorithm: Algorithm, steps: int, t: int, problem: Problem, state: An
         if t == 0:
             _require_step_result(algorithm.name, result, problem)
         estimate, state = result
-    return Iterate(*estimate[:4], algorithm.noise_level(estimate, state), t + 1), state
+    x, llr, r, c = estimate[:4]
+    return Iterate(x, llr, r, c, algorithm.noise_level(estimate, state), t + 1), state
 
 
 def _require_step_result(name: str, result: Any, problem: Problem) -> None:

@@ -95,11 +95,6 @@ class EP(IterativeDetector):
         damped = (layer.damp(new, old, problem.damping) for new, old in zip(site, state, strict=True))
         return Estimate(x, llr, r, told), EPState(*damped)
 
-    def noise_level(self, estimate: Estimate, state: EPState) -> Tensor:
-        """The geometric mean of c over the rows."""
-        assert estimate.effective_noise is not None
-        return estimate.effective_noise.detach().log().mean(-2).exp()
-
     def state_evolution(self, truth: Scenario) -> str:
         """None is known at the lengths at which EP is used."""
         return "EP gives each row its own noise, which no recursion here describes"

@@ -52,8 +52,9 @@ class Estimate(_Fields):
     is_llr: bool = True
     default_threshold: Tensor | None = None
 
-    def _replace(self, **fields: Any) -> Self:  # type: ignore[override]
-        changed = type(self)(**dict(zip(self._fields, self, strict=True)) | fields)
+    def _replace(self, **fields: Any) -> Self:
+        values: dict[str, Any] = dict(zip(self._fields, self, strict=True))
+        changed = type(self)(**values | fields)
         if not torch.compiler.is_compiling():
             vars(changed).update(vars(self))
         return changed

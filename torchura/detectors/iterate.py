@@ -54,3 +54,20 @@ def combine(function: Any, first: Any, *others: Any) -> Any:
         return first
     parts = [combine(function, *each) for each in zip(first, *others, strict=True)]
     return type(first)(parts) if type(first) in (tuple, list) else type(first)(*parts)
+
+
+def shaped(estimate: Estimate, leading: torch.Size, taps: int) -> Estimate:
+    """From the shapes that the steps work in to those that a caller expects, for y with these `leading` axes."""
+
+    def reshaped(tensor: Tensor) -> Tensor:
+        if tensor.ndim == 3 and taps > 1:  # the steps have a row for each codeword and tap
+            tensor = tensor.reshape(tensor.shape[0], -1, taps * tensor.shape[-1])
+        return tensor if len(leading) == 1 else tensor.reshape((*leading, *tensor.shape[1:]))
+
+    errors, rescued = estimate.squared_error, estimate.rescued
+    # The products leave the batch axis in the middle of x.
+    result = combine(reshaped, estimate._replace(x=estimate.x.contiguous(), squared_error=None))
+    result = result._replace(squared_error=None if errors is None else errors.mT.reshape(-1, *leading))
+    if rescued is not None:
+        result.rescued = reshaped(rescued)
+    return result

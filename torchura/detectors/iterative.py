@@ -3,13 +3,11 @@
 import inspect
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from functools import partial
 from itertools import chain
 from typing import Any, cast
 
 import torch
 from torch import Tensor, nn
-from torch.utils.checkpoint import checkpoint as recomputed
 
 from torchura._core.blocks import diagonal_of, from_diagonal
 from torchura._core.checks import Array, as_tensor, number, whole
@@ -20,16 +18,15 @@ from torchura.denoisers.contract import Denoised, Denoiser, Form, traits_of, unc
 from torchura.denoisers.matched import MatchedDenoiser
 from torchura.denoisers.onsager import apply, apply_to_taps
 from torchura.denoisers.probe import probe
-from torchura.detectors import guard, loop, noise
+from torchura.detectors import decoding, noise, precision
+from torchura.detectors.decoding import Algorithm, Receiver
 from torchura.detectors.detector import Detector, working_bytes
 from torchura.detectors.estimate import Estimate
-from torchura.detectors.iterate import Iterate, combine
+from torchura.detectors.guard import Signs
+from torchura.detectors.iterate import shaped
 from torchura.detectors.layer import Layer, scalar_names, stack_denoisers
-from torchura.detectors.products import Problem, Products
-from torchura.detectors.record import Record
-from torchura.detectors.screening import Screening
+from torchura.detectors.products import Problem
 from torchura.detectors.spectrum import Spectrum
-from torchura.detectors.stopping import Stopping
 from torchura.system.codebook import Codebook
 from torchura.system.moments import is_correlated, mean_gains
 from torchura.system.scenario import Scenario
@@ -78,6 +75,9 @@ class IterativeDetector(Detector, ABC):
     sparse_field: str | None = None
     noise_for_each_row = False
     level_bounds_misfit = False
+    low_precision = False
+    _probed = False
+    _warnings: tuple[str, ...] = ()
     spectrum: Spectrum | None
 
     def __init__(
@@ -111,7 +111,6 @@ class IterativeDetector(Detector, ABC):
         self._taps, self._tapped = scenario.taps, None if scenario.delays is None else tapped(scenario, codebook)
         self._leakage = 0.0 if scenario.delays is None or scenario.on_grid else scenario.delays.leakage
         self._onsager_block = _onsager_block(self.scenario, self.full_onsager)
-        self._warned = self._probed = False
         block = self.onsager_block(0)
         few_symbols = block is not None and scenario.length < noise.SYMBOLS_FOR_EACH_ANTENNA * block
         shrinks = self.shrink_covariance and few_symbols and self.covariance_block(0) is not None
@@ -139,12 +138,12 @@ class IterativeDetector(Detector, ABC):
         """What a subclass adds to the constructor, if it takes no further arguments."""
 
     def noise_level(self, estimate: Estimate, state: Any) -> Tensor | None:
-        """[slots, F], a power that falls while a slot is healthy, from what `step` returned. None if there is none."""
-        return (
-            estimate.effective_noise
-            if estimate.effective_noise is not None and estimate.effective_noise.ndim == 2
-            else None
-        )
+        """[slots, F], a power that falls while a slot is healthy, from what `step` returned.
+
+        By default it is the effective noise, or its geometric mean over the rows, and None if there is none.
+        """
+        c = estimate.effective_noise
+        return c if c is None or c.ndim == 2 else c.detach().log().mean(-2).exp()
 
     def remedy(self) -> str:
         """A sentence for the warning that a slot diverged."""
@@ -292,12 +291,8 @@ class IterativeDetector(Detector, ABC):
             truth = truth.to(y.device).reshape(-1, self.operator().size, y.shape[-1])
         slots = y.reshape(-1, *y.shape[-2:])
         with full_precision(y):
-            self._probe_denoisers(slots)
-            estimate = self._solve(slots, truth, depth, history, self.operator())
-        rescued = estimate.rescued
-        estimate = _shaped(estimate if self._taps == 1 else _taps_as_columns(estimate), leading)
-        if rescued is not None:
-            estimate.rescued = rescued.reshape(leading)
+            estimate = self._decode(slots, truth, depth, history)
+        estimate = shaped(estimate, leading, self._taps)
         if readable(y):
             self.check_answer(estimate)
         return estimate
@@ -313,111 +308,65 @@ class IterativeDetector(Detector, ABC):
                 f"the first iteration is not finite: y holds NaN, {type(self._denoiser_of(0)).__name__} returned "
                 "NaN or infinity, or a weight of the detector is not finite"
             )
-        if not self._warned:
-            self._warned = True
-            warn(
-                f"{type(self).__name__} diverged on a slot, which keeps the best answer that was found and is "
-                f"flagged in estimate.diverged. {self.remedy()} This detector will not warn again."
-            )
+        self._warn_once(
+            f"{type(self).__name__} diverged on a slot, which keeps the best answer that was found and is flagged in "
+            f"estimate.diverged. {self.remedy()} This detector will not warn again."
+        )
         return None
 
-    def _solve(self, y: Tensor, truth: Tensor | None, depth: int, history: bool, operator: Codebook) -> Estimate:
-        """Decode y [slots, L, F] under guard, with this form of the operator."""
-        dampings = self.dampings if self.damping is None else (self.damping,)
-        return guard.decode(partial(self._attempt, operator, y, truth, depth, history), dampings, branch=has_values(y))
-
-    def _attempt(
-        self,
-        operator: Codebook,
-        y: Tensor,
-        truth: Tensor | None,
-        depth: int,
-        history: bool,
-        slots: Tensor | None,
-        damping: float,
-    ) -> guard.Attempt:
-        """Decode these `slots` of y again, or all of them for the first time."""
-        again = slots is not None
-        if slots is not None:
-            y, truth = y[slots], None if truth is None else truth[slots]
-        stronger = again and self.damping is None and damping != self.dampings[0]
-        problem = self._pose(operator, y, damping, exact_energy=stronger)
-        # Damping shortens each step, so a layer takes as many more of them as it needs to get as far.
-        step = partial(self._iterate, round((1 - self.dampings[0]) / (1 - damping)) if stronger else 1)
-        best = again or not has_values(y)
-        for field in (
-            self.sparse_field if problem.s.sparse and not (history or best) and self._can_screen() else None,
-            None,
-        ):
-            record = Record(depth, history=history, truth=truth, best=best)
-            pieces = Stopping(self.tolerance, problem), Screening(field, problem), record
-            if (last := loop.run(step, problem, self.start(problem), depth, *pieces)) is not None:
-                break
-        assert last is not None
-        signal_energy = self._signal_level * y.shape[-2] * y.shape[-1]
-        return guard.Attempt(problem, last, record, signal_energy, self._is_classical(), self.level_bounds_misfit)
-
-    def _is_classical(self) -> bool:
-        return not self.layer(0).offsets
-
-    def _can_screen(self) -> bool:
-        """Screening needs iterations that are all alike, and a denoiser that can take some rows alone."""
-        alike = self._is_classical() and not isinstance(self.denoiser, nn.ModuleList)
-        return alike and self._takes_rows() and self._taps == 1 and self.onsager_block(0) == self.covariance_block(0)
-
-    def _pose(self, codebook: Codebook, y: Tensor, damping: float, exact_energy: bool) -> Problem:
-        precision = real_dtype(y)
-        if not self.codebook.knows_energy and codebook.is_learned and has_values(y):
-            codebook.measure_energy()
-        energy = codebook.energy
-        mean = energy.mean().to(precision)
-        y, noise_var, limits = y * mean.rsqrt(), self._noise_var / mean, torch.finfo(precision)
-        # The second term gives a silent radio unit, or an empty slot, a scale.
-        level = noise.unit_power(y.detach(), self.scenario.antennas) + limits.eps * (self._signal_level + noise_var)
-        floor = (limits.eps**2 * level).clamp_min(limits.tiny)
-        if exact_energy and self.spectrum is None and self._takes_rows():
-            # Even the chance scatter of a short Gaussian codebook's energies is enough to make AMP oscillate.
-            energy = codebook.energies().detach()
-        products = Products(codebook, energy, floor, self.shortcuts and readable(y) and not self.needs_graph(y))
-        basis = None if self.spectrum is None else self.spectrum(codebook, precision)
-        return Problem(y, products, noise_var, floor + self._leakage * level, damping, basis)
-
-    def _iterate(self, repeats: int, t: int, problem: Problem, state: Any) -> tuple[Iterate, Any]:
-        for _ in range(repeats if t else 1):  # a step may take t = 0 to mean that the state is the first
-            estimate, state = self._checked_step(t, problem, state)
-        return Iterate(*estimate[:4], self.noise_level(estimate, state), t + 1), state
-
-    def _checked_step(self, t: int, problem: Problem, state: Any) -> tuple[Estimate, Any]:
-        if self.checkpoint and torch.is_grad_enabled():
-            result = recomputed(self.step, t, problem, state, use_reentrant=False)
-        else:
-            result = self.step(t, problem, state)
-        if not isinstance(result, tuple) or len(result) != 2 or not isinstance(result[0], Estimate):
-            raise TorchuraError(f"{type(self).__name__}.step must return an Estimate and the next state")
-        estimate, following = result
-        if t == 0 and (
-            estimate.x.shape != problem.zeros().shape or estimate.llr.shape != (len(problem.y), self.codebook.size)
-        ):
-            raise TorchuraError(
-                f"{type(self).__name__}.step must return an Estimate with x {list(problem.zeros().shape)} and its "
-                f"llr, got {list(estimate.x.shape)} and {list(estimate.llr.shape)}"
+    def _decode(self, y: Tensor, truth: Tensor | None, depth: int, history: bool) -> Estimate:
+        if not self.codebook.knows_energy and self.codebook.is_learned and has_values(y):
+            self.operator().measure_energy()
+        powers = self.assumed_noise_var, self.assumed_signal_power, self._leakage
+        receiver = Receiver(self.operator(), self.spectrum, self.scenario.antennas, *powers)
+        if not self._probed and has_values(y):
+            self._probe_denoisers(receiver, y[:1])
+        inference, classical, takes_rows = not self.needs_graph(y), not self.layer(0).offsets, self._takes_rows()
+        # Screening needs iterations that are all alike, and a denoiser that can take some rows alone.
+        alike = classical and not isinstance(self.denoiser, nn.ModuleList)
+        screens = alike and takes_rows and self._taps == 1 and self.onsager_block(0) == self.covariance_block(0)
+        algorithm = Algorithm(
+            type(self).__name__,
+            self.start,
+            self.step,
+            self.noise_level,
+            depth,
+            self.dampings if self.damping is None else (self.damping,),
+            self.tolerance,
+            self.checkpoint,
+            sparse=self.shortcuts and inference and readable(y),
+            sparse_field=self.sparse_field if screens else None,
+            takes_energy=takes_rows and self.spectrum is None,
+            signs=Signs(growth=classical, misfit=classical and self.level_bounds_misfit),
+        )
+        if self.low_precision and inference and has_values(y):
+            fast = receiver.operator.in_low_precision() if real_dtype(y) == torch.float32 else None
+            if fast is not None:
+                return precision.decode(fast, algorithm, receiver, y, truth, history)
+            self._warn_once(
+                "low_precision needs a stored codebook, signals in single precision and a device that multiplies "
+                f"bfloat16. With {type(self.codebook).__name__} and {y.dtype} on this {y.device.type}, "
+                "full precision is used."
             )
-        return estimate, following
+        return decoding.decode(algorithm, receiver, y, truth, history)
 
-    def _probe_denoisers(self, y: Tensor) -> None:
-        if self._probed or not has_values(y):
-            return
+    @torch.no_grad()
+    def _probe_denoisers(self, receiver: Receiver, y: Tensor) -> None:
         # The library's own are held to the contract by its tests.
         plain = map(uncompiled, self.denoisers)
-        others = {type(each): each for each in plain if not type(each).__module__.startswith("torchura.")}
-        if others:
-            with torch.no_grad():
-                problem = self._pose(self.operator(), y[:1], 0.0, exact_energy=False)
-                c = noise.unit_power(problem.y, self.scenario.antennas) + problem.floor
-                r, c = problem.s.adjoint(problem.y).reshape(1, self.codebook.size, -1), c.tile(self._taps)
-            for denoiser in others.values():
-                probe(denoiser, r[0], c[0], per_row=self.noise_for_each_row)
+        for denoiser in {
+            type(each): each for each in plain if not type(each).__module__.startswith("torchura.")
+        }.values():
+            problem = receiver.pose(y)
+            r = problem.s.adjoint(problem.y).reshape(self.codebook.size, -1)
+            c = noise.unit_power(problem.y, receiver.antennas) + problem.floor
+            probe(denoiser, r, c[0].tile(self._taps), per_row=self.noise_for_each_row)
         self._probed = True
+
+    def _warn_once(self, message: str) -> None:
+        if message not in self._warnings:
+            self._warnings = (*self._warnings, message)
+            warn(message)
 
     def _denoiser_of(self, t: int) -> nn.Module:
         denoiser = self.denoiser
@@ -433,28 +382,6 @@ def _default_denoiser(scenario: Scenario) -> Denoiser:
 
 def _onsager_block(scenario: Scenario, full: bool | None) -> int | None:
     if full is None and is_correlated(scenario):
-        return (
-            scenario.total_antennas if suits_full_matrices(scenario) and scenario.delays is None else scenario.antennas
-        )
+        whole_matrix = suits_full_matrices(scenario) and scenario.delays is None
+        return scenario.total_antennas if whole_matrix else scenario.antennas
     return scenario.total_antennas if full else None
-
-
-def _taps_as_columns(estimate: Estimate) -> Estimate:
-    """From a row for each codeword and tap, which the steps work on, to a row for each codeword."""
-    rows = (*estimate.llr.shape, -1)
-    x, r, c = (
-        each if each is None or each.ndim < 3 else each.reshape(rows)
-        for each in (estimate.x, estimate.r, estimate.effective_noise)
-    )
-    history = estimate.history and tuple(map(_taps_as_columns, estimate.history))
-    return estimate._replace(x=x, r=r, effective_noise=c, history=history)
-
-
-def _shaped(estimate: Estimate, leading: torch.Size) -> Estimate:
-    """From one axis of slots to the leading axes of y."""
-    errors = estimate.squared_error
-    # The products leave the batch axis in the middle of x.
-    estimate = estimate._replace(x=estimate.x.contiguous(), squared_error=None)
-    if len(leading) != 1:
-        estimate = combine(lambda tensor: tensor.reshape((*leading, *tensor.shape[1:])), estimate)
-    return estimate if errors is None else estimate._replace(squared_error=errors.mT.reshape(-1, *leading))

@@ -98,7 +98,9 @@ def linear_mmse(scenario: Scenario, codebook: Codebook, y: Array, active: Array)
     return weighted_mmse(scenario, codebook, y, _mask(active, (*y.shape[:-2], codebook.size)))
 
 
-def weighted_mmse(scenario: Scenario, codebook: Codebook, y: Tensor, weight: Tensor, gains: Tensor | None = None) -> Tensor:
+def weighted_mmse(
+    scenario: Scenario, codebook: Codebook, y: Tensor, weight: Tensor, gains: Tensor | None = None
+) -> Tensor:
     """The linear MMSE estimate when row n has `weight[..., n]` times its location's `gains` [U, D, B]."""
     slots = y.reshape(-1, *y.shape[-2:])
     operator, weight = tapped(scenario, codebook), weight.to(y.device).repeat_interleave(scenario.taps, dim=-1)

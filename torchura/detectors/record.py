@@ -47,7 +47,7 @@ class Record:
         A slot that stopped early keeps its answer in the later records, and so does one that `diverged` later.
         """
         estimate = answer.estimate(diverged)
-        history, errors = (each + each[-1:] * (self._depth - len(each)) for each in (self._history, self._errors))
+        history, errors = _padded(self._history, self._depth), _padded(self._errors, self._depth)
         if self.best is not None:
             assert estimate.iterations is not None
             past = [diverged & (estimate.iterations <= t + 1) for t in range(self._depth)]
@@ -76,13 +76,17 @@ class ErrorMeter:
         return self._energy.to(errors.dtype).index_copy(-1, rows, errors).sum(-1, dtype=torch.float64)
 
 
-def is_finite(x: Tensor, llr: Tensor) -> Tensor:
+def _padded(items: list, length: int) -> list:
+    return items + items[-1:] * (length - len(items))
+
+
+def _is_finite(x: Tensor, llr: Tensor) -> Tensor:
     """[slots]. An infinite LLR is an answer, and NaN is not."""
     return x.detach().sum((-2, -1)).isfinite() & ~llr.detach().amax(-1).isnan()
 
 
 def _better(new: Iterate, old: Iterate) -> Iterate:
-    better = is_finite(new.x, new.llr)
+    better = _is_finite(new.x, new.llr)
     if new.level is not None and old.level is not None:
         better = better & ((new.level / old.level).detach().log().mean(-1) <= 0)
     return select(better, new, old)

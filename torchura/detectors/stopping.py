@@ -2,11 +2,10 @@
 
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from torchura._core.tensors import antenna_energy, has_values
-from torchura.detectors.iterate import Iterate, select
+from torchura.detectors.iterate import Iterate, combine, select
 from torchura.detectors.products import Problem
 
 
@@ -45,5 +44,5 @@ class Stopping:
     def restrict(self, rows: Tensor) -> None:
         """Follow a decoding that goes on with only these rows."""
         if self._latest is not None:
-            x, llr, r = (part if part is None else torch.index_select(part, 1, rows) for part in self._latest[:3])  # type: ignore[arg-type]
-            self._latest = self._latest._replace(x=x, llr=llr, r=r)  # type: ignore[arg-type]
+            x, llr, r = combine(lambda part: part[:, rows], self._latest[:3])
+            self._latest = self._latest._replace(x=x, llr=llr, r=r)

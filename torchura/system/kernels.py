@@ -29,7 +29,7 @@ def suit(entries: Tensor, factor: Tensor) -> bool:
         return False
     single = factor.dtype in (torch.complex64, torch.float32) and entries.dtype == torch.float32
     fixed = readable(entries) and not (torch.is_grad_enabled() and entries.requires_grad)
-    return single and fixed and entries.is_contiguous() and _has_onednn() and torch.backends.mkldnn.enabled
+    return single and fixed and entries.is_contiguous() and _has_onednn() and bool(torch.backends.mkldnn.enabled)
 
 
 def has_bfloat16(device: torch.device) -> bool:
@@ -59,7 +59,7 @@ class _Product(torch.autograd.Function):
 
     @staticmethod
     def backward(context: Any, gradient: Tensor) -> tuple[None, Tensor, None, None]:
-        return None, multiply(*context.saved_tensors, gradient, *context.options), None, None
+        return None, multiply(context.saved_tensors[0], gradient, *context.options), None, None
 
 
 def _product(entries: Tensor, x: Tensor, precision: torch.dtype) -> Tensor:
