@@ -9,10 +9,11 @@ from torchura._core.checks import Array, choice, number
 from torchura.system.channel import Channel
 from torchura.system.delays import Delays
 from torchura.system.fading import Fading
+from torchura.system.layouts import cell_free, one_cell
 from torchura.system.moments import mean_gains
 from torchura.system.scenario import Scenario, noise_at
 
-__all__ = ["hexagonal", "prach", "spread", "wyner"]
+__all__ = ["cell_free", "hexagonal", "one_cell", "prach", "spread", "wyner"]
 
 _SIDE = 100.0
 _HEIGHT = _SIDE * math.sqrt(3) / 2

@@ -92,6 +92,11 @@ class TappedCodebook(Codebook):
         values, order = values.sort()
         return values, torch.eye(self.length, dtype=torch.complex128, device=self.device)[:, order]
 
+    def in_low_precision(self) -> Codebook | None:
+        """The same taps on the codebook's own fast form, if it has one."""
+        fast = self.codebook.in_low_precision()
+        return None if fast is None else TappedCodebook(fast, from_parts(self.basis))
+
     def energies(self) -> Tensor:
         """Every tap passes a codeword's energy on, exactly on the grid and on average off it."""
         return self.codebook.energies().repeat_interleave(self.taps, dim=0)
