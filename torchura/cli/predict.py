@@ -30,7 +30,7 @@ def predict(
 
     experiment, suffixes = open_experiment(config, overrides, model, allow), figure_formats(formats)
     with claimed(out, [REPORT_FILE], overwrite):
-        report = experiment.predict()
+        report = experiment.predict(progress=True)
         if out is not None:
             report.save(out, overwrite=overwrite, formats=suffixes)
     say(report if out is None else f"{report}\nWrote {out / REPORT_FILE} and its plots.")

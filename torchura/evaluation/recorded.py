@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.utils.data import DataLoader, Dataset, IterableDataset
 
-from torchura._core.checks import as_tensor, require, require_finite
+from torchura._core.checks import as_tensor
 from torchura._core.errors import TorchuraError
 from torchura._core.tensors import signal_dtype
 from torchura.system.scenario import Scenario
@@ -138,11 +138,13 @@ class RecordedSlots(Dataset[Slot]):
 
     def _require_values(self, index: int, slot: list[Tensor]) -> None:
         for field, part in zip(self._field_names, slot, strict=True):
-            what = f"{field} of slot {index} of {self._name}"
-            if field == "active":
-                require(what, part, _is_mask(part), "be bools, or 0 and 1")
-            else:
-                require_finite(what, part)
+            valid, rule = (
+                (_is_mask(part), "be bools, or 0 and 1") if field == "active" else (part.isfinite(), "be finite")
+            )
+            if not valid.all():
+                raise TorchuraError(
+                    f"{field} of slot {index} of {self._name} must {rule}, but it holds {part[~valid][0].item():g}"
+                )
 
     @property
     def _field_names(self) -> tuple[str, ...]:

@@ -165,9 +165,3 @@ def describe_network(scenario: Scenario) -> dict[str, Any]:
 def _versions() -> dict[str, str]:
     libraries = {module.__name__: str(module.__version__) for module in (torch, np, scipy)}
     return {"torchura": __version__, "python": platform.python_version(), **libraries}
-
-
-def summarise(detector: Any, scenario: Scenario, _: Any, point: Any, decision: Any, tally: Any, **options: Any) -> Report:
-    from torchura.evaluation.predicted import predicted_report
-
-    return predicted_report(detector, scenario, decision=decision, **options)

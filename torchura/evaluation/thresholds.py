@@ -1,7 +1,7 @@
 """The operating point: thresholds for any detector, from its theory if it has one, else from slots of their own."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -66,7 +66,7 @@ def operating_point(
     detector: nn.Module,
     truth: Scenario,
     decision: Decision,
-    *released: Any,
+    *,
     seed: int = 1,
     calibration: Source | SlotDataset | None = None,
     calibration_slots: int | None = None,
@@ -83,8 +83,6 @@ def operating_point(
             slots that have to be simulated are like its slots, and none of them.
         evaluated_slots: How many will be decoded, which bounds the default of `calibration_slots`.
     """
-    if released:
-        decision, seed, calibration_slots = released
     theory = Theory(detector, truth)
     rule = theory.rule(decision)
     if rule.threshold is not None:
@@ -150,11 +148,3 @@ def _announced(doubt: str | None) -> tuple[str, ...]:
         return ()
     warn(doubt)
     return (f"{doubt}.",)
-
-
-def decider(detector: nn.Module) -> nn.Module:
-    return detector
-
-
-def default_calibration_slots(scenario: Scenario, evaluated: int) -> int:
-    return _default_slots(scenario, Rule("equal_error"), evaluated)

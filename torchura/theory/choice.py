@@ -20,7 +20,7 @@ from torchura.theory.exact import exact_prediction
 from torchura.theory.finite import affordable_rows, sample_finite
 from torchura.theory.prediction import Prediction
 from torchura.theory.recursion import Progress, Recursion
-from torchura.theory.sampled import SAMPLES, affordable_samples, sample_limit, warn_if_unresolved
+from torchura.theory.sampled import SAMPLES, sample_limit, warn_if_unresolved
 
 _BASELINE_ITERATIONS = 20  # for a detector without layers; Bayes AMP has settled by then
 _SCHEDULE_TOLERANCE = 1e-5  # it admits a predicted noise schedule that was cast to single precision
@@ -101,7 +101,6 @@ class Theory:
     ) -> Prediction:
         """The limit by Monte Carlo."""
         recursion = self._recursion()
-        samples = affordable_samples(recursion, rule) if samples is None else samples
         with torch.no_grad(), in_eval_mode(nn.ModuleList(recursion.evolution.denoisers)):
             return sample_limit(recursion, rule, samples, seed, progress)
 
@@ -151,7 +150,6 @@ class Theory:
         else:
             evolution = bayes_evolution(truth.replace(gains=mean_gains(truth)), depth)
             recursion = Recursion(evolution, truth, float(codebook.energy.mean()), codebook.energy.dtype)
-            samples = affordable_samples(recursion, rule) if samples is None else samples
             prediction = sample_limit(recursion, rule, samples, progress=progress)
         return Forecast("baseline", f"{explanation}.", prediction)
 

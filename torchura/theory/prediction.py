@@ -2,10 +2,8 @@
 
 import math
 from abc import ABC, abstractmethod
-from functools import cache
 
 import torch
-from scipy.optimize import brentq
 from torch import Tensor
 
 from torchura._core.checks import Array, array
@@ -14,7 +12,7 @@ from torchura.system.scenario import Scenario
 from torchura.theory.detection import location_weights
 
 _TINY, _LARGEST_LLR = 1e-300, 1e30
-_THRESHOLD_TOLERANCE = 1e-4  # a rate changes by at most about this share over so much of an LLR
+_BALANCED = 1e-4  # MD and FA within this share of each other count as equal
 
 
 class Prediction(ABC):
@@ -94,16 +92,21 @@ class Prediction(ABC):
 def common_equal_error(prediction: Prediction) -> float:
     """The rate at the one threshold for all locations where MD = FA."""
 
-    @cache
-    def rates(threshold: float) -> tuple[float, ...]:
-        return tuple(float(rate) for rate in prediction.tradeoff(threshold))
+    def at(threshold: float) -> tuple[float, float, float]:
+        """The threshold, log(MD / FA), which rises with it, and the mean of the two."""
+        md, fa = (float(rate) for rate in prediction.tradeoff(threshold))
+        return threshold, math.log(md + _TINY) - math.log(fa + _TINY), (md + fa) / 2
 
-    def imbalance(threshold: float) -> float:
-        md, fa = rates(threshold)
-        return math.log(md + _TINY) - math.log(fa + _TINY)
-
-    reach = 4.0
-    while imbalance(-reach) > 0 or imbalance(reach) < 0:
-        if (reach := 8 * reach) > _LARGEST_LLR:
+    low, high = at(-1.0), at(1.0)
+    while low[1] > 0 or high[1] < 0:
+        if max(-low[0], high[0]) > _LARGEST_LLR:
             return math.nan
-    return sum(rates(brentq(imbalance, -reach, reach, xtol=_THRESHOLD_TOLERANCE, disp=False))) / 2
+        low, high = (at(8 * low[0]), low) if low[1] > 0 else (high, at(8 * high[0]))
+    # False position, kept off the ends so that the bracket always shrinks. Importing SciPy's would take longer.
+    while min(-low[1], high[1]) > _BALANCED and high[0] - low[0] > _BALANCED * max(1, abs(low[0])):
+        share = min(max(low[1] / (low[1] - high[1]), 0.05), 0.95)
+        middle = at(low[0] + share * (high[0] - low[0]))
+        low, high = (middle, high) if middle[1] < 0 else (low, middle)
+    if min(-low[1], high[1]) > _BALANCED:  # the rates jump here, as sampled ones do
+        return (low[2] + high[2]) / 2
+    return low[2] if -low[1] < high[1] else high[2]

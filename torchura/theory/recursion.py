@@ -76,6 +76,8 @@ class Recursion:
         assumed = evolution.assumed_noise_var
         self._assumed_noise = self.scenario.noise_var if assumed is None else assumed / energy
         self._floor = noise_floor(self.scenario)
+        same_noise = evolution.noise_schedule is None and len(set(evolution.noise_scales or [1])) == 1
+        self._layers_are_alike = same_noise and len(set(evolution.denoisers)) == 1
         self.block = _block_size(self.truth, evolution)
         self.row_cost = truth.columns + traits_of(evolution.denoisers[0]).width
 
@@ -137,6 +139,17 @@ class Recursion:
         overlap = (to_parts(errors) * to_parts(noises)).sum(-3).sum(-1)
         p = (overlap / antenna_energy(noises)).nan_to_num(0).clamp(0, LARGEST_SLOPE)[..., None, :]
         return scaled(errors - scaled(noises, p), 1 / (1 - p)).view_as(error)
+
+    def has_settled(self, noises: list[Tensor], tolerance: float) -> bool:
+        """Whether the noise [..., B] of each iteration so far would move less than `tolerance` in all the rest."""
+        if not self._layers_are_alike or len(noises) < 2:
+            return False
+        change = (noises[-1] / noises[-2]).log().reshape(-1, self.scenario.radio_units).mean(0).abs().max()
+        return bool(change * (self.iterations - len(noises)) < tolerance)
+
+    def by_iteration(self, values: list[Tensor], dim: int = 0) -> Tensor:
+        """Stacked, with the last value for the iterations after the recursion settled."""
+        return torch.stack(values + values[-1:] * (self.iterations - len(values)), dim)
 
     def per_radio_unit(self, covariance: Tensor) -> Tensor:
         """[..., B], the mean variance over each radio unit's antennas."""

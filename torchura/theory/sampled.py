@@ -21,27 +21,31 @@ from torchura.theory.samples import SampledPrediction, Samples
 SAMPLES = 2**18
 _REPLICAS = 8
 _BUDGET = 2**25  # entries that pass through the denoisers by default, which takes about half a second
-_ERRORS_FOR_A_TARGET = 30  # they set a rate to about 20%
-
-
-def affordable_samples(recursion: Recursion, rule: Rule) -> int:
-    """The default: as many as the budget allows, and more only if the decision's target needs them."""
-    within_budget = _BUDGET // (2 * recursion.iterations * recursion.row_cost)
-    needed = math.ceil(_ERRORS_FOR_A_TARGET / rule.target) if rule.target else 1
-    return min(SAMPLES, max(within_budget, needed))
+_TARGET_MARGIN = 3  # times the samples that just resolve a target, which sets its rate to about 20%
+_SETTLED = 0.003  # a bound on what the iterations that are skipped would change
+_BYTES_PER_ENTRY = 160  # ten complex arrays of a row's two states
 
 
 def sample_limit(
-    recursion: Recursion, rule: Rule, samples: int, seed: int = 0, progress: Progress | None = None
+    recursion: Recursion, rule: Rule, samples: int | None, seed: int = 0, progress: Progress | None = None
 ) -> Prediction:
-    """The limit of long slots, from independent replicas that have at least `samples` rows of each kind in all."""
+    """The limit of long slots, from independent replicas that have at least `samples` rows of each kind in all.
+
+    By default there are as many as the budget allows. If the decision's target needs more, only the last iteration
+    gets those, since the effective noise is known well enough without them.
+    """
     scenario = recursion.scenario
-    copies = math.ceil(whole("samples", samples) / _REPLICAS / scenario.total_codewords)
-    size = 160 * copies * scenario.total_codewords * (scenario.columns + _REPLICAS)
-    require_memory(size, f"Monte Carlo state evolution on {samples:,} samples", "use fewer")
+    if samples is None:
+        samples = min(SAMPLES, max(1, _BUDGET // (2 * recursion.iterations * recursion.row_cost)))
+        last = max(samples, min(SAMPLES, _TARGET_MARGIN * samples_needed(rule)))
+    else:
+        last = samples = whole("samples", samples)
+    copies, last_copies = (math.ceil(count / _REPLICAS / scenario.total_codewords) for count in (samples, last))
+    size = _BYTES_PER_ENTRY * last_copies * scenario.total_codewords * (scenario.columns + _REPLICAS)
+    require_memory(size, f"Monte Carlo state evolution on {last:,} samples", "use fewer")
     replicas = []
     for index in range(_REPLICAS):
-        replicas.append(_replica(recursion, copies, generator(seed, "monte_carlo", index)))
+        replicas.append(_replica(recursion, copies, last_copies, generator(seed, "monte_carlo", index)))
         if progress is not None:
             progress((index + 1) / _REPLICAS)
     return SampledPrediction(recursion.truth, Samples.joined(replicas), rule, _independent_variance)
@@ -64,40 +68,47 @@ def warn_if_unresolved(rule: Rule, prediction: Prediction) -> Prediction:
     return prediction
 
 
-def _replica(recursion: Recursion, copies: int, rng: np.random.Generator) -> Samples:
-    scenario, dtype = recursion.scenario, recursion.dtype
-    location = scenario.row_location
-    channels = draw_channels(scenario, location.repeat(copies), rng).to(dtype).unflatten(0, (copies, -1))
-    white = normal(rng, channels.shape, scenario.real).to(dtype)
-    # Each row is tried both idle and active, and the two are weighed by its activity.
-    x = torch.stack([torch.zeros_like(channels), channels])
-    activity = scenario.activity[location]
+def _replica(recursion: Recursion, copies: int, last_copies: int, rng: np.random.Generator) -> Samples:
+    scenario = recursion.scenario
+    activity = scenario.activity[scenario.row_location]
     amplitude = (torch.stack([1 - activity, activity])[:, None, :, None] / (copies * scenario.length)).sqrt()
 
     def weighted(rows: Tensor) -> Tensor:
+        """Each row's two states, weighed by its activity."""
         return scaled(rows, amplitude).flatten(0, 2)
 
+    def denoised(t: int, x: Tensor, noise: Tensor, covariance: Tensor) -> tuple[Tensor, Tensor]:
+        mean, llr = recursion.denoise(t, (x + noise).flatten(0, 1), covariance)
+        return mean.reshape(x.shape) - x, llr.reshape(x.shape[:-1])
+
+    x, white = _draw(recursion, copies, rng)
     moment = recursion.moment(weighted(x))
     power, noises, mse = diagonal_of(moment).sum(), [], []
     for t in range(recursion.iterations):
         covariance = recursion.noise(moment).total
         noise = recursion.coloured(white, covariance)
-        mean, llr = recursion.denoise(t, (x + noise).flatten(0, 1), covariance)
-        error = mean.reshape(x.shape) - x
+        error, llr = denoised(t, x, noise, covariance)
         moment = recursion.moment(rows := weighted(error))
         noises.append(recursion.per_radio_unit(covariance))
         mse.append(diagonal_of(moment).sum())
+        if recursion.has_settled(noises, _SETTLED):
+            break
         if recursion.evolution.algorithm == "vamp":
             moment = recursion.moment(recursion.fed_back(rows, weighted(noise)))
-    run = (
-        torch.stack(noises),
-        torch.stack(mse),
-        power,
-        llr.reshape(x.shape[:-1]),
-        row_energy(error),
-        power.new_ones(()),
-    )
-    return Samples(*(part[None] for part in run))
+    energy = row_energy(error)
+    if last_copies > copies:
+        x, white = _draw(recursion, last_copies - copies, rng)
+        error, more = denoised(t, x, recursion.coloured(white, covariance), covariance)
+        llr, energy = torch.cat([llr, more], dim=1), torch.cat([energy, row_energy(error)], dim=1)
+    run = (recursion.by_iteration(noises), recursion.by_iteration(mse), power, llr, energy)
+    return Samples(*(part[None] for part in run), weight=power.new_ones(1), presence=power.new_ones(1, 2))
+
+
+def _draw(recursion: Recursion, copies: int, rng: np.random.Generator) -> tuple[Tensor, Tensor]:
+    """Every row idle and active, [2, copies, N, D·F], and the white noise that both meet."""
+    scenario, dtype = recursion.scenario, recursion.dtype
+    channels = draw_channels(scenario, scenario.row_location.repeat(copies), rng).to(dtype).unflatten(0, (copies, -1))
+    return torch.stack([torch.zeros_like(channels), channels]), normal(rng, channels.shape, scenario.real).to(dtype)
 
 
 def _independent_variance(terms: Tensor) -> Tensor:

@@ -21,6 +21,7 @@ class Samples(NamedTuple):
         llr: [R, 2, copies, N].
         error: [R, 2, copies, N], ‖x̂ − x‖².
         weight: [R], each run's share of the result, in any unit.
+        presence: [R, 2], a further factor on that share for idle rows and for active ones.
     """
 
     effective_noise: Tensor
@@ -29,6 +30,7 @@ class Samples(NamedTuple):
     llr: Tensor
     error: Tensor
     weight: Tensor
+    presence: Tensor
 
     @classmethod
     def joined(cls, parts: list["Samples"]) -> "Samples":
@@ -47,9 +49,11 @@ class SampledPrediction(Prediction):
         super().__init__(scenario, self._mean(samples.effective_noise), self._mean(samples.mse))
         self._power, self._llr, self._location = self._mean(samples.power), samples.llr, scenario.row_location
         self.samples = self._llr[:, 0].numel()
+        presence = (samples.presence / self._mean(samples.presence)).nan_to_num(1)
+        self._row_weight = (self._weight[:, None] * presence)[..., None, None]
         self._threshold = self._thresholds(rule)
 
-        declared = (self._llr > self._threshold[self._location]).double()
+        declared = (self._llr > self._threshold[self._location]) * presence[..., None, None]
         self._declared = self._by_location(self._mean(declared.mean(2)))
         activity = scenario.activity[self._location]
         prior = torch.stack([1 - activity, activity])[:, None]
@@ -61,8 +65,8 @@ class SampledPrediction(Prediction):
             "effective_noise": self._error(samples.effective_noise),
             "mse": self._error(samples.mse),
             "nmse": self._error(samples.mse, samples.power[:, None]),
-            "fa": self._error(rate[:, 0]),
-            "md": self._error(rate[:, 1]),
+            "fa": self._error(rate[:, 0], presence[:, 0]),
+            "md": self._error(rate[:, 1], presence[:, 1]),
             "power_false_alarm": self._error(energy[:, 0], mass[:, 0]),
             "mse_detected": self._error(energy[:, 1], mass[:, 1]),
         }
@@ -104,7 +108,7 @@ class SampledPrediction(Prediction):
     def _thresholds(self, rule: Rule) -> Tensor:
         if rule.threshold is not None:
             return rule.threshold.detach()
-        labels = (torch.tensor([False, True])[:, None, None], self._location, self._weight[:, None, None, None])
+        labels = (torch.tensor([False, True])[:, None, None], self._location, self._row_weight)
         active, location, weight = (label.expand_as(self._llr).flatten() for label in labels)
         return empirical_thresholds(rule, self._llr.flatten(), active, location, self.scenario.locations, weight)
 
@@ -121,7 +125,7 @@ class SampledPrediction(Prediction):
         else:
             cell = torch.searchsorted(edges[self._location], llr.mT.contiguous()).mT
         cell = cell.reshape(self._llr.shape) + cells * (self._location + locations * torch.arange(2)[:, None, None])
-        weight = self._weight[:, None, None, None].expand_as(cell) / cell.shape[2]
+        weight = self._row_weight.expand_as(cell) / cell.shape[2]
         shares = cell.flatten().bincount(weight.flatten(), 2 * locations * cells).view(2, locations, cells)
         idle, active = shares / self.scenario.codewords[:, None]
         below, above = active.cumsum(1)[:, :-1], idle.flip(1).cumsum(1).flip(1)[:, 1:]
