@@ -78,7 +78,7 @@ def tradeoff_panel(report: Findings) -> Panel:
         theories = {"predicted": Series("state evolution", [], [], "theory", colour, name=name)}
         if any(point.finite_differs for point in md):
             theories["finite"] = Series("finite-length prediction", [], [], "finite", colour, name=name)
-        # The baseline is taken at this detector's thresholds, which for a score that is no LLR may cover next to nothing.
+        # The baseline is taken at this detector's thresholds. Those of a score that is no LLR cover little of it.
         reference = [rate for rate in column(fa, "baseline") if rate]
         if not colour and reference and max(reference) > _LEAST_SPAN * min(reference):
             theories["baseline"] = baseline_series([], [])

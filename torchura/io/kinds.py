@@ -22,6 +22,7 @@ from torchura.system import (
     QPSKCodebook,
     Scenario,
     ZadoffChuCodebook,
+    layouts,
     scenarios,
 )
 
@@ -48,6 +49,8 @@ FAMILIES = {
             "hexagonal": scenarios.hexagonal,
             "spread": scenarios.spread,
             "prach": scenarios.prach,
+            "one_cell": layouts.one_cell,
+            "cell_free": layouts.cell_free,
         }
     ),
     "channel": Family({"fading": Fading, "bank": ChannelBank}, Channel),

@@ -12,6 +12,7 @@ from torchura._core.errors import TorchuraError, warn
 from torchura._core.processes import find_device
 from torchura._core.tensors import antenna_energy, in_eval_mode, signal_dtype
 from torchura.detectors.detector import Detector, fitting_batch_size
+from torchura.detectors.statistics import statistics_for
 from torchura.evaluation.batches import Source
 from torchura.evaluation.progress import progress_bar
 from torchura.evaluation.thresholds import operating_point
@@ -101,7 +102,7 @@ def _adapted(experiment: Experiment, detector: Detector, y: torch.Tensor) -> Det
     """The config's detector, built again for the statistics of the recording."""
     if experiment.config["model"] is not None:
         raise TorchuraError("estimate_statistics is for classical detectors: a saved model has learned its activity")
-    return experiment.detector_for(detector.adapted(y), detector.codebook).to(y.device)
+    return experiment.detector_for(statistics_for(detector, y), detector.codebook).to(y.device)
 
 
 def _check_power(y: torch.Tensor, detector: Detector) -> None:

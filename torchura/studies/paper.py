@@ -39,7 +39,7 @@ def _mse_by_iteration(scenario: Scenario, iterations: int, title: str) -> list[P
 
 
 def _separated() -> list[Panel]:
-    fine, coarse = np.linspace(0, 1, 21).tolist(), [0.0, 0.25, 0.5, 0.75, 1.0]
+    fine, coarse = np.linspace(0, 1, 21).tolist(), [0.0, 0.1, 0.25, 0.5, 0.75, 1.0]
     codebook, panels = GaussianCodebook(wyner()), []
     for snr_db in (10, _WYNER_LOW_DB):
         panel = Panel("Crosstalk", "Missed-detection rate, with MD = FA", title=f"Wyner, SNR {snr_db} dB")
@@ -49,7 +49,9 @@ def _separated() -> list[Panel]:
             panel.series.append(Series("state evolution", fine, rates, colour=colour, name=name))
             if snr_db == _WYNER_LOW_DB:
                 reports = [
-                    evaluate(kind(scenario, codebook, _WYNER_ITERATIONS), SlotDataset(scenario, codebook, 128))
+                    evaluate(
+                        kind(scenario, codebook, _WYNER_ITERATIONS), SlotDataset(scenario, codebook, 128), theory=False
+                    )
                     for scenario in (wyner(snr_db, crosstalk=value) for value in coarse)
                 ]
                 panel.series.append(measured_series(name, coarse, [each.metrics["md"] for each in reports], colour))
@@ -62,7 +64,7 @@ def _tradeoff() -> list[Panel]:
     for snr_db, slots in ((10, _TRAJECTORIES), (_HEXAGONAL_LOW_DB, 32)):
         scenario = hexagonal(snr_db)
         panel = tradeoff_panel(evaluate(AMP(scenario, codebook), SlotDataset(scenario, codebook, slots)))
-        panel.title = f"Hexagonal, received SNR {snr_db} dB" + (f": {panel.title}" if panel.title else "")
+        panel.title = f"Hexagonal, received SNR {snr_db} dB" + (f"\n{panel.title}" if panel.title else "")
         panels.append(panel)
     return panels
 
@@ -73,7 +75,7 @@ def _channel_error() -> list[Panel]:
     measured, measured_genie = [], []
     for scenario in map(hexagonal, coarse):
         slots = SlotDataset(scenario, codebook, 4)
-        measured.append(evaluate(AMP(scenario, codebook), slots).metrics["mse_detected"])
+        measured.append(evaluate(AMP(scenario, codebook), slots, theory=False).metrics["mse_detected"])
         errors = [row_energy(linear_mmse(scenario, codebook, y, active) - x)[active] for y, x, active in iter(slots)]
         measured_genie.append(_mean_over_users(errors))
     series = [
