@@ -22,7 +22,6 @@ from torchura.system import (
     QPSKCodebook,
     Scenario,
     ZadoffChuCodebook,
-    layouts,
     scenarios,
 )
 
@@ -49,8 +48,8 @@ FAMILIES = {
             "hexagonal": scenarios.hexagonal,
             "spread": scenarios.spread,
             "prach": scenarios.prach,
-            "one_cell": layouts.one_cell,
-            "cell_free": layouts.cell_free,
+            "one_cell": scenarios.one_cell,
+            "cell_free": scenarios.cell_free,
         }
     ),
     "channel": Family({"fading": Fading, "bank": ChannelBank}, Channel),

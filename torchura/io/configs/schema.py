@@ -29,7 +29,7 @@ _NESTED = ("detector", "denoiser", "channel")
 # The most of each count that can be meant. They are checked here so that a config's mistakes all show at once.
 _COUNTS = {
     **dict.fromkeys(("iterations", "components", "hidden", "processes", "machines"), 10**5),
-    **dict.fromkeys(("batch_size", "calibration_slots", "validation_slots"), 10**7),
+    **dict.fromkeys(("users", "radio_units", "batch_size", "calibration_slots", "validation_slots"), 10**7),
     **dict.fromkeys(("steps", "theory_samples"), 10**9),
     **dict.fromkeys(("slots", "target_errors"), 10**12),
     "seed": math.inf,

@@ -25,6 +25,9 @@ from torchura.studies.sweeps.points import Point, cell
 _KEY_LABELS = {
     "snr_db": "Transmit SNR (dB)",
     "snr_rx_db": "Received SNR (dB)",
+    "power_dbm": "Transmit power (dBm)",
+    "noise_dbm": "Noise power (dBm)",
+    "side": "Side of the area (m)",
     "noise_var": "Noise variance σ²",
     "length": "Slot length L (symbols)",
     "antennas": "Antennas per radio unit",
@@ -78,7 +81,7 @@ def _panel(metric: str, title: str, curves: dict[str, list[Point]], names: list[
     points = [point for curve in curves.values() for point in curve]
     key, values = next(iter(points[0].setting)), list(map(_position, points))
     numeric = all(type(value) in (int, float) for value in values)
-    log_x = numeric and 0 < _LOG_SPAN * min(values) < max(values) and not key.endswith("_db")
+    log_x = numeric and 0 < _LOG_SPAN * min(values) < max(values) and not key.endswith(("_db", "_dbm"))
     panel = Panel(_key_label(key, points[0]), AXIS_LABELS[metric], [], literal(title), log_x, metric not in _LINEAR)
     baselines: dict[str, Series] = {}
     for name, curve in curves.items():
