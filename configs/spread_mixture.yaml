@@ -6,9 +6,12 @@ detector:
   denoiser: {kind: mixture}
   learn_scalars: true
 training:
-  steps: 600
+  schedule: decoupled
+  end_to_end_share: 0.2   # the last fifth of the steps also trains the scalars
+  steps: 400
   batch_size: 8
   learning_rate: 0.02
   fit_samples: 8192       # start the mixture from a fit to so many true channels of each location
   detection_weight: 2
+  validate_every: 200
 evaluation: {slots: 1024}

@@ -5,8 +5,10 @@ detector:
   iterations: 8
   denoiser: {kind: neural, hidden: 32}
 training:
+  schedule: decoupled
   steps: 500
   batch_size: 8
   learning_rate: 0.02
   detection_weight: 2
+  validate_every: 250
 evaluation: {slots: 1024}

@@ -21,6 +21,7 @@ from torchura.training import TrainingOptions, train
 OUT = Path("runs/learning")
 SLOTS = 256
 TILE_SIDE = 80.0  # metres: about the area that `spread` has for each of its locations
+EP_ITERATIONS = 10
 SHARED = "spread_shared"
 
 
@@ -113,8 +114,9 @@ def ranges():
 
 def ep():
     amp = trained(SHARED)
-    show("EP, mean gains", ura.EP(amp.scenario, amp.codebook))
-    show("EP with the shared denoiser", ura.EP(amp.scenario, amp.codebook, denoiser=amp.denoiser))
+    show("EP, mean gains", ura.EP(amp.scenario, amp.codebook, EP_ITERATIONS))
+    show("EP with the shared denoiser", ura.EP(amp.scenario, amp.codebook, EP_ITERATIONS, amp.denoiser))
+    show("AMP with the shared denoiser", amp)
     print(f"genie, true gains: {genie_nmse_db(amp.scenario, amp.codebook, SLOTS):.2f} dB")
 
 

@@ -8,12 +8,13 @@ from torch import Tensor, nn
 
 from torchura._core.checks import Array, whole
 from torchura._core.random import generator, normal
-from torchura._core.tensors import power
+from torchura._core.tensors import power, scaled
 from torchura.denoisers.base import LocationDenoiser, flushed, negligible
 from torchura.denoisers.contract import Denoised
 from torchura.system.bank import ChannelBank
 from torchura.system.scenario import Scenario
 
+_MOST_COMPONENTS = 2**16
 _INITIAL_SCATTER = 0.5  # in nepers: enough to tell the components apart, so that they can learn
 
 
@@ -35,7 +36,7 @@ class GaussianMixture(LocationDenoiser):
 
     def __init__(self, scenario: Scenario, components: int = 64, *, seed: int = 0) -> None:
         super().__init__(scenario, learnable=True)
-        self.components, self.seed = whole("components", components), whole("seed", seed, 0)
+        self.components, self.seed = whole("components", components, maximum=_MOST_COMPONENTS), whole("seed", seed, 0)
         self.width = self.components
         shape = (scenario.locations, self.components, scenario.radio_units)
         scatter = _INITIAL_SCATTER * normal(generator(seed, "weights"), shape, real=True)
@@ -118,7 +119,7 @@ def _posterior(r: Tensor, c: Tensor, gains: Tensor, log_weights: Tensor, log_odd
     posterior = flushed(torch.sigmoid(llr + log_odds))[..., None]
     w = 1 - mean_loss
     variance = mean_square - mean_loss.square() + (1 - posterior) * w.square()
-    return Denoised(posterior * w * r, llr, posterior * (w + variance * snr))
+    return Denoised(scaled(r, posterior * w), llr, posterior * (w + variance * snr))
 
 
 def _padded_powers(bank: ChannelBank, scenario: Scenario) -> tuple[Tensor, Tensor]:

@@ -1,15 +1,16 @@
 """A small network that corrects the Bayes denoiser."""
 
 import math
+from functools import partial
 
 import torch
 from torch import Tensor, nn
 
 from torchura._core.checks import whole
 from torchura._core.random import generator, normal
-from torchura._core.tensors import power
-from torchura.denoisers.base import LocationDenoiser, flushed
+from torchura.denoisers.base import LocationDenoiser
 from torchura.denoisers.contract import Denoised
+from torchura.denoisers.corrected import WIDEST_LAYER, Corrections, corrected_bayes
 from torchura.system.scenario import Scenario
 
 
@@ -34,7 +35,7 @@ class NeuralDenoiser(LocationDenoiser):
 
     def __init__(self, scenario: Scenario, hidden: int = 32, *, seed: int = 0) -> None:
         super().__init__(scenario, learnable=True)
-        self.hidden, self.seed = whole("hidden", hidden), whole("seed", seed, 0)
+        self.hidden, self.seed = whole("hidden", hidden, maximum=WIDEST_LAYER), whole("seed", seed, 0)
         self.width = self.hidden
         locations, units = scenario.gains.shape
         weights = normal(generator(seed, "weights"), (locations, units, self.hidden), real=True) / math.sqrt(units)
@@ -47,36 +48,14 @@ class NeuralDenoiser(LocationDenoiser):
 
     def denoise_groups(self, r: Tensor, c: Tensor, location: Tensor, log_odds: Tensor) -> Denoised:
         """See `LocationDenoiser`."""
-        half = 1.0 if r.is_complex() else 0.5
-        a = self._by_unit(self.by_column(self.prior_gains[location, None].to(c.dtype), location) / c)
-        snr = self._by_unit(power(r) / c)
-        bayes_w = a / (1 + a)
-        unit_snr = snr.mean(-1)
-        shift, slope = self._correct(unit_snr, a.mean(-1).log1p(), location)
-        llr_slope, w_slope = (part[..., None] / snr.shape[-1] for part in slope.chunk(2, dim=-1))
+        gains = self.by_column(self.prior_gains[location, None].to(c.dtype), location)
+        columns = (self.scenario.taps, self.scenario.radio_units, self.scenario.antennas)
+        return corrected_bayes(r, c, gains, log_odds, columns, partial(self._correct, location))
 
-        llr = half * ((bayes_w * snr).sum((-2, -1)) - a.log1p().sum((-2, -1))) + shift[..., 0]
-        posterior = flushed(torch.sigmoid(llr + log_odds))[..., None, None]
-        w = torch.sigmoid(a.clamp_min(torch.finfo(a.dtype).tiny).log() + shift[..., 1:, None]) * (a > 0)
-        # ∂log(π w)/∂snr, times ∂snr/∂r · r, which is snr for a complex entry and twice that for a real one.
-        growth = (1 - posterior) * (half * bayes_w + llr_slope) + (1 - w) * w_slope
-        shrinkage = posterior * w
-        jacobian = shrinkage * (1 + growth * snr / half)
-        return Denoised(self._by_tap(shrinkage) * r, llr, self._by_tap(jacobian))
-
-    def _by_unit(self, columns: Tensor) -> Tensor:
-        """From [..., D·F] to [..., B, D·M]: all that one radio unit receives."""
-        return (
-            columns.unflatten(-1, (-1, self.scenario.radio_units, self.scenario.antennas)).transpose(-3, -2).flatten(-2)
-        )
-
-    def _by_tap(self, units: Tensor) -> Tensor:
-        return units.unflatten(-1, (-1, self.scenario.antennas)).transpose(-3, -2).flatten(-3)
-
-    def _correct(self, snr: Tensor, level: Tensor, location: Tensor) -> tuple[Tensor, Tensor]:
-        """The corrections [..., 1 + B], and the slopes of δ_0 and of δ_b in the SNR of unit b, [..., 2B]."""
+    def _correct(self, location: Tensor, p: Tensor, a: Tensor) -> Corrections:
+        """One batched product for each layer, over all the rows that a group has in all slots."""
         power_weight, noise_weight, hidden_bias, output_weight, output_bias = (
-            parameter[location].to(snr.dtype)
+            parameter[location].to(p.dtype).mT
             for parameter in (
                 self.power_weight,
                 self.noise_weight,
@@ -85,8 +64,20 @@ class NeuralDenoiser(LocationDenoiser):
                 self.output_bias,
             )
         )
-        features = (snr.log1p() - level / 2) / 2
-        hidden = torch.tanh(features @ power_weight + (level / 4 @ noise_weight + hidden_bias))
-        paths = torch.cat([output_weight[..., :1] * power_weight.mT, output_weight[..., 1:] * power_weight.mT], dim=-1)
-        slope = ((1 - hidden.square()) @ paths) / (2 + 2 * snr).tile(2)
-        return hidden @ output_weight + output_bias, slope
+        heard, level = 1 + p, a.log1p()
+        # The hidden layer is tanh z, with z = (log(1 + p) − level/2)/2 · W_power + level/4 · W_noise + bias. It is
+        # held as σ(2z) = (1 + tanh z)/2, which a CPU computes several times faster.
+        offset = torch.baddbmm(2 * hidden_bias, (noise_weight - power_weight) / 2, _by_group(level))
+        hidden = (power_weight @ _by_group(heard.log())).unflatten(-1, p.shape[-2:])
+        hidden = (hidden + offset.unflatten(-1, level.shape[-2:])).sigmoid_().flatten(-2)
+        shifts = torch.baddbmm(output_bias - output_weight.sum(-1, keepdim=True), 2 * output_weight, hidden)
+        paths = torch.cat([output_weight[:, :1] * power_weight.mT, output_weight[:, 1:] * power_weight.mT], dim=1)
+        slopes = (2 * paths) @ torch.addcmul(hidden, hidden, hidden, value=-1)
+        shifts, slopes = (each.transpose(0, 1).unflatten(-1, p.shape[-2:]) for each in (shifts, slopes))
+        llr_shift, shift = shifts.split([1, len(p)])
+        return Corrections(llr_shift[0], shift, *(slopes.unflatten(0, (2, -1)) / heard).unbind())
+
+
+def _by_group(values: Tensor) -> Tensor:
+    """From [B, G, slots, n] to [G, B, slots·n]."""
+    return values.flatten(-2).transpose(0, 1)

@@ -7,12 +7,11 @@ from torch import Tensor, nn
 
 from torchura._core.checks import whole
 from torchura._core.random import generator, normal
-from torchura._core.tensors import from_parts, power, to_parts
-from torchura.denoisers.base import LocationDenoiser, flushed
+from torchura.denoisers.base import LocationDenoiser
 from torchura.denoisers.contract import Denoised
+from torchura.denoisers.corrected import WIDEST_LAYER, Corrections, corrected_bayes, through_sigmoid
 from torchura.system.scenario import Scenario
 
-_WIDEST = 4096
 _FEATURES = 4
 _MOVING = 2  # the first features, which depend on r
 _INPUT_SCALE = 0.5  # a strong link's features reach 4 to 8; halving them keeps tanh off its plateau at the start
@@ -48,7 +47,7 @@ class SharedDenoiser(LocationDenoiser):
 
     def __init__(self, scenario: Scenario, hidden: int = 8, *, seed: int = 0) -> None:
         super().__init__(scenario, learnable=False)
-        self.hidden, self.seed = whole("hidden", hidden, maximum=_WIDEST), whole("seed", seed, 0)
+        self.hidden, self.seed = whole("hidden", hidden, maximum=WIDEST_LAYER), whole("seed", seed, 0)
         self.register_buffer("prior_gains", self.scenario.gains.clone())
         self.width = self.hidden * scenario.taps * scenario.radio_units
         rng = generator(seed, "weights")
@@ -67,29 +66,11 @@ class SharedDenoiser(LocationDenoiser):
 
     def denoise_groups(self, r: Tensor, c: Tensor, location: Tensor, log_odds: Tensor) -> Denoised:
         """See `LocationDenoiser`."""
-        antennas, half = self.scenario.antennas, 1.0 if r.is_complex() else 0.5
-        c = c[(None,) * (r.ndim - c.ndim)]
         gains = self.by_column(self.prior_gains[location, None].to(c.dtype), location)
-        # Every array is [B, M, ..., G, n] from here on: with the rows last, each operation runs along a long axis.
-        a, snr = (each.movedim(-1, 0).unflatten(0, (-1, antennas)).contiguous() for each in (gains / c, power(r) / c))
-        bayes_w = a / (1 + a)
-        llr_shift, shift, llr_slope, shift_slope = self._corrections(snr.mean(1), a.mean(1))
+        antennas = self.scenario.antennas
+        return corrected_bayes(r, c, gains, log_odds, (1, r.shape[-1] // antennas, antennas), self._correct)
 
-        llr = half * ((bayes_w * snr).sum((0, 1)) - a.log1p().sum((0, 1))) + llr_shift
-        posterior = flushed(torch.sigmoid(llr + log_odds))
-        odds = a * shift.exp()[:, None]
-        rest = (1 + odds).reciprocal()  # 1 − w
-        shrinkage = posterior * odds * rest
-        # ∂log(π w)/∂snr, times ∂snr/∂r · r, which is snr for a complex entry and twice that for a real one.
-        growth = (1 - posterior) * (half * bayes_w + llr_slope[:, None] / antennas)
-        growth = torch.addcmul(growth, rest, shift_slope[:, None], value=1 / antennas)
-        jacobian = torch.addcmul(shrinkage, shrinkage, growth * snr, value=1 / half)
-        shrinkage, jacobian = (each.flatten(0, 1).movedim(0, -1) for each in (shrinkage, jacobian))
-        parts, shrinkage = to_parts(r), shrinkage.contiguous()
-        return Denoised(from_parts(parts * torch.stack([shrinkage] * parts.shape[-1], dim=-1)), llr, jacobian)
-
-    def _corrections(self, p: Tensor, a: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        """From p and a [B, ...]: the LLR's correction [...], δ [B, ...], and the slope of each in p_b, [B, ...]."""
+    def _correct(self, p: Tensor, a: Tensor) -> Corrections:
         summary_weight, unit_weight, context_weight, row_weight = (
             _INPUT_SCALE * each.to(p.dtype)
             for each in (self.summary_weight, self.unit_weight, self.context_weight, self.row_weight)
@@ -109,24 +90,19 @@ class SharedDenoiser(LocationDenoiser):
 
         # Back-propagation by hand, to each unit's own p alone. The slope of tanh z is 4σ(1 − σ).
         one, to_features = p.new_ones(()), 4 * summary_weight[:, :_MOVING].mT
-        llr_by_summary = _linear(4 * u * row_weight.mT, _through_sigmoid(one, row), direct_u)[:, None]
-        second_slope = _through_sigmoid(one, second)
+        llr_by_summary = _linear(4 * u * row_weight.mT, through_sigmoid(one, row), direct_u)[:, None]
+        second_slope = through_sigmoid(one, second)
         del features, second  # memory that is used again need not be paged in
         shift_by_summary = _linear(4 * v * context_weight.mT, second_slope)
         direct = _linear(4 * v * unit_weight[:, :_MOVING].mT, second_slope)
         del second_slope
-        llr_slope = _linear(to_features, _through_sigmoid(llr_by_summary, first)) * w
-        shift_slope = torch.addcmul(direct, _linear(to_features, _through_sigmoid(shift_by_summary, first)), w)
+        llr_slope = _linear(to_features, through_sigmoid(llr_by_summary, first)) * w
+        shift_slope = torch.addcmul(direct, _linear(to_features, through_sigmoid(shift_by_summary, first)), w)
         llr_slope, shift_slope = (torch.addcdiv(each[0] / heard, each[1], excess) for each in (llr_slope, shift_slope))
-        return llr_shift, shift, llr_slope, shift_slope
+        return Corrections(llr_shift, shift, llr_slope, shift_slope)
 
 
 def _linear(weight: Tensor, inputs: Tensor, bias: Tensor | None = None) -> Tensor:
     """weight [O, I] applied along the first axis of inputs [I, ...]."""
     flat = inputs.flatten(1)
     return (weight @ flat if bias is None else torch.addmm(bias[:, None], weight, flat)).unflatten(1, inputs.shape[1:])
-
-
-def _through_sigmoid(slope: Tensor, output: Tensor) -> Tensor:
-    """slope · output · (1 − output), in one pass."""
-    return torch.ops.aten.sigmoid_backward(slope.expand_as(output), output)

@@ -66,7 +66,8 @@ class Rebuilder:
         return self._done[id(value)]
 
     def _built(self, module: _Module) -> _Module:
-        kind, arguments = type(module).__name__, {}
+        kind = type(module).__name__
+        arguments: dict[str, Any] = {}
         for name, parameter in _parameters(type(module)).items():
             optional = parameter.default is not parameter.empty
             if name == "scenario":

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -14,16 +15,22 @@ from torchura.detectors.estimate import Estimate
 from torchura.system.slots import Slot
 from torchura.system.taps import tapped
 from torchura.training.losses import has_channels
+from torchura.training.options import TrainingOptions
 
 _LEAST_USERS = 32  # at one noise level: the logarithm of an error over fewer users is too noisy a loss
 
 
-def require_learnable_denoiser(detector: Detector) -> None:
-    if not any(each.requires_grad for denoiser in detector.denoisers for each in denoiser.parameters()):
-        raise TorchuraError(
-            "the decoupled schedule trains only denoisers, and this detector has none with parameters; "
-            "give it one (such as kind: shared), or use schedule: end_to_end"
-        )
+def suited_to(detector: Detector, options: TrainingOptions) -> TrainingOptions:
+    """With no denoiser to train, a decoupled run that ends with an end-to-end phase is that phase alone."""
+    weights = (each for denoiser in detector.denoisers for each in denoiser.parameters())
+    if options.schedule != "decoupled" or any(each.requires_grad for each in weights):
+        return options
+    if options.end_to_end_share:
+        return replace(options, schedule="end_to_end")
+    raise TorchuraError(
+        "the decoupled schedule trains only denoisers, and this detector has none with parameters; "
+        "give it one (such as kind: shared), or use schedule: end_to_end"
+    )
 
 
 def denoised_along_state_evolution(detector: Detector, slot: Slot) -> Iterator[tuple[Estimate, Slot]]:

@@ -22,7 +22,7 @@ from torchura.system.slots import Slot
 from torchura.training import dashboard
 from torchura.training.batches import Batch, Drawn, received
 from torchura.training.data import SlotDataModule
-from torchura.training.decoupled import denoised_along_state_evolution, require_learnable_denoiser
+from torchura.training.decoupled import denoised_along_state_evolution, suited_to
 from torchura.training.losses import Loss, has_channels, weighted_loss
 from torchura.training.optimizers import OptimizerFactory, make_optimizer, make_scheduler
 from torchura.training.options import TrainingOptions, require_options
@@ -57,11 +57,10 @@ class DetectorModule(LightningModule):
         baseline: Detector | None = None,
     ) -> None:
         super().__init__()
-        self.detector, self.options = require_trainable(detector), require_options(options)
+        self.detector = require_trainable(detector)
         if loss is not None and not callable(loss):
             raise TorchuraError(f"loss must be a function loss(estimate, slot), got {type(loss).__name__}")
-        if self.options.schedule == "decoupled":
-            require_learnable_denoiser(detector)
+        self.options = suited_to(detector, require_options(options))
         # As a partial, a loss that is a module does not become a submodule, whose weights would be trained.
         self._loss_function = partial(weighted_loss, options=self.options) if loss is None else partial(loss)
         self._optimizer_factory = optimizer

@@ -1,0 +1,99 @@
+"""The Bernoulli-Gaussian denoiser with learned corrections, and its Onsager term in closed form.
+
+    llr = llr_Bayes + δ_0        w = sigmoid(log(g/c) + δ_b)        mean = sigmoid(llr + logit λ) w r
+
+The corrections see only the mean power p_b = |r|²/c of each unit b, a group of columns. The arithmetic is real, and
+runs on arrays whose last axis is the rows: on a CPU a short last axis, such as two antennas, is several times slower.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchura._core.tensors import power, scaled
+from torchura.denoisers.base import flushed
+from torchura.denoisers.contract import Denoised
+
+WIDEST_LAYER = 2**14  # a wider one is a slip of the hand
+_COLUMNS, _WITHIN_UNIT = (0, 1, 2), (0, 2)  # axes of an array [taps, B, M, G, slots, n]
+
+
+class Corrections(NamedTuple):
+    """What a network adds to Bayes, for G groups of n rows in each slot.
+
+    Attributes:
+        llr_shift: δ_0, [G, slots, n].
+        shift: δ_b, [B, G, slots, n].
+        llr_slope: ∂δ_0/∂p_b, of the same shape.
+        shift_slope: ∂δ_b/∂p_b, of the same shape.
+    """
+
+    llr_shift: Tensor
+    shift: Tensor
+    llr_slope: Tensor
+    shift_slope: Tensor
+
+
+def corrected_bayes(
+    r: Tensor,
+    c: Tensor,
+    gains: Tensor,
+    log_odds: Tensor,
+    columns: tuple[int, int, int],
+    correct: Callable[[Tensor, Tensor], Corrections],
+) -> Denoised:
+    """`denoise_groups` for a denoiser that corrects Bayes.
+
+    Args:
+        r: [..., G, n, C].
+        c: [..., G or 1, n or 1, C].
+        gains: [G, 1, C].
+        log_odds: [G, 1].
+        columns: C as three axes, of which the middle one counts the B units.
+        correct: From each unit's mean of |r|²/c, [B, G, slots, n], and of g/c, [B, G, slots, n or 1].
+    """
+    leading, half, size = r.shape[:-3], 1.0 if r.is_complex() else 0.5, columns[0] * columns[2]
+    rows, a, precision = (_groups_first(each, leading) for each in (r, gains / c, c.reciprocal()))
+    powers, a, precision = (_rows_last(each).unflatten(0, columns) for each in (power(rows), a, precision))
+    snr = powers * precision
+    llr_shift, shift, llr_slope, shift_slope = correct(snr.sum(_WITHIN_UNIT) / size, a.mean(_WITHIN_UNIT))
+    bayes_w = a / (1 + a)
+    llr = half * ((bayes_w * snr).sum(_COLUMNS) - a.log1p().sum(_COLUMNS)) + llr_shift
+    posterior = flushed(torch.sigmoid(llr + log_odds[..., None]))
+    log_a = torch.where(a > 0, a.clamp_min(torch.finfo(a.dtype).tiny).log(), -math.inf)
+    w = (log_a + shift[:, None]).sigmoid_()
+    shrinkage = posterior * w
+
+    # ∂log(π w)/∂snr, times ∂snr/∂r · r, which is snr for a complex entry and twice that for a real one.
+    doubt, llr_slope, shift_slope = 1 - posterior, llr_slope / (half * size), shift_slope / (half * size)
+    growth = torch.addcmul(torch.addcmul(shift_slope, doubt, llr_slope)[:, None], doubt, bayes_w)
+    growth = torch.addcmul(growth, w, -shift_slope[:, None])
+    jacobian = torch.addcmul(shrinkage, shrinkage, growth * snr)
+    mean = _dense(scaled(rows, _dense(shrinkage).flatten(0, 2).movedim(0, -1).contiguous()))
+    return Denoised(
+        mean.transpose(0, 1).reshape(r.shape),
+        llr.transpose(0, 1).reshape(r.shape[:-1]),
+        jacobian.flatten(0, 2).permute(2, 1, 3, 0).reshape(r.shape),
+    )
+
+
+def _groups_first(values: Tensor, leading: torch.Size) -> Tensor:
+    """From [..., G, n, C] to [G, slots, n, C]."""
+    return _dense(values.expand(*leading, -1, -1, -1).reshape(-1, *values.shape[-3:]).transpose(0, 1))
+
+
+def _rows_last(values: Tensor) -> Tensor:
+    return _dense(values).movedim(-1, 0).contiguous()
+
+
+def _dense(values: Tensor) -> Tensor:
+    """Contiguous, and so is its gradient. Arithmetic between arrays of different layouts is several times slower."""
+    return values.reshape(-1).view(values.shape)
+
+
+def through_sigmoid(slope: Tensor, output: Tensor) -> Tensor:
+    """slope · output · (1 − output), in one pass."""
+    return torch.ops.aten.sigmoid_backward(slope.expand_as(output), output)
