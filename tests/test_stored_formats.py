@@ -1,21 +1,44 @@
 """Files of every released format version must go on opening. Never regenerate them: add a folder for a new version."""
 
+import shutil
+
 import numpy as np
 import pytest
+import torch
 
 import torchura as ura
 from tests.helpers import DATA, Gate, assert_close
+from tests.stored_examples import ALLOWED, V2
+from torchura.io.models.arguments import BUILDERS
+from torchura.training import TrainingOptions, train
 
 V1 = DATA / "v1"
+MODELS = [*sorted(V1.glob("model*.pt")), *sorted(V2.glob("model*.pt"))]
+
+
+def stored_answer(path):
+    if path.parent == V2:
+        return dict(np.load(path.with_suffix(".npz")))
+    outputs = np.load(V1 / "outputs.npz")
+    return {name: outputs[f"{path.stem}.{name}"] for name in ("y", "llr")}
+
+
+def test_every_file_of_format_1_is_tested_here():
+    others = {"checkpoint.ckpt", "config.yaml", "detections.npz", "outputs.npz", "report.json"}
+    assert {path.name for path in V1.iterdir() if path not in MODELS} == others
+
+
+def test_every_kind_has_a_stored_model():
+    stored = {entry.get("kind") for path in MODELS for entry in torch.load(path, weights_only=True)["objects"]}
+    assert BUILDERS.keys() - stored == set()
 
 
 @pytest.mark.filterwarnings("ignore:.*diverged")
-@pytest.mark.parametrize("path", sorted(V1.glob("model*.pt")), ids=lambda path: path.stem)
+@pytest.mark.parametrize("path", MODELS, ids=lambda path: f"{path.parent.name}/{path.stem}")
 def test_models_give_the_same_answers(path):
-    outputs, detector = np.load(V1 / "outputs.npz"), ura.load(path, allow=[Gate])
-    y = outputs[f"{path.stem}.y"]
-    assert_close(detector(y).llr, outputs[f"{path.stem}.llr"], rtol=1e-3, atol=1e-3)
-    assert_close(ura.SlotDataset(detector.scenario, detector.codebook)[0].y, y, rtol=0, atol=1e-5)
+    stored, detector = stored_answer(path), ura.load(path, allow=[Gate, *ALLOWED])
+    assert_close(detector(torch.from_numpy(stored["y"])).llr, stored["llr"], rtol=1e-3, atol=1e-3)
+    assert_close(ura.SlotDataset(detector.scenario, detector.codebook)[0].y, stored["y"], rtol=0, atol=1e-5)
 
 
 def test_the_config_gives_its_report_again():
@@ -24,13 +47,28 @@ def test_the_config_gives_its_report_again():
     assert stored.figures().keys() == {"mse", "tradeoff", "network"}
     for source in (V1 / "config.yaml", stored.config):
         report = ura.Experiment(source).evaluate()
-        assert report.counts == stored.counts
+        assert {name: report.counts[name] for name in stored.counts} == stored.counts
         assert report.metrics["mse"].empirical == pytest.approx(stored.metrics["mse"].empirical, rel=1e-3)
 
 
-def test_detections_keep_their_layout(cli):
-    np.save("y.npy", np.load(V1 / "outputs.npz")["model.y"])
-    assert cli("detect", V1 / "model.pt", "--input", "y.npy", "--out", "run").status == 0
-    ours = np.load("run/detections.npz")
-    for name, stored in np.load(V1 / "detections.npz").items():
-        assert (ours[name].shape, ours[name].dtype) == (stored.shape, stored.dtype)
+def test_the_checkpoint_holds_the_stored_models_weights(tmp_path):
+    """It is of a finished run. The tests of training resume one that was interrupted."""
+    experiment = ura.Experiment(V1 / "config.yaml")
+    shutil.copy(V1 / "checkpoint.ckpt", tmp_path)
+    train(experiment.detector, tmp_path, TrainingOptions(**experiment.config["training"]))
+    for ours, stored in zip(experiment.detector.parameters(), ura.load(V1 / "model.pt").parameters(), strict=True):
+        assert ours.equal(stored)
+
+
+@pytest.mark.parametrize("model", [V1 / "model.pt", V2 / "model_matched.pt"], ids=["v1", "v2"])
+def test_detections_are_written_as_they_were(cli, model):
+    np.save("y.npy", stored_answer(model)["y"])
+    assert cli("detect", model, "--input", "y.npy", "--out", "run").status == 0
+    ours, stored = np.load("run/detections.npz"), np.load(model.with_name("detections.npz"))
+    assert set(ours) == set(stored)
+    for name, values in stored.items():
+        assert (ours[name].shape, ours[name].dtype) == (values.shape, values.dtype)
+        if values.dtype.kind in "fc":
+            assert_close(ours[name], values, rtol=1e-3, atol=1e-3)
+        else:
+            assert np.array_equal(ours[name], values)
