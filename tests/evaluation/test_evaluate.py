@@ -118,4 +118,5 @@ def test_the_downlink_rate_equals_a_direct_sum(dynamic):
         served = active & declared & (location == place)
         signal = gains.diagonal(dim1=1, dim2=2)[served].mean().abs().square()
         rest = gains.abs().square().sum(-1)[served].mean() - signal + 0.2 / scale
+        assert rate.low < rate.empirical < rate.high
         assert_close(rate.empirical, torch.log2(1 + signal / rest), rtol=1e-4)

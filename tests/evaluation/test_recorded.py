@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 import torch
-from torch.utils.data import DataLoader, TensorDataset
+from torch.utils.data import DataLoader, Subset, TensorDataset
 
 import torchura as ura
 from tests.helpers import batch, small
@@ -55,3 +55,35 @@ def test_bad_recordings_are_named(data, message):
     with pytest.raises(ura.TorchuraError, match=message):
         slots = RecordedSlots(data, SCENARIO)
         slots.batch(range(len(slots)))
+
+
+def test_recorded_slots_are_counted_like_simulated_ones_and_not_called_exact():
+    options = {"decision": {"fa": 0.05}, "theory_samples": 1000}
+    simulated = ura.evaluate(DETECTOR, ura.SlotDataset(SCENARIO, DETECTOR.codebook, 12), **options)
+    full, labels = (ura.evaluate(DETECTOR, data, **options) for data in (FORMS["arrays"](), (Y, ACTIVE.float())))
+    assert simulated.counts == full.counts == labels.counts
+    assert full.metrics["mse"].empirical == pytest.approx(simulated.metrics["mse"].empirical)
+    assert labels.metrics["mse"].empirical is None
+    assert (full.theory["method"], full.decision["source"]) == ("assumed", "the assumed model")
+    assert "come from the assumed model" in str(full)
+    assert labels.figures().keys() == simulated.figures().keys()
+
+
+def test_calibration_data_meets_a_target_that_the_assumed_model_misses():
+    truth = SCENARIO.replace(channel=ura.Fading(shadowing_db=10))
+    test, other = (ura.SlotDataset(truth, DETECTOR.codebook, 200, seed).batch(range(200)) for seed in (1, 2))
+    options = {"decision": {"md": 0.1}, "theory": False}
+    assumed = ura.evaluate(DETECTOR, test, **options)
+    calibrated = ura.evaluate(DETECTOR, test, calibration=(other.y, other.active), **options)
+    assert "MD target of 0.1 was missed" in assumed.notes[-1]
+    assert (calibrated.notes, calibrated.decision["source"]) == ([], "200 calibration slots")
+    assert calibrated.metrics["md"].empirical == pytest.approx(0.1, rel=0.2)
+    assert ura.calibrate(DETECTOR, other, {"md": 0.1}).tolist() == calibrated.decision["threshold"]
+    assert "flatter" in ura.evaluate(DETECTOR, test, calibration=test, **options).notes[0]
+
+
+def test_part_of_a_simulated_dataset_keeps_its_true_scenario():
+    slots = ura.SlotDataset(SCENARIO.replace(noise_var=0.4), DETECTOR.codebook, 20)
+    part = ura.evaluate(DETECTOR, Subset(Subset(slots, range(10, 20)), [1, 3]), theory_samples=1000)
+    assert part.network["noise_var"] == 0.4
+    assert part.counts["active"] == slots[11].active.sum() + slots[13].active.sum()

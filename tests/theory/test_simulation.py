@@ -7,8 +7,13 @@ import torchura as ura
 from tests.helpers import Plain, assert_close, batch, perturbed, small
 
 
-def ratios(report):
-    return {name: metric.empirical / metric.predicted for name, metric in report.metrics.items() if metric.predicted}
+FIGURES = ("md", "fa", "equal_error", "mse", "nmse", "mse_detected", "power_false_alarm", "rate")
+NOT_FOR_SEPARATED = ("mse_detected", "power_false_alarm", "rate")
+
+
+def ratios(report, *names):
+    """Measured over predicted. A missing prediction fails the test."""
+    return {name: report.metrics[name].empirical / report.metrics[name].predicted for name in names}
 
 
 @pytest.mark.parametrize(
@@ -26,7 +31,8 @@ def test_the_wyner_network_follows_state_evolution(kind, book, changes):
     slots = ura.SlotDataset(scenario, book(scenario), 128)
     report = ura.evaluate(kind(scenario, slots.codebook, 15), slots, cluster_size=1)
     assert report.theory["method"] == "exact"
-    for name, ratio in ratios(report).items():
+    names = [name for name in FIGURES if kind is not ura.SeparatedAMP or name not in NOT_FOR_SEPARATED]
+    for name, ratio in ratios(report, *names).items():
         assert ratio == pytest.approx(1, abs=0.05 if "mse" in name else 0.15), name
 
 
@@ -34,7 +40,7 @@ def test_the_hexagonal_network_follows_state_evolution():
     """As many users on a quarter of the codewords, and FFTs: enough slots to count misses then take seconds."""
     scenario = ura.scenarios.hexagonal(-22, codewords=512, activity=4 * ura.scenarios.hexagonal().activity)
     slots = ura.SlotDataset(scenario, ura.FourierCodebook(scenario), 400)
-    measured = ratios(ura.evaluate(ura.VAMP(scenario, slots.codebook, 3), slots, cluster_size=3))
+    measured = ratios(ura.evaluate(ura.VAMP(scenario, slots.codebook, 3), slots, cluster_size=3), *FIGURES)
     for name, tolerance in {"mse": 0.05, "mse_detected": 0.05, "rate": 0.05, "md": 0.15, "fa": 0.15}.items():
         assert measured[name] == pytest.approx(1, abs=tolerance), name
 
@@ -49,7 +55,7 @@ def test_full_covariance_follows_its_theory_and_beats_the_diagonal():
         for flag in (False, True)
     )
     assert (diagonal.theory["method"], full.theory["method"]) == ("monte_carlo", "exact")
-    assert [ratios(diagonal)["nmse"], ratios(full)["nmse"]] == pytest.approx([1, 1], abs=0.05)
+    assert [ratios(each, "nmse")["nmse"] for each in (diagonal, full)] == pytest.approx([1, 1], abs=0.05)
     assert full.metrics["mse"].empirical < 0.8 * diagonal.metrics["mse"].empirical
 
 
@@ -84,8 +90,9 @@ def test_monte_carlo_agrees_with_exact_theory_within_its_error(case):
         detector = kind(scenario, detector.codebook, 4, Plain(scenario))
     sampled = ura.theory.monte_carlo(detector, decision={"threshold": exact.threshold}, samples=2**16)
     assert method == "exact"
-    for name, error in sampled.standard_error.items():
-        if (expected := getattr(exact, name)) is not None:
+    for name in ("effective_noise", "mse", "nmse", "md", "fa", "mse_detected", "power_false_alarm"):
+        if case != "separated" or name not in NOT_FOR_SEPARATED:
+            expected, error = getattr(exact, name), sampled.standard_error[name]
             # Eight replicas give a Student's t with 7 degrees of freedom: 5 of them cover 99.8%.
             assert ((getattr(sampled, name) - expected).abs() < 5 * error).all(), name
             assert (error < 0.1 * expected).all(), name
@@ -99,7 +106,7 @@ def test_monte_carlo_predicts_a_mixture_on_spread_users():
     mixture = ura.GaussianMixture(scenario, 8).fit(x[active], scenario.row_location.expand_as(active)[active])
     report = ura.evaluate(ura.AMP(scenario, slots.codebook, 6, mixture), slots)
     assert report.theory["method"] == "monte_carlo"
-    assert ratios(report)["mse"] == pytest.approx(1, abs=0.1)
+    assert ratios(report, "mse")["mse"] == pytest.approx(1, abs=0.1)
 
 
 @pytest.mark.parametrize(

@@ -62,4 +62,4 @@ class Extras:
     def measured(self, tally: Tally | None) -> dict[str, tuple[Any, ...]]:
         """Each one's value and interval."""
         ratios = {} if tally is None else {name: tally[f"own {name}"] for name in self._functions}
-        return {name: (ratio.value, *ratio.mean_interval(least=-np.inf)) for name, ratio in ratios.items()}
+        return {name: (ratio.value, *ratio.mean_interval(signed=True)) for name, ratio in ratios.items()}

@@ -46,18 +46,22 @@ class Ratio:
         with np.errstate(invalid="ignore", divide="ignore"):
             return self.sums[0] / self.sums[1]
 
-    def mean_interval(self, least: float = 0.0) -> tuple[Floats, Floats]:
-        """Student's interval, stretched on the side of the bursts, for a quantity that is at least `least`.
+    def mean_interval(self, *, signed: bool = False) -> tuple[Floats, Floats]:
+        """Student's interval, stretched on the side of the bursts. NaN where the slots show no scatter to go by.
 
-        It is NaN where the slots show no scatter to go by.
+        Unless `signed`, the quantity cannot be negative.
         """
-        variance, burst = self._scatter()
+        value, (variance, burst) = self.value, self._scatter()
         variance = np.where(self.sums[4] < self.sums[1] ** 2, variance, np.nan)  # all of Σb came from one slot
-        below, above = (
+        plain, below, above = (
             shift + student(self.slots) * np.sqrt(variance + shift**2)
-            for shift in (np.maximum(-burst, 0), np.maximum(burst, 0))
+            for shift in (0, np.maximum(-burst, 0), np.maximum(burst, 0))
         )
-        return np.maximum(self.value - below, least), self.value + above
+        if signed:
+            return value - below, value + above
+        # A slot of great weight can only dilute a positive value, so that stretch is a factor.
+        dilution = 1 + (below - plain) / np.where(value > 0, value, 1)
+        return np.maximum(value - plain, 0) / dilution, value + above
 
     def rate_interval(self) -> tuple[Floats, Floats]:
         """Clopper-Pearson, on as many independent trials as the scatter between slots supports.

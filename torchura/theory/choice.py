@@ -83,17 +83,13 @@ class Theory:
 
     def limit(self, rule: Rule, samples: int | None = None, progress: Progress | None = None) -> Forecast:
         """The best prediction that there is for long slots."""
-        evolution, truth = self.evolution, self.truth
-        if evolution is None:
+        if (evolution := self.evolution) is None:
             return self._baseline(rule, samples, progress)
         scope = "" if evolution.covers_channels else " It does not cover the re-estimated channels."
         if (exact := self._exact(evolution, rule)) is not None:
             return Forecast("exact", f"Exact state evolution, for the limit of long slots.{scope}", exact)
-        reason = "the denoiser is not the Bayes denoiser of Gaussian channels like the true ones"
-        explanation = (
-            "Monte Carlo state evolution, for the limit of long slots, "
-            f"as {reason if truth.on_grid else 'the paths are off the grid'}.{scope}"
-        )
+        reason = self.inexactness() or "the noise schedule is not the predicted one"
+        explanation = f"Monte Carlo state evolution, for the limit of long slots, as {reason}.{scope}"
         return Forecast("monte_carlo", explanation, self.sampled(rule, samples, progress=progress))
 
     def sampled(
@@ -112,6 +108,14 @@ class Theory:
         with torch.no_grad(), in_eval_mode(nn.ModuleList(recursion.evolution.denoisers)):
             return sample_finite(recursion, rule, relative_energies(self.detector.codebook), samples, seed, progress)
 
+    def inexactness(self) -> str | None:
+        """Why the closed forms do not apply, or None if they do."""
+        if self.evolution is None:
+            return self.obstacle
+        if not is_gaussian(self.truth):
+            return "the true channel is not Gaussian" if self.truth.on_grid else "the paths are off the grid"
+        return None if self.evolution.is_bayes(self.truth) else "the detector is not the Bayes one of the true channel"
+
     def finite_is_affordable(self) -> bool:
         return affordable_rows(self._recursion()) is not None
 
@@ -123,11 +127,9 @@ class Theory:
 
     @torch.no_grad()
     def _exact(self, evolution: StateEvolution, rule: Rule) -> Prediction | None:
-        if not is_gaussian(self.truth) or not evolution.is_bayes(self.truth):
+        if self.inexactness():
             return None
         full = wants_covariance(evolution.denoisers[0]) and is_correlated(self.truth)
-        if full and evolution.algorithm != "amp":
-            return None
         scaled = at_unit_energy(self.truth, self.detector.codebook)
         exact = exact_prediction(scaled, len(evolution.denoisers), rule, evolution.algorithm, full, evolution.spectrum)
         if (schedule := evolution.noise_schedule) is None:

@@ -9,7 +9,6 @@ import torch
 from torchura._core.checks import Array, choice, number
 from torchura._core.errors import TorchuraError
 from torchura.detectors.detector import Detector
-from torchura.system.moments import is_gaussian
 from torchura.system.scenario import Scenario
 from torchura.theory.bayes import predict
 from torchura.theory.choice import Theory
@@ -134,9 +133,8 @@ def plan_for(
 ) -> Plan:
     """`plan` with the algorithm, the depth and the kind of codebook of a Bayes detector."""
     theory = Theory(detector, truth)
-    if (evolution := theory.evolution) is None or not is_gaussian(truth) or not evolution.is_bayes(truth):
-        reason = theory.obstacle or "the denoiser is not the Bayes denoiser of Gaussian channels like the true ones"
-        raise TorchuraError(f"planning needs exact state evolution, which this config lacks: {reason}")
+    if (evolution := theory.evolution) is None or theory.inexactness():
+        raise TorchuraError(f"planning needs exact state evolution, which this config lacks: {theory.inexactness()}")
     # VAMP has a theory for a flat spectrum, and for independent entries. Only their law carries over to other lengths.
     spectrum = "gaussian" if vary == "length" and evolution.spectrum is not None else evolution.spectrum
     return plan(
