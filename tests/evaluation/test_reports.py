@@ -115,3 +115,12 @@ def test_the_command_plans_for_a_finite_length(cli):
     arguments = ("plan", "wyner", *SMALL, "detector.iterations=2", "--md", 0.05, "--fa", 0.05, "--vary", "activity")
     limit, finite = (float(cli(*arguments, *flag).out.split("That is ")[1].split()[0]) for flag in ([], ["--finite"]))
     assert 0.5 * limit < finite < limit
+
+
+def test_a_sampled_rate_of_zero_is_shown_as_a_bound():
+    truth = ura.scenarios.wyner(20, length=128, codewords=32, antennas=8, channel=ura.Fading(shadowing_db=1))
+    report = predicted_report(
+        ura.AMP(truth, ura.GaussianCodebook(truth), 3), truth, decision="map", theory_samples=1024
+    )
+    assert report.metrics["fa"].predicted == 0
+    assert "< 4e-03" in str(report)

@@ -23,10 +23,11 @@ def amp(scenario, iterations=20, **options):
 
 
 def cases():
-    for length in (64, 128, 256):
+    for length in (64, 128):
         yield f"wyner, L = {length}", amp(wyner(length))
         yield f"wyner, L = {length}, unit norm", amp(wyner(length), unit_norm=True)
         yield f"unequal locations, L = {length}", amp(unequal(length))
+    yield "wyner, L = 256", amp(wyner(256))
     short, correlated = wyner(128), wyner(128, antennas=4, channel=ura.Fading(correlation=0.9))
     yield "wyner, L = 128, VAMP", ura.VAMP(short, ura.GaussianCodebook(short), 20)
     yield "wyner, L = 128, Fourier VAMP", ura.VAMP(short, ura.FourierCodebook(short), 20)

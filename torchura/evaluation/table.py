@@ -21,6 +21,7 @@ LABELS = {
     "rate": "Downlink rate (bit)",
 }
 _NOTE_WIDTH = 100
+_ZERO_ERRORS_BOUND = 3.7  # the mean count at the upper end of a 95% interval, if none was seen
 
 
 def as_text(report: Findings) -> str:
@@ -52,9 +53,9 @@ def _rows(report: Findings) -> list[list[str]]:
         columns["Measured"] = [_number(name, metric.empirical) for name, metric in metrics]
         columns["95% interval"] = [_interval(name, metric) for name, metric in metrics]
     if method == "baseline":
-        columns["Bayes baseline"] = [_number(name, metric.baseline) for name, metric in metrics]
+        columns["Bayes baseline"] = [_limit(report, name, metric.baseline, None) for name, metric in metrics]
     elif method != "none":
-        columns["Predicted"] = [_with_error(name, each.predicted, each.predicted_error) for name, each in metrics]
+        columns["Predicted"] = [_limit(report, name, each.predicted, each.predicted_error) for name, each in metrics]
     if any(metric.finite_differs for _, metric in metrics):
         columns["Finite length"] = [_with_error(name, each.finite, each.finite_error) for name, each in metrics]
     if report.untrained is not None:
@@ -83,6 +84,14 @@ def _number(name: str, value: float | None) -> str:
     if name == "nmse":
         return f"{10 * math.log10(value):.2f}" if value > 0 else "-inf"
     return f"{value:.3e}" if value else "0"
+
+
+def _limit(report: Findings, name: str, value: float | None, error: float | None) -> str:
+    """A sampled error rate of zero is shown as the bound that it stands for."""
+    samples = report.theory.get("samples", {}).get("limit")
+    if value == 0 and samples and name in ("md", "fa", "equal_error"):
+        return f"< {_ZERO_ERRORS_BOUND / samples:.0e}"
+    return "-" if value == 0 and samples else _with_error(name, value, error)
 
 
 def _with_error(name: str, value: float | None, error: float | None) -> str:

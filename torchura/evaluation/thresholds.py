@@ -106,7 +106,7 @@ def operating_point(
 
 
 def _default_slots(scenario: Scenario, rule: Rule, evaluated: int) -> int:
-    """As many as are evaluated, within limits; and more for a small target, if that at most doubles the work."""
+    """As many as are evaluated, within limits. A small target may take the upper limit, or as many as are evaluated."""
     least, most = _DEFAULT_SLOTS
     idle = idle_codewords(scenario)
     for_target = math.ceil(
