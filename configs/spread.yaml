@@ -6,8 +6,11 @@ detector:
   denoiser: {kind: neural}
   learn_scalars: true
 training:
+  schedule: decoupled
+  end_to_end_share: 0.2   # the last fifth of the steps also trains the scalars
   steps: 600
   batch_size: 8
   learning_rate: 0.02
   detection_weight: 2
+  validate_every: 200
 evaluation: {slots: 1024}
