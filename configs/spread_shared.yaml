@@ -7,6 +7,7 @@ detector:
   denoiser: {kind: shared}
 training:
   schedule: decoupled     # on r = x + noise, with one slot at each layer's noise level
+  vary: {snr_rx_db: [-15, 0]}   # the stronger links of other layouts then look familiar; null trains at one SNR
   steps: 600
   batch_size: 8
   learning_rate: 0.04

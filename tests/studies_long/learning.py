@@ -22,7 +22,7 @@ OUT = Path("runs/learning")
 SLOTS = 256
 TILE_SIDE = 80.0  # metres: about the area that `spread` has for each of its locations
 EP_ITERATIONS = 10
-SHARED = "spread_shared"
+SHARED, AT_ONE_SNR = "spread_shared", "training.vary=null"
 
 
 def trained(config, *overrides):
@@ -94,7 +94,7 @@ def transfer():
     networks = {
         "spread at -15 dB": ura.scenarios.spread(-15),
         "spread at -5 dB": ura.scenarios.spread(-5),
-        "spread with L = 256 and 128 codewords": ura.scenarios.spread(length=256, codewords=128),
+        "spread with L = 64 and 32 codewords": ura.scenarios.spread(length=64, codewords=32),
         "9 square tiles, 20 radio units": square_tiles(3, 20),
         "25 square tiles, 16 radio units": square_tiles(5, 16),
         "16 square tiles, 8 radio units": square_tiles(4, 8),
@@ -103,13 +103,14 @@ def transfer():
         moved = ura.transfer(trained(SHARED), scenario)
         show(f"{name}: Bayes", moved.untrained())
         show(f"{name}: transferred", moved)
+        show(f"{name}: transferred, trained at -10 dB", ura.transfer(trained(SHARED, AT_ONE_SNR), scenario))
 
 
 def ranges():
     over_range = trained(SHARED, "training.vary={snr_rx_db: [-15, -5]}")
     for snr_db in (-15, -5):
         show(f"{snr_db} dB: trained over the range", ura.transfer(over_range, ura.scenarios.spread(snr_db)))
-        show(f"{snr_db} dB: trained there", trained(SHARED, f"scenario.snr_rx_db={snr_db}"))
+        show(f"{snr_db} dB: trained there", trained(SHARED, AT_ONE_SNR, f"scenario.snr_rx_db={snr_db}"))
 
 
 def ep():
