@@ -46,7 +46,7 @@ def test_the_config_gives_its_report_again():
     assert "Missed detection" in str(stored)
     assert stored.figures().keys() == {"mse", "tradeoff", "network"}
     for source in (V1 / "config.yaml", stored.config):
-        report = ura.Experiment(source).evaluate()
+        report = ura.Experiment(source).evaluate(theory=False)
         assert {name: report.counts[name] for name in stored.counts} == stored.counts
         assert report.metrics["mse"].empirical == pytest.approx(stored.metrics["mse"].empirical, rel=1e-3)
 

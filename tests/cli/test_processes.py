@@ -32,13 +32,19 @@ def torchrun(folder, *command):
 
 
 def test_evaluate_counts_the_same_on_two_processes(tmp_path):
-    changes = [*SMALL, "scenario.snr_db=-10", "evaluation.slots=13", "evaluation.batch_size=3"]
+    changes = [
+        *SMALL,
+        "scenario.snr_db=-10",
+        "evaluation.slots=13",
+        "evaluation.batch_size=3",
+        "evaluation.theory=false",
+    ]
     assert torchrun(tmp_path, "evaluate", "wyner", *changes, "--out", "run").count("Missed detection") == 1
     assert ura.Report.load(tmp_path / "run").counts == ura.Experiment("wyner", changes).evaluate().counts
 
 
 def test_a_sweep_stops_at_the_same_slot_on_two_processes(tmp_path):
-    changes = [*SMALL, "scenario.snr_db=-10", "evaluation.batch_size=1"]
+    changes = [*SMALL, "scenario.snr_db=-10", "evaluation.batch_size=1", "evaluation.theory=false"]
     torchrun(
         tmp_path,
         "sweep",
@@ -60,6 +66,7 @@ def test_each_training_process_sees_its_own_slots(tmp_path):
         *SMALL,
         "detector.iterations=2",
         "evaluation.slots=4",
+        "evaluation.theory=false",
         "training={steps: 1, batch_size: 1, detection_weight: 0, gradient_clip: 1e9}",
     ]
     run(tmp_path, "torchura", "train", "wyner", *changes, "training.processes=2", "--out", "run")

@@ -35,7 +35,15 @@ TRAINING_PRESETS: dict[str, dict[str, Any]] = {
     },
     "spread": {
         "detector": {"iterations": 8, "denoiser": {"kind": "neural"}, "learn_scalars": True},
-        "training": {"steps": 600, "batch_size": 8, "learning_rate": 0.02, "detection_weight": 2},
+        "training": {
+            "schedule": "decoupled",
+            "end_to_end_share": 0.2,
+            "steps": 600,
+            "batch_size": 8,
+            "learning_rate": 0.02,
+            "detection_weight": 2,
+            "validate_every": 200,
+        },
     },
     "prach": {
         "detector": {"iterations": 5, "denoiser": {"kind": "matched"}, "learn_scalars": True},
