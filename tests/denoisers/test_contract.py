@@ -6,6 +6,9 @@ from torch import nn
 
 import torchura as ura
 from tests.helpers import Gate, Plain, assert_close, perturbed, randn, small
+from torchura._core.blocks import diagonal_blocks
+from torchura.denoisers.contract import traits_of
+from torchura.denoisers.onsager import apply
 
 DENOISERS = {
     "bayes": ura.BernoulliGaussian,
@@ -13,6 +16,7 @@ DENOISERS = {
     "full": lambda s: ura.BernoulliGaussian(s, learnable=True, full_covariance=True),
     "mixture": lambda s: ura.GaussianMixture(s, 3),
     "neural": lambda s: ura.NeuralDenoiser(s, 5),
+    "shared": ura.SharedDenoiser,
     "plain": Plain,
     "plain_full": lambda s: Plain(s, full_covariance=True),
     "gate": lambda s: Gate(),
@@ -45,6 +49,29 @@ def test_the_jacobian_is_the_wirtinger_derivative(case):
     if noise.ndim == 2:
         diagonal = expected.diagonal(dim1=-2, dim2=-1)
         assert_close(ura.with_jacobian(denoiser, r, noise).jacobian, diagonal, rtol=1e-6, atol=1e-7)
+
+
+def test_blocks_and_rows_of_the_jacobian_agree_with_the_whole(case):
+    denoiser, r, noise = case
+    full = noise.ndim == 3
+    # The antennas of a radio unit share their noise, as detectors measure it.
+    variance = (noise.diagonal(dim1=-2, dim2=-1).real if full else noise)[:, ::2].repeat_interleave(2, -1)
+    noise = variance.diag_embed().to(r.dtype) if full else variance
+    mean, llr, whole = ura.with_jacobian(denoiser, r, noise, full=True)
+    forms = traits_of(denoiser).noise
+    if not full or "blocks" in forms:
+        blocks = (
+            apply(denoiser, r, diagonal_blocks(noise, 2), "blocks")
+            if full
+            else apply(denoiser, r, noise, "antenna", block=2)
+        )
+        assert_close(blocks.jacobian, diagonal_blocks(whole, 2), rtol=1e-7, atol=1e-9)
+    if "row" in forms:
+        by_row = denoiser(r, variance[:, None].expand(-1, 10, -1), form="row")
+        assert_close(by_row.mean, mean, rtol=1e-8, atol=1e-10)
+        assert_close(by_row.llr, llr, rtol=1e-8, atol=1e-10)
+        traces = diagonal_blocks(whole, 2).diagonal(dim1=-2, dim2=-1).sum(-1)
+        assert_close(by_row.jacobian.sum(1).view(2, 3, 2).sum(-1), traces.real, rtol=1e-7, atol=1e-9)
 
 
 def test_slots_are_independent(case):

@@ -24,6 +24,7 @@ ITERATIVE = {
     "full": learned(ura.AMP, lambda s: ura.BernoulliGaussian(s, full_covariance=True)),
     "vamp": learned(ura.VAMP, ura.NeuralDenoiser),
     "fourier": learned(ura.VAMP, ura.BernoulliGaussian, ura.FourierCodebook),
+    "ep": learned(ura.EP, ura.BernoulliGaussian),
     "separated": learned(ura.SeparatedAMP, ura.BernoulliGaussian),
 }
 DETECTORS = ITERATIVE | {
@@ -70,7 +71,7 @@ def test_autocast_changes_nothing(name):
         assert_same(detector(y), expected)
 
 
-@pytest.mark.parametrize("kind", [ura.AMP, ura.VAMP, ura.SeparatedAMP])
+@pytest.mark.parametrize("kind", [ura.AMP, ura.VAMP, ura.SeparatedAMP, ura.EP])
 def test_gradients_reach_the_signal_the_codebook_and_the_denoiser(kind):
     matrix = ura.GaussianCodebook(SCENARIO).matrix.clone().requires_grad_()
     front, denoiser = nn.Linear(6, 6, dtype=torch.complex64), ura.BernoulliGaussian(SCENARIO, learnable=True)

@@ -115,11 +115,6 @@ class Detector(RealStateModule):
         self.assumed_signal_power = float((self.scenario.received_power - self.scenario.noise_var).max())
         self.assumed_noise_var, self._columns = float(self.scenario.noise_var), self.scenario.columns
 
-    def adapted(self, y: Array) -> Scenario:
-        from torchura.detectors.statistics import statistics_for
-
-        return statistics_for(self, y)
-
     def slot_bytes(self) -> int:
         """Roughly the memory that decoding one slot takes, without gradients. Batches are sized by it."""
         return working_bytes(self.scenario, self.codebook)

@@ -7,13 +7,16 @@ from torch import Tensor
 
 from torchura._core.errors import warn
 from torchura._core.memory import require_memory
-from torchura._core.tensors import antenna_energy, at_precision
+from torchura._core.tensors import antenna_energy, at_precision, scaled
 from torchura.detectors.estimate import Estimate
 from torchura.detectors.iterative import IterativeDetector
 from torchura.detectors.products import Problem
 from torchura.system.scenario import Scenario
 
 _LARGEST_SLOPE = 0.9  # a site's variance grows without bound as the slope nears 1
+# Hard slots oscillate while their variance is near the prior's. Below this share of it, one that still falls by
+# more than this factor in a step is converging.
+_CONVERGING, _FAST_FALL = 0.1, 2.0
 _CHUNK_ENTRIES = 2**19  # of the L×N arrays that are solved at once, so that they stay in the cache
 _WORKING_ARRAYS = 5  # of that size, alive at one time
 _SLOW_OPERATIONS = 1e13  # minutes of a CPU
@@ -41,8 +44,9 @@ class EP(IterativeDetector):
     An iteration takes about 12·B·L²·N operations for a slot, in double precision whatever the precision of y,
     and memory for a few L×N arrays. So it is for L up to a few hundred.
 
-    The arguments are those of `IterativeDetector`, with 20 `iterations` and a `damping` of 0.5 by default. No
-    damping is faster on easy problems. `full_onsager` and `shrink_covariance` have no effect.
+    The arguments are those of `IterativeDetector`, with 20 `iterations` by default. The default `damping` is
+    0.5, and less while a slot converges fast. On easy problems `damping=0` needs the fewest iterations.
+    `full_onsager` and `shrink_covariance` have no effect.
 
     Example:
         >>> import torchura as ura
@@ -92,7 +96,8 @@ class EP(IterativeDetector):
 
         odds = p / (1 - p)
         site = EPState(x + odds.repeat_interleave(antennas, dim=-1) * (x - r), odds * c)
-        damped = (layer.damp(new, old, problem.damping) for new, old in zip(site, state, strict=True))
+        kept = state if self.damping is not None else _relaxed(state, site, self.prior_variance, antennas)
+        damped = (layer.damp(new, old, problem.damping) for new, old in zip(site, kept, strict=True))
         return Estimate(x, llr, r, told), EPState(*damped)
 
     def state_evolution(self, truth: Scenario) -> str:
@@ -118,6 +123,17 @@ class EP(IterativeDetector):
     def _solver_bytes(self) -> int:
         codebook = self.operator()
         return 16 * codebook.length * (_WORKING_ARRAYS * codebook.size + 2 * codebook.length)
+
+
+def _relaxed(old: EPState, new: EPState, prior: Tensor, antennas: int) -> EPState:
+    """The old sites, moved toward the new ones at each radio unit whose variance is falling fast.
+
+    A damping of one half lets the variance fall by only 3 dB an iteration, too slowly for gains that span 100 dB.
+    """
+    total, before = new.v.sum(1, keepdim=True), old.v.sum(1, keepdim=True)
+    share = (_FAST_FALL * total / before.clamp_min(torch.finfo(before.dtype).tiny)).clamp(max=1)
+    share = share.masked_fill(before > _CONVERGING * prior.sum(0), 1)
+    return EPState(new.m + scaled(old.m - new.m, share.repeat_interleave(antennas, dim=-1)), new.v.lerp(old.v, share))
 
 
 def _cavities(s: Tensor, y: Tensor, m: Tensor, v: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:

@@ -21,7 +21,10 @@ def nominal_energy(energies: Tensor, length: int, real: bool) -> Tensor:
     deviations = (relative ** (1 / 3) - 1).abs().max() / (gaussian / 3)
     outlier = deviations > math.sqrt(2 * math.log(size)) + _SIGMAS / 2
     scattered = relative.std(correction=0) > gaussian * (1 + _SIGMAS / math.sqrt(2 * size))
-    if (outlier or scattered) and (relative - 1).abs().max() > _HARMLESS_SCATTER:
+    # Chance gives neighbours unrelated energies, and a difference between locations does not.
+    excess = relative - 1
+    patterned = (excess[1:] * excess[:-1]).sum() > _SIGMAS / math.sqrt(size) * excess.square().sum()
+    if (outlier or scattered or patterned) and excess.abs().max() > _HARMLESS_SCATTER:
         return energies
     near_unit = abs(mean - 1) < max(_HARMLESS_SCATTER, 4 * math.sqrt(2 / length / size))
     return torch.ones_like(mean) if near_unit else mean

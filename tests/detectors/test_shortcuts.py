@@ -1,0 +1,102 @@
+"""Screening, the tuned kernels and low precision change the time that decoding takes, and not its result."""
+
+import pytest
+import torch
+
+import torchura as ura
+from tests.helpers import assert_close, batch, nmse_db, randn
+from torchura.system import kernels
+
+needs_bfloat16 = pytest.mark.skipif(not kernels.has_bfloat16(torch.device("cpu")), reason="needs bfloat16")
+
+
+@pytest.mark.parametrize("kind", [ura.AMP, ura.VAMP])
+def test_screening_happens_unless_it_is_switched_off(kind):
+    scenario = ura.scenarios.hexagonal(length=256, codewords=256)
+    codebook, rows = ura.GaussianCodebook(scenario), {True: [], False: []}
+    y = batch(scenario, codebook).y
+    estimates = []
+    for shortcuts, seen in rows.items():
+        detector = kind(scenario, codebook, shortcuts=shortcuts)
+        detector.denoiser.register_forward_pre_hook(lambda _, given, seen=seen: seen.append(given[0].shape[-2]))
+        estimates.append(detector(y))
+    assert rows[False] == [4096] * 10
+    assert rows[True][0] == rows[True][-1] == 4096
+    assert max(rows[True][1:-1]) < 4096 / 4
+    assert_close(estimates[0].llr, estimates[1].llr, rtol=1e-4, atol=1e-2)
+
+
+@pytest.mark.parametrize("entries", [torch.complex64, torch.float32])
+@pytest.mark.parametrize("room_for_a_copy", [True, False])
+def test_the_kernels_and_their_gradients_equal_plain_products(entries, room_for_a_copy, monkeypatch):
+    if not room_for_a_copy:
+        monkeypatch.setattr(kernels, "host_memory", lambda: 0)
+    codebook = ura.DenseCodebook(randn(96, 700, dtype=entries))
+    for _ in range(2):
+        s = codebook.matrix.cdouble()
+        for signal in {entries, torch.complex64}:
+            x, z = randn(8, 700, 5, dtype=signal).requires_grad_(), randn(8, 96, 5, dtype=signal, seed=1)
+            assert_close(codebook(x), s @ x.cdouble(), rtol=0, atol=1e-3)
+            assert_close(codebook.adjoint(z), s.mH @ z.cdouble(), rtol=0, atol=1e-3)
+            assert_close(torch.autograd.grad(codebook(x), x, z)[0], s.mH @ z.cdouble(), rtol=0, atol=1e-3)
+        codebook.entries.mul_(2)  # a copy that was kept must follow
+
+
+@pytest.mark.parametrize("real", [False, True])
+@pytest.mark.parametrize("slots_in_columns", [False, True])
+def test_the_denoisers_kernel_equals_its_formula(real, slots_in_columns):
+    scenario = ura.scenarios.wyner(codewords=[600, 300], real=real)
+    r = randn(900, 7, 4, dtype=torch.float64 if real else torch.complex128).transpose(0, 1)
+    r, noise = r if slots_in_columns else r.contiguous(), 0.1 + randn(7, 4, dtype=torch.float64).abs()
+    denoiser = ura.BernoulliGaussian(scenario)
+    for fast, plain in zip(denoiser(r, noise), denoiser(r.clone().requires_grad_(), noise), strict=True):
+        assert_close(fast, plain, rtol=1e-10, atol=1e-13)
+
+
+def test_a_compiler_is_given_no_complex_arithmetic():
+    scenario, graphs = ura.scenarios.wyner(length=32, codewords=16), []
+    detector = ura.AMP(scenario, ura.GaussianCodebook(scenario), 2)
+    y = batch(scenario, detector.codebook).y
+    expected = detector(y).llr
+    torch.compiler.reset()
+    detector.denoiser.compile(fullgraph=True, backend=lambda graph, _: graphs.append(graph) or graph)
+    assert_close(detector(y).llr, expected, rtol=1e-4, atol=1e-4)
+    values = [(node, node.meta.get("example_value")) for node in graphs[0].graph.nodes if node.op.startswith("call")]
+    names = {
+        getattr(node.target, "__name__", node.target)
+        for node, value in values
+        if torch.is_tensor(value) and value.is_complex()
+    }
+    assert names <= {"unflatten", "flatten", "resolve_conj", "view_as_complex"}
+
+
+@needs_bfloat16
+@pytest.mark.parametrize("real", [False, True])
+def test_low_precision_costs_no_accuracy_at_a_low_snr(real):
+    scenario = ura.scenarios.wyner(-8, length=256, codewords=256, real=real)
+    codebook = ura.GaussianCodebook(scenario)
+    y, x, _ = batch(scenario, codebook, 16)
+    low, full = (ura.AMP(scenario, codebook, low_precision=flag)(y) for flag in (True, False))
+    assert (low.x - full.x).norm() > 1e-4 * full.x.norm()
+    assert nmse_db(low.x, x) == pytest.approx(nmse_db(full.x, x), abs=0.02)
+
+
+@needs_bfloat16
+@pytest.mark.parametrize("assumed_snr_db", [50, -8])
+def test_low_precision_hands_over_at_a_high_snr_even_if_that_is_not_expected(assumed_snr_db):
+    scenario = ura.scenarios.wyner(50, length=256, codewords=128)
+    assumed, codebook = ura.scenarios.wyner(assumed_snr_db, length=256, codewords=128), ura.GaussianCodebook(scenario)
+    y, x, _ = batch(scenario, codebook)
+    low, full = (ura.AMP(assumed, codebook, 25, low_precision=flag)(y, truth=x) for flag in (True, False))
+    assert_close(low.squared_error, full.squared_error, rtol=1e-3)
+    assert nmse_db(low.x, x) < -65
+
+
+def test_low_precision_falls_back_with_one_warning(monkeypatch):
+    monkeypatch.setattr(kernels, "has_bfloat16", lambda device: False)
+    scenario = ura.scenarios.wyner(-8, length=64, codewords=64)
+    detector = ura.AMP(scenario, ura.GaussianCodebook(scenario), low_precision=True)
+    y = batch(scenario, detector.codebook).y
+    with pytest.warns(ura.TorchuraWarning, match="full precision is used"):
+        detector(y)
+    assert detector(y).x.equal(ura.AMP(scenario, detector.codebook)(y).x)
