@@ -1,13 +1,15 @@
 import copy
 import csv
 import math
+from pathlib import Path
 
 import numpy as np
 import pytest
 
 import torchura as ura
-from tests.helpers import small
+from tests.helpers import SMALL, small
 from tests.io.own_classes import Matched
+from torchura.studies.sweeps.rows import Rows
 
 SNRS = [-12, -8]
 QUICK = ["evaluation.slots=4", "evaluation.decision=map", "evaluation.theory_samples=1000"]
@@ -107,3 +109,18 @@ def test_another_codebook_is_flagged_and_can_be_shared(tmp_path):
 def test_mistakes_are_named_before_any_point_runs(arguments, options, message):
     with pytest.raises(ura.TorchuraError, match=message):
         ura.sweep("wyner", *arguments, **options)
+
+
+def test_a_detector_that_is_varied_is_not_given_one_name():
+    rows = ura.sweep(small(), "detector.kind", ["amp", "vamp"], overrides=[*QUICK, "evaluation.theory=false"])
+    assert [(row["detector"], row["detector.kind"]) for row in rows] == [("detector", "amp"), ("detector", "vamp")]
+
+
+def test_a_point_is_run_again_once_the_users_module_has_changed(cli, monkeypatch):
+    monkeypatch.setattr(Rows, "save", lambda *_, **__: None)  # as if each run were stopped before its table
+    command = ["sweep", "wyner", *SMALL, *QUICK, "evaluation.theory=false", "detector=edited:Mine", "--out", "run"]
+    kept = []
+    for comment in ("", "", "# changed"):
+        Path("edited.py").write_text(f"from tests.io.own_classes import Matched\nclass Mine(Matched): pass {comment}\n")
+        kept.append("kept from before" in cli(*command, "sweep.key=scenario.snr_db", "sweep.values=[0]").out)
+    assert kept == [False, True, False]

@@ -14,6 +14,7 @@ from torchura.studies.experiment import Experiment
 from torchura.system import Codebook, Scenario
 
 _MOST_POINTS = 100_000
+_KEYS_OF_IDENTITY = ("detector", "detector.kind", "model")
 
 
 class Planned(NamedTuple):
@@ -48,7 +49,11 @@ def _flattened(grid: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str,
 
 def plan(experiment: Experiment, grid: dict[str, list[Any]], detectors: Any) -> list[Planned]:
     """Every point's config is checked before the first is run."""
-    contenders = dict(_contenders(experiment.variant({"sweep": None}), detectors))
+    base = experiment.variant({"sweep": None})
+    if detectors is None and any(key.lower() in _KEYS_OF_IDENTITY for key in grid):
+        contenders = {"detector": base}  # the config's own name would be wrong at most points
+    else:
+        contenders = dict(_contenders(base, detectors))
     planned = []
     for values in itertools.product(*grid.values()):
         setting = dict(zip(grid, values, strict=True))
