@@ -95,7 +95,10 @@ def to_host(tensors: dict[str, Tensor]) -> Observed:
             remote.items(), joined.split([each.numel() for each in remote.values()]), strict=True
         ):
             tensors[name] = part.view(tensor.shape).to(tensor.dtype)
-    return {name: tensor.numpy() for name, tensor in tensors.items()}
+    # NumPy lacks bfloat16, in which a module under autocast may answer.
+    return {
+        name: (tensor.float() if tensor.dtype == torch.bfloat16 else tensor).numpy() for name, tensor in tensors.items()
+    }
 
 
 def count_errors(scenario: Scenario, seen: Observed) -> Tally:

@@ -1,7 +1,7 @@
 """What a report says when the measurement contradicts the prediction or the decision."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import torch
 
@@ -27,26 +27,28 @@ _COMPARED_PRODUCTS = 2**28  # multiplications that the search for such codewords
 
 def refutation(report: Findings, scenario: Scenario, codebook: Codebook) -> tuple[list[str], str]:
     """The metrics on which the measurement refutes state evolution, and what to say about it."""
-    samples = report.theory["samples"]
-    metrics = {name: report.metrics[name] for name in _JUDGED}
+    metrics = report.metrics
     # A sampled rate of zero only says that it is below about 3 / samples.
-    floors = {name: 1 / samples["limit"] if samples["limit"] and name != "mse" else 0 for name in metrics}
-    refuted = [
-        name
-        for name, each in metrics.items()
-        if _refutes(each, each.predicted, max(each.predicted_error or 0, floors[name]), _LIMIT_FACTOR)
-    ]
+    floor = 1 / samples if (samples := report.theory["samples"]["limit"]) else 0
+
+    def against_limit(name: str) -> bool:
+        error = max(metrics[name].predicted_error or 0, floor if name in ("md", "fa") else 0)
+        return _refutes(metrics[name], metrics[name].predicted, error, _LIMIT_FACTOR)
+
+    def against_finite(name: str) -> bool:
+        return _refutes(metrics[name], metrics[name].finite, metrics[name].finite_error or 0, _FINITE_FACTOR)
+
+    refuted, finite_refuted = _refuted(against_limit), _refuted(against_finite)
     if not refuted:
         return [], ""
     gaps = ", ".join(_gap(_JUDGED[name], metrics[name]) for name in refuted)
-    explained = all(metrics[name].finite is not None for name in refuted) and not _finite_refuted(metrics)
-    if explained and all(_finite_is_nearer(metrics[name]) for name in refuted):
+    if not finite_refuted and all(_finite_is_nearer(metrics[name]) for name in refuted):
         return refuted, (
             f"The measurement refutes that limit: {gaps}. The likely cause is the short code (L = {scenario.length}), "
             "since the finite-length prediction fits."
         )
     causes = list(_causes(report, scenario, codebook)) or [f"the code is short (L = {scenario.length})"]
-    too = ", and the finite-length prediction too" if _finite_refuted(metrics) else ""
+    too = ", and the finite-length prediction too" if finite_refuted else ""
     return refuted, f"The measurement refutes it{too}: {gaps}. The likely cause is that {'; or that '.join(causes)}."
 
 
@@ -75,12 +77,14 @@ def _refutes(metric: Metric, prediction: float | None, error: float, factor: flo
     return metric.low > factor * (prediction + _ERRORS * error) or factor * metric.high < prediction - _ERRORS * error
 
 
-def _finite_refuted(metrics: dict[str, Metric]) -> bool:
-    return any(_refutes(each, each.finite, each.finite_error or 0, _FINITE_FACTOR) for each in metrics.values())
+def _refuted(against: Callable[[str], bool]) -> list[str]:
+    """A few slots may hold more users than usual. That moves the MSE, so the NMSE has to agree."""
+    return [name for name in _JUDGED if against(name) and (name != "mse" or against("nmse"))]
 
 
 def _finite_is_nearer(metric: Metric) -> bool:
-    assert metric.empirical is not None and metric.finite is not None and metric.predicted is not None
+    if metric.empirical is None or metric.finite is None or metric.predicted is None:
+        return False
     return metric.finite_differs and (metric.finite > metric.predicted) == (metric.empirical > metric.predicted)
 
 

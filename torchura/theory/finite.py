@@ -122,20 +122,20 @@ class _Group:
         for t in range(recursion.iterations):
             covariance, noise = self._noise(fed, e)
             offset = noise + scaled(fed, 1 - e)
-            mean, _ = recursion.denoise(t, r := x + offset, covariance)
+            mean, _, jacobian = recursion.denoise(t, r := x + offset, covariance)
             error = mean - x
             noises.append(recursion.per_radio_unit(covariance))
             mse.append(row_energy(error.flatten(1)).double() / length)
             if t == recursion.iterations - 1 or recursion.has_settled(noises, _SETTLED):
                 break
-            fed, e = recursion.fed_back(error, offset), self.energies * self._crowding(r, mean)
+            fed, e = recursion.fed_back(error, offset, jacobian), self.energies * self._crowding(r, mean)
 
         # Each row is now tried in the state that it did not have, which gives N samples of both kinds.
         other = self.channels - x
         other_mean = torch.zeros_like(other)
         for _ in range(min(_OWN_STEPS, recursion.iterations)):
             other_r = other + noise + scaled(other_mean - other, 1 - e)
-            other_mean, _ = recursion.denoise(t, other_r, covariance)
+            other_mean = recursion.denoise(t, other_r, covariance).mean
         llr, other_llr = (self._llr(t, *rows, e, covariance) for rows in ((r, mean), (other_r, other_mean)))
         return Samples(
             effective_noise=recursion.by_iteration(noises, 1),
@@ -188,7 +188,7 @@ class _Group:
         scenario, c = self.scenario, self.recursion.per_radio_unit(covariance)
         excess = unit_power(scenario, r - mean) / (e * c.to(e.dtype)[:, None]) - scenario.taps
         yardstick = (1 + excess / (scenario.length + scenario.taps)).nan_to_num_(1)
-        return self.recursion.denoise(t, self._by_radio_unit(r, yardstick.rsqrt()), covariance)[1]
+        return self.recursion.denoise(t, self._by_radio_unit(r, yardstick.rsqrt()), covariance).llr
 
     def _by_radio_unit(self, rows: Tensor, factor: Tensor) -> Tensor:
         """The rows times a factor [slots, N, B]."""

@@ -21,7 +21,7 @@ from torchura._core.blocks import (
 )
 from torchura._core.checks import require_finite
 from torchura._core.tensors import antenna_energy, pool_antennas, signal_dtype, to_parts
-from torchura.denoisers.contract import checked, traits_of
+from torchura.denoisers.contract import Denoised, checked, traits_of
 from torchura.detectors.evolution import StateEvolution
 from torchura.detectors.vamp import LARGEST_SLOPE, SMALLEST_ERROR, linear_stage
 from torchura.system.correlation import matrix_root
@@ -112,32 +112,42 @@ class Recursion:
             return scaled(rows, diagonal_of(covariance).sqrt()[..., None, :]).view_as(white)
         return times_blocks(rows, matrix_root(covariance)).reshape(white.shape)
 
-    def denoise(self, t: int, r: Tensor, covariance: Tensor) -> tuple[Tensor, Tensor]:
-        """The mean and the LLR of layer t's denoiser for r [slots, N, D·F], told of the noise as the detector would."""
+    def denoise(self, t: int, r: Tensor, covariance: Tensor) -> Denoised:
+        """Layer t's denoiser on r [slots, N, D·F], told of the noise as the detector would tell it.
+
+        The Jacobian is given only if the denoiser returns a diagonal one by itself.
+        """
         denoiser = self.evolution.denoisers[t]
         noise, form = self._told(t, covariance.expand(len(r), *covariance.shape[-3:]))
         size = max(1, _BLOCK_ENTRIES // (r.shape[1] * self.row_cost))
-        means, llrs = [], []
-        for rows, told in zip(r.to(self.device).split(size), noise.to(self.device).split(size), strict=True):
-            mean, llr, _ = checked(denoiser(rows, told, **form), denoiser, rows, tuple(told.shape))
-            means.append(mean)
-            llrs.append(llr)
-        mean, llr = (parts[0].cpu() if len(parts) == 1 else torch.cat(parts).cpu() for parts in (means, llrs))
-        require_finite(f"the mean of {type(denoiser).__name__} in sampled state evolution", mean)
-        return mean, llr
+        blocks = [
+            checked(denoiser(rows, told, **form), denoiser, rows, tuple(told.shape))
+            for rows, told in zip(r.to(self.device).split(size), noise.to(self.device).split(size), strict=True)
+        ]
 
-    def fed_back(self, error: Tensor, noise: Tensor) -> Tensor:
-        """The error that the next iteration starts from, given the denoiser's, and the noise that it saw.
+        def joined(parts: tuple[Tensor, ...]) -> Tensor:
+            return (parts[0] if len(parts) == 1 else torch.cat(parts)).cpu()
 
-        For AMP they are the same. VAMP takes out the mean slope p, which by Stein's lemma is the regression of the
-        error on the noise. All are [..., N, D·F], and the regression runs over the rows and taps.
+        means, llrs, jacobians = zip(*blocks, strict=True)
+        require_finite(f"the mean of {type(denoiser).__name__} in sampled state evolution", mean := joined(means))
+        diagonal = noise.ndim == 2 and jacobians[0] is not None
+        return Denoised(mean, joined(llrs), joined(jacobians) if diagonal else None)
+
+    def fed_back(self, error: Tensor, noise: Tensor, jacobian: Tensor | None = None) -> Tensor:
+        """The error that the next iteration starts from, given the denoiser's and the noise that it saw [..., N, D·F].
+
+        For AMP they are the same. VAMP takes out the mean slope p. Without the summed `jacobian` [..., D·F], that
+        is the regression of the error on the noise, by Stein's lemma.
         """
         if self.evolution.algorithm != "vamp":
             return error
         shape = (*error.shape[:-2], -1, self.scenario.total_antennas)
         errors, noises = error.reshape(shape), noise.reshape(shape)
-        overlap = (to_parts(errors) * to_parts(noises)).sum(-3).sum(-1)
-        p = (overlap / antenna_energy(noises)).nan_to_num(0).clamp(0, LARGEST_SLOPE)[..., None, :]
+        if jacobian is None:
+            slope = (to_parts(errors) * to_parts(noises)).sum(-3).sum(-1) / antenna_energy(noises)
+        else:
+            slope = jacobian.real.reshape(shape).sum(-2) / errors.shape[-2]
+        p = slope.nan_to_num(0).clamp(0, LARGEST_SLOPE)[..., None, :]
         return scaled(errors - scaled(noises, p), 1 / (1 - p)).view_as(error)
 
     def has_settled(self, noises: list[Tensor], tolerance: float) -> bool:

@@ -78,7 +78,7 @@ def _replica(recursion: Recursion, copies: int, last_copies: int, rng: np.random
         return scaled(rows, amplitude).flatten(0, 2)
 
     def denoised(t: int, x: Tensor, noise: Tensor, covariance: Tensor) -> tuple[Tensor, Tensor]:
-        mean, llr = recursion.denoise(t, (x + noise).flatten(0, 1), covariance)
+        mean, llr, _ = recursion.denoise(t, (x + noise).flatten(0, 1), covariance)
         return mean.reshape(x.shape) - x, llr.reshape(x.shape[:-1])
 
     x, white = _draw(recursion, copies, rng)
