@@ -1,0 +1,205 @@
+"""What a config describes, built."""
+
+import copy
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from functools import cached_property
+from pathlib import Path
+from typing import Any, Self
+
+import torch
+from torch import nn
+
+from torchura._core.errors import TorchuraError
+from torchura._core.files import plain
+from torchura.detectors.detector import Detector, as_detector
+from torchura.evaluation.measure import Interrupted, evaluate
+from torchura.evaluation.report import Report
+from torchura.io.classes import searching
+from torchura.io.configs.build import build, build_arguments, load_value
+from torchura.io.models import load
+from torchura.io.models.files import Allowed
+from torchura.io.slots.recordings import LabelledFile
+from torchura.studies.config import EXISTING, Source, changed, idle_keys, read_config, resolve_config
+from torchura.studies.reuse import changed_scenario, placed
+from torchura.system.codebook import Codebook
+from torchura.system.ensemble import Ensemble
+from torchura.system.scenario import Scenario
+from torchura.system.slots import SlotDataset, Split
+
+_DEFAULT_SLOTS, _MOST_SLOTS = 32, 100_000
+_MOST_ENTRIES_FOR_THEORY = 2**24  # a smaller codebook is drawn, as the finite-length prediction uses its energies
+
+
+class Setup:
+    """The part of an `Experiment` that training builds on: what the config describes, and its measurement."""
+
+    def __init__(
+        self,
+        source: Source,
+        overrides: Sequence[str] = (),
+        *,
+        allow: Allowed = (),
+        training: bool = False,
+    ) -> None:
+        problems: list[str] = []
+        self._allow = [allow] if isinstance(allow, str) or callable(allow) else list(allow)
+        self._adopt(*read_config(source, overrides, problems, training=training), problems)
+
+    def _adopt(self, document: Any, folder: Path, problems: list[str]) -> None:
+        self._document, self._folder = document, folder
+        self._models: dict[str, Detector] = {}
+        self.config = resolve_config(document, folder, problems)
+        evaluation = self.config["evaluation"]
+        if not self._has_recorded("test"):
+            evaluation["slots"] = evaluation["slots"] or (
+                _MOST_SLOTS if evaluation["target_errors"] else _DEFAULT_SLOTS
+            )
+
+    def variant(self, changes: Mapping[str, Any]) -> Self:
+        """This experiment with some dotted keys of its config set, such as {"scenario.snr_db": -15}."""
+        document = changed(self._document, changes.items())
+        other = object.__new__(type(self))
+        other._allow = self._allow
+        other._adopt(document, self._folder, idle_keys(document, changes))
+        return other
+
+    @cached_property
+    def scenarios(self) -> list[Scenario]:
+        """Every network of the config. Training uses them all, and everything else the first."""
+        sections = self.config["scenario"] or {"kind": EXISTING, "source": self.config["model"]}
+        return [self._scenario(section) for section in (sections if isinstance(sections, list) else [sections])]
+
+    @cached_property
+    def scenario(self) -> Scenario:
+        """The true network, which the slots follow."""
+        return self.scenarios[0]
+
+    @cached_property
+    def assumed_scenario(self) -> Scenario:
+        """The scenario with the changes of the `assumed` section."""
+        return self.scenario.replace(**self._assumptions)
+
+    @cached_property
+    def detector(self) -> Detector:
+        """The detector, with its codebook."""
+        if self.config["model"] is None:
+            return self.detector_for(self.assumed_scenario, self._codebook())
+        carry_over = self.config["transfer"]
+        if carry_over is None and self._assumptions.keys() - {"noise_var"}:
+            carry_over = True  # there is no other way to give it these assumptions
+        model = self._model(self.config["model"])
+        model = placed(model, self.assumed_scenario, carry_over, lambda: self.config["codebook"] and self._codebook())
+        return model if self._precision is None else model.to(self._precision)
+
+    @property
+    def slots(self) -> SlotDataset:
+        """The simulated test slots."""
+        options = self.config["evaluation"]
+        return SlotDataset(self.scenario, self.detector.codebook, options["slots"] or _DEFAULT_SLOTS, options["seed"])
+
+    def recorded(self, split: Split) -> tuple[torch.Tensor, ...] | None:
+        """The slots that the `recorded` section names for a split, as (Y, X, active) or (Y, active); else None."""
+        if not self._has_recorded(split):
+            return None
+        return LabelledFile(**self.config["recorded"][split]).read(self.scenario, self.detector.codebook.energy.dtype)
+
+    def evaluate(self, *, progress: bool = False, detector: Detector | None = None, **changes: Any) -> Report:
+        """Measure the detector on the test slots, as `torchura evaluate` does.
+
+        Args:
+            progress: Show a progress bar.
+            detector: Another detector to measure in place of the config's.
+            changes: Keys of the `evaluation` section for this call alone, or the `metrics` of `evaluate`.
+        """
+        detector = self.detector if detector is None else detector
+        options = self.config["evaluation"] | changes
+        size, seed = options.pop("slots"), options.pop("seed")
+        slots: Any = self.recorded("test")
+        if slots is None:
+            slots = SlotDataset(self.scenario, detector.codebook, size, seed)
+        else:
+            slots = tuple(part[:size] for part in slots)
+        if (calibration := self.recorded("calibration")) is not None:
+            options["calibration"] = calibration
+        try:
+            report = evaluate(detector, slots, **options, progress=progress)
+        except Interrupted as interruption:
+            interruption.report.config = plain(self.config)
+            raise
+        report.config = plain(self.config)
+        return report
+
+    def detector_for(self, scenario: Scenario, codebook: Codebook) -> Detector:
+        """The config's `detector` section, built for another scenario or codebook."""
+        module = build("detector", self.config["detector"], self._folder, scenario=scenario, codebook=codebook)
+        if not isinstance(module, nn.Module):
+            raise TorchuraError(f"the config's detector must be a module, got {type(module).__name__}")
+        detector = as_detector(module, scenario, codebook)
+        return detector.double() if self._precision == torch.float64 else detector
+
+    def detector_for_theory(self) -> Detector:
+        """The detector, with a stand-in for a large random codebook where the theory needs none of its entries.
+
+        Predictions then serve sizes that could never be stored.
+        """
+        codebook = self.config["codebook"]
+        random = codebook is not None and codebook["kind"] in ("gaussian", "qpsk") and not codebook.get("trainable")
+        large = self.scenario.length * self.scenario.total_codewords > _MOST_ENTRIES_FOR_THEORY
+        if self.config["model"] is None and random and large:
+            with suppress(TorchuraError):  # raised by a detector that reads the entries
+                return self.detector_for(self.assumed_scenario, Ensemble(self.scenario))
+        return self.detector
+
+    @property
+    def _assumptions(self) -> dict[str, Any]:
+        given = (self.config["assumed"] or {}).items()
+        return {name: load_value(name, value, None) for name, value in given if value is not None}
+
+    def _scenario(self, section: dict[str, Any]) -> Scenario:
+        if section["kind"] != EXISTING:
+            return build("scenario", section, self._folder)
+        source = section["source"]
+        scenario = source if isinstance(source, Scenario) else self._opened(source).scenario
+        changes = {name: value for name, value in section.items() if name not in ("kind", "source")}
+        return changed_scenario(scenario, **build_arguments(changes, self._folder))
+
+    def _codebook(self) -> Codebook:
+        section = self.config["codebook"] or {"kind": "gaussian"}
+        if section["kind"] != EXISTING:
+            return build("codebook", section, self._folder, scenario=self.scenario).to(self._precision or torch.float32)
+        source = section["source"]
+        codebook = source if isinstance(source, Codebook) else self._opened(source).codebook
+        return self._own(codebook) if self._precision is None else self._own(codebook).to(self._precision)
+
+    def _own(self, codebook: Codebook) -> Codebook:
+        """A user's codebook is copied only if this experiment could change it, as it may be large."""
+        moved = any((self.config[name] or {}).get("device") for name in ("evaluation", "training", "detection"))
+        changeable = moved or self._precision is not None or any(True for _ in codebook.parameters())
+        return copy.deepcopy(codebook) if changeable else codebook
+
+    def _opened(self, source: Any) -> Detector:
+        """A saved model, read once; or the detector that stands for one."""
+        if not isinstance(source, str):
+            if not isinstance(source, Detector):
+                raise TorchuraError(f"{type(source).__name__} is no Detector, so the config needs a scenario")
+            return source
+        if source not in self._models:
+            with searching(self._folder):
+                self._models[source] = load(source, allow=self._allow)
+        return self._models[source]
+
+    def _model(self, source: Any) -> Detector:
+        """The config's model, as a detector that may be changed."""
+        if isinstance(source, str):
+            return self._opened(source)
+        if not isinstance(source, Detector):
+            return as_detector(copy.deepcopy(source), self.assumed_scenario, self._codebook())
+        return copy.deepcopy(source, {id(source.codebook): self._own(source.codebook)})
+
+    @property
+    def _precision(self) -> torch.dtype | None:
+        return {32: torch.float32, 64: torch.float64}.get(self.config["precision"])
+
+    def _has_recorded(self, split: Split) -> bool:
+        return (self.config["recorded"] or {}).get(split) is not None
