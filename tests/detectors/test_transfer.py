@@ -84,3 +84,8 @@ def test_precision_and_a_given_covariance_are_kept():
     moved = ura.transfer(detector, LONGER)
     assert moved.codebook.dtype == torch.complex128
     assert_close(moved.denoiser.covariance[1], covariance, rtol=1e-9)
+
+
+def test_a_detector_around_another_moves_with_it():
+    inner = learned(ura.SharedDenoiser(OLD))
+    assert_same_answers(ura.transfer(ura.LinearMMSE(inner), OTHER), ura.LinearMMSE(ura.transfer(inner, OTHER)))

@@ -181,3 +181,11 @@ def test_torchmetrics_agree_with_evaluate():
     for name, metric in metrics.items():
         assert metric.compute().dtype == torch.float64
         assert metric.compute().item() == pytest.approx(report.metrics[name].empirical, rel=1e-5)
+
+
+def test_a_mixture_fitted_to_taps_finds_the_gains_of_all_taps_together(tmp_path):
+    scenario = small(delays=ura.Delays(paths=[0, 2], powers=[1, 0.5]))
+    detector = ura.AMP(scenario, ura.GaussianCodebook(scenario), 1, ura.GaussianMixture(scenario, 1))
+    options = TrainingOptions(steps=1, batch_size=1, validation_slots=1, learning_rate=1e-9, fit_samples=2000)
+    training.train(detector, tmp_path, options)
+    assert_close(detector.denoiser.gains[:, 0], scenario.gains, rtol=0.05)

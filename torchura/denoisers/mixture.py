@@ -6,7 +6,7 @@ from typing import Self
 import torch
 from torch import Tensor, nn
 
-from torchura._core.checks import Array, whole
+from torchura._core.checks import Array, as_tensor, whole
 from torchura._core.random import generator, normal
 from torchura._core.tensors import power, scaled
 from torchura.denoisers.base import LocationDenoiser, flushed, negligible
@@ -72,11 +72,15 @@ class GaussianMixture(LocationDenoiser):
         """Fit the gains and weights to channel samples by expectation-maximisation, in place.
 
         Args:
-            vectors: Noiseless channels of active users: [U, S, F], or [S, F] as for a `ChannelBank`.
+            vectors: Noiseless channels of active users: [U, S, F], or [S, F] as for a `ChannelBank`. With delays
+                they may have a column for each tap.
             location: [S], the location of each of [S, F] vectors.
             rounds: How many EM steps to take.
         """
-        scenario, bank = self.scenario, ChannelBank(vectors, location)
+        scenario, vectors = self.scenario, as_tensor("vectors", vectors)
+        if scenario.taps > 1 and vectors.shape[-1:] == (scenario.columns,):  # a gain is the power of all taps
+            vectors = torch.linalg.vector_norm(vectors.unflatten(-1, (scenario.taps, -1)), dim=-2)
+        bank = ChannelBank(vectors, location)
         bank.check(scenario)
         powers, present = _padded_powers(bank, scenario)
         shape = scenario.antennas * (0.5 if scenario.real else 1.0)

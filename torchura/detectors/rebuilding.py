@@ -9,10 +9,12 @@ from torch import Tensor, nn
 
 from torchura._core.errors import TorchuraError, first_line
 from torchura.denoisers.bernoulli_gaussian import BernoulliGaussian
+from torchura.detectors.detector import Detector
 from torchura.system.codebook import Codebook
 from torchura.system.scenario import Scenario
 
 _Module = TypeVar("_Module", bound=nn.Module)
+_Detector = TypeVar("_Detector", bound=Detector)
 
 
 class Rebuilder:
@@ -36,17 +38,17 @@ class Rebuilder:
             )
         return self._built(codebook).to(codebook.device, codebook.energy.dtype)
 
-    def detector_like(self, detector: _Module) -> _Module:
+    def detector_like(self, detector: _Detector) -> _Detector:
         """One of the same kind on the new codebook."""
-        if not _takes_scenario(detector):
-            raise TorchuraError(
-                f"{type(detector).__name__} cannot be built for another network: it takes no `scenario`"
-            )
-        assert self._codebook is not None
         # A user's module draws its weights from the global generator, and must draw the same ones every time.
         with torch.random.fork_rng(devices=[]):
             torch.default_generator.manual_seed(0)
-            return self._built(detector).to(self._codebook.device)
+            built = self._built(detector)
+        if not _takes_scenario(detector) and built.scenario is not self._scenario:
+            raise TorchuraError(
+                f"{type(detector).__name__} cannot be built for another network: it takes no `scenario`"
+            )
+        return built.to(built.codebook.device)
 
     def _moved(self, value: Any) -> Any:
         if isinstance(value, Scenario | Codebook):
@@ -56,7 +58,7 @@ class Rebuilder:
         if not isinstance(value, nn.Module):
             return value
         if id(value) not in self._done:
-            if _takes_scenario(value):
+            if _takes_scenario(value) or isinstance(value, Detector):
                 self._done[id(value)] = self._built(value)
             else:
                 for part in list(value.modules())[1:]:

@@ -47,6 +47,8 @@ def train_and_compare(
     parse_decision(config["evaluation"]["decision"], experiment.scenario)
     if config["model"] == str((out / MODEL_FILE).resolve()):
         raise TorchuraError("the run would replace the model that it starts from; choose another --out")
+    if len(experiment.scenarios) > 1 and any(value is not None for value in (config["assumed"] or {}).values()):
+        raise TorchuraError("with a list of scenarios the detector assumes each one as it is; remove `assumed`")
     options = training.TrainingOptions(**config["training"] or {})
     if config["model"] is not None:
         options = replace(options, fit_samples=None)  # a fit would discard what the model has learned
