@@ -25,7 +25,13 @@ def test_python_examples_run(page, tmp_path, monkeypatch, capsys):
     namespace = {"__name__": "example"}
     for code in blocks(page, "python"):
         exec(compile(code, page.name, "exec"), namespace)
-    assert "nan" not in capsys.readouterr().out.split()
+    printed = capsys.readouterr().out
+    assert not re.search(r"\bnan\b", printed)
+    # A report shows a figure that is NaN or missing as a dash, so look for the numbers themselves.
+    for label in ("Missed detection", "False alarm", "NMSE \\(dB\\)"):
+        assert all(re.match(r"-?\d", cell) for cell in re.findall(rf"^{label} +(\S+)", printed, re.MULTILINE))
+    for report in (value for value in namespace.values() if isinstance(value, ura.Report) and value.counts["slots"]):
+        assert None not in (report.metrics["md"].empirical, report.metrics["fa"].empirical)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -16,6 +16,8 @@ def power(x: Tensor) -> Tensor:
     """|x|², three times faster than through abs, and smooth at zero."""
     if not x.is_complex():
         return x.square()
+    if x.requires_grad and readable(x):
+        return (x * x.conj()).real  # its backward pass is a third faster
     real, imag = to_parts(x).square().unbind(-1)
     return real + imag
 

@@ -1,6 +1,7 @@
 """What all detectors share, and how each describes itself."""
 
 import math
+from functools import cached_property
 from itertools import chain
 from typing import Any
 
@@ -78,10 +79,10 @@ class Detector(RealStateModule):
         """The best classical form of this detector, for `scenario` or its own. None if it has none."""
         return None
 
-    @property
+    @cached_property  # which, unlike a property, leaves a subclass free to use the name for an attribute
     def denoisers(self) -> list[nn.Module]:
         """The denoiser of each layer, if it has any."""
-        return []
+        return dict(self.named_children()).get("denoisers", [])  # type: ignore[return-value]
 
     def users(self, estimate: Estimate) -> Users | None:
         """Each codeword's timing offset, position and number of users. None if the detector cannot tell."""

@@ -101,8 +101,8 @@ class EP(IterativeDetector):
         return Estimate(x, llr, r, told), EPState(*damped)
 
     def state_evolution(self, truth: Scenario) -> str:
-        """None is known at the lengths at which EP is used."""
-        return "EP gives each row its own noise, which no recursion here describes"
+        """None."""
+        return "no recursion follows the iterations of EP, though on long random codes it ends near AMP's fixed point"
 
     def untrained(self, scenario: Scenario | None = None) -> "EP":
         """EP of the same depth with the Bayes denoiser, on the codebook as it is now."""

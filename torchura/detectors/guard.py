@@ -126,7 +126,7 @@ def _judge(attempt: Attempt, signs: Signs) -> _Outcome:
 
 @torch.no_grad()
 def _fit(attempt: Attempt, x: Tensor) -> _Fit:
-    y, s = attempt.problem[:2]
+    y, s = attempt.problem.y, attempt.problem.s
     sent, x = s(x.detach()), x if s.energy is None else x * s.energy.sqrt()
     received, explained, misfit, energy = (slot_energy(each) for each in (y, sent, y - sent, x))
     silence = _ROUNDING_MARGIN * y.shape[-2] * s.floor.sum(-1)

@@ -1,7 +1,7 @@
 """The problem that an iteration solves, and its two products."""
 
 import copy
-from typing import NamedTuple
+from dataclasses import dataclass
 
 from torch import Tensor
 
@@ -110,7 +110,8 @@ class Products:
         return energy if self.energy is None else energy * self.energy[rows].mT
 
 
-class Problem(NamedTuple):
+@dataclass(frozen=True)
+class Problem:
     """What stays the same through one decoding of Y = S X + noise, scaled so that the codewords have unit energy.
 
     Attributes:

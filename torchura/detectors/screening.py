@@ -5,6 +5,7 @@ is repeated on all rows. That gives every row its LLR, and shows whether one tha
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 from torch import Tensor
@@ -29,7 +30,7 @@ class Screening:
         return None if self._field is None else problem.s.worth_keeping(state._asdict()[self._field])
 
     def restrict(self, problem: Problem, state: Any, kept: Tensor) -> tuple[Problem, Any]:
-        return problem._replace(s=problem.s.restricted(kept)), self._changed(state, lambda x: x[:, kept])
+        return replace(problem, s=problem.s.restricted(kept)), self._changed(state, lambda x: x[:, kept])
 
     def complete(
         self, last_step: Callable[[Problem, Any], Iterate], problem: Problem, state: Any, iterate: Iterate

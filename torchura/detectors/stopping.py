@@ -25,10 +25,10 @@ class Stopping:
         if previous is not None and self._settled is not None:
             iterate = select(self._settled, previous, iterate)
         change = iterate.x if previous is None else iterate.x - previous.x
-        y, _, noise_var, floor, damping, _ = self._problem
-        level = noise_var + floor if iterate.level is None else iterate.level.detach()
+        problem = self._problem
+        level = problem.noise_var + problem.floor if iterate.level is None else iterate.level.detach()
         # By state evolution, ‖ΔX‖²/L is what the next iteration would take off the effective noise.
-        gain = antenna_energy(change.detach()) / (y.shape[-2] * (1 - damping) ** 2) / level
+        gain = antenna_energy(change.detach()) / (problem.y.shape[-2] * (1 - problem.damping) ** 2) / level
         settled = gain.mean(-1) <= self._tolerance
         self._latest, self._settled = iterate, settled if self._settled is None else settled | self._settled
         return iterate

@@ -1,3 +1,0 @@
-from torchura.io.configs.schema import Checker
-
-__all__ = ["Checker"]
