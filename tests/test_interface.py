@@ -19,8 +19,8 @@ import typer
 import torchura as ura
 from tests.helpers import DATA, ROOT
 from torchura.cli.app import app
-from torchura.io.kinds import FAMILIES
 from torchura.io.configs.schema import Checker
+from torchura.io.kinds import FAMILIES
 
 NAMESPACES = (ura, ura.scenarios, ura.theory, ura.training)
 LAYERS = ("_core", "system", "denoisers", "detectors", "theory", "evaluation", "io", "training", "studies", "cli")
@@ -127,7 +127,9 @@ def test_no_modules_import_each_other_in_a_circle():
     graph = {}
     for module, path in paths.items():
         nodes = [node for node in ast.walk(ast.parse(path.read_text())) if isinstance(node, ast.ImportFrom)]
-        names = {name for node in nodes for alias in node.names for name in (node.module, f"{node.module}.{alias.name}")}
+        names = {
+            name for node in nodes for alias in node.names for name in (node.module, f"{node.module}.{alias.name}")
+        }
         graph[module] = names & paths.keys()
     assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(paths)
 
@@ -141,7 +143,9 @@ def test_nothing_outside_the_detectors_asks_which_one_it_has():
 
 def test_importing_loads_nothing_heavy():
     heavy = {"lightning", "matplotlib", "torchmetrics", "h5py", "typer"}
-    code = f"import sys, torchura; torchura.evaluate, torchura.load, torchura.sweep; print(*{heavy} & sys.modules.keys())"
+    code = (
+        f"import sys, torchura; torchura.evaluate, torchura.load, torchura.sweep; print(*{heavy} & sys.modules.keys())"
+    )
     assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout.strip() == ""
 
 

@@ -79,4 +79,4 @@ figures["md"]
 # of the users that were found are also more exact with AMP.
 
 # %%
-figures["delay_error"]
+figures["timing_error"]

@@ -1,114 +1,96 @@
-"""Decoding speed in complex64, against the NumPy baseline and the floor of T products SᴴZ."""
+"""Decoding speed in complex64 against the NumPy baseline, with the same iterations and no tolerance."""
+
+import shutil
 
 import torch
 
 import torchura as ura
 from tests.benchmarks.baseline import NumpyAMP
 from tests.benchmarks.timing import race, show
-from torchura.detectors.record import ErrorMeter
-from torchura.evaluation.batches import load_batch
-from torchura.evaluation.tally import count_batch
+from torchura._core.memory import hold_freed_memory
+from torchura.system import kernels
 
-TOLERANCE = 0.01
-ACCURACY_SLOTS = 8
-
-
-def error_ratio(detector, baseline, slots):
-    """The detector's squared error over the baseline's, on the same users and noise."""
-    ours = theirs = 0.0
-    own = ura.SlotDataset(slots.scenario, detector.codebook, len(slots), slots.seed)
-    for slot, twin in zip(iter(slots), iter(own), strict=True):
-        theirs += (torch.from_numpy(baseline(slot.y.numpy())[0]) - slot.x).norm() ** 2
-        ours += (detector(twin.y).x - twin.x).norm() ** 2
-    return f"MSE × {ours / theirs:.4f}"
+SHORT = ura.scenarios.wyner(-3, length=64, codewords=128)
+# The name, the scenario, the iterations, the slots of a batch, and the targets in full and in low precision.
+CASES = (
+    ("hexagonal at −22 dB", ura.scenarios.hexagonal(-22), 10, 4, 1.5, 3),
+    ("wyner at −15 dB", ura.scenarios.wyner(-15), 15, 32, 6.5, 9),
+    ("the sizes of spread", ura.scenarios.spread().replace(channel=ura.Fading()), 8, 16, 1.2, 2),
+    ("wyner with L = 64", SHORT, 20, 256, 3.5, None),
+    ("wyner with L = 64, one slot", SHORT, 20, 1, 0.3, None),
+    ("hexagonal at 10 dB", ura.scenarios.hexagonal(10), 10, 1, 8, None),
+)
+BASELINE_SLOTS = 8
 
 
-def hexagonal(snr_rx_db):
-    scenario = ura.scenarios.hexagonal(snr_rx_db)
+def error_ratio(estimate, baseline, y, x):
+    """The detector's squared error over the baseline's, on the first slots. The baseline can diverge on short codes."""
+    theirs = torch.stack([torch.from_numpy(baseline(slot)[0]) for slot in y[:BASELINE_SLOTS].numpy()])
+    return float((estimate.x - x)[:BASELINE_SLOTS].norm() ** 2 / (theirs - x[:BASELINE_SLOTS]).norm() ** 2)
+
+
+def products(codebook, y, x, iterations):
+    """The products of a decoding alone: T of each, since the guard's takes the place of the first S X."""
+    x = x.transpose(0, 1).contiguous().transpose(0, 1)
+    for _ in range(iterations):
+        codebook(x), codebook.adjoint(y)
+
+
+def case(name, scenario, iterations, slots, target, low_target):
     codebook = ura.GaussianCodebook(scenario)
-    slots = ura.SlotDataset(scenario, codebook, ACCURACY_SLOTS)
-    baseline = NumpyAMP(scenario, codebook.matrix.numpy(), 10)
-    return scenario, codebook, slots, baseline
-
-
-def hexagonal_high_snr():
-    scenario, codebook, slots, baseline = hexagonal(10)
-    fourier = ura.FourierCodebook(scenario)
-    dense, early, vamp = (
-        ura.AMP(scenario, codebook),
-        ura.AMP(scenario, codebook, tolerance=TOLERANCE),
-        ura.VAMP(scenario, fourier),
-    )
-    y, fourier_y = slots[0].y, ura.SlotDataset(scenario, fourier)[0].y
-    estimate, rows = dense(y[None]), codebook.matrix.mT
-    threshold = ura.predict(scenario).threshold
-
-    def predict():
-        prediction = ura.predict(scenario)
-        return prediction.md, prediction.fa, prediction.mse_detected, prediction.power_false_alarm
-
-    def bookkeeping():
-        _, x, active = load_batch(slots, 0, 1, dense)
-        meter = ErrorMeter(x)  # as in a decoding that goes on with the active rows after its first iteration
-        meter(estimate.x, None)
-        sent = active[0].nonzero()[:, 0]
-        for _ in range(9):
-            meter(estimate.x[:, sent], sent)
-        return count_batch(scenario, estimate, x, active, estimate.active(scenario, threshold))
-
-    t = race(
-        baseline=lambda: baseline(y.numpy()),
-        floor=lambda: [rows @ y for _ in range(10)],  # in the layout that torch multiplies fastest
-        dense=lambda: dense(y),
-        early=lambda: early(y),
-        vamp=lambda: vamp(fourier_y),
-        predict=predict,
-        bookkeeping=bookkeeping,
-    )
-    show("hexagonal, NumPy baseline, one slot", f"{t['baseline'] * 1e3:.0f} ms")
-    result = f"{t['baseline'] / t['dense']:.1f}× baseline, {t['dense'] / t['floor']:.2f}× floor"
-    show("hexagonal, 10 iterations", f"{result}, {error_ratio(dense, baseline, slots)}", "≥ 3×, ≤ 1.2× floor")
-    for name, case, detector, target in (
-        ("early", "stopping early", early, "≥ 5×"),
-        ("vamp", "Fourier VAMP", vamp, "≥ 25×"),
-    ):
-        show(
-            f"hexagonal, {case}",
-            f"{t['baseline'] / t[name]:.1f}× baseline, {error_ratio(detector, baseline, slots)}",
-            target,
-        )
-    show("hexagonal, predict with all its figures", f"{t['predict'] / t['dense']:.2f}× a dense slot", "< 1×")
+    y, x, _ = ura.SlotDataset(scenario, codebook, slots).batch(range(slots))
+    baseline = NumpyAMP(scenario, codebook.matrix.numpy(), iterations)
+    detectors = {"full": ura.AMP(scenario, codebook, iterations)}
+    if low_target and kernels.has_bfloat16(torch.device("cpu")):
+        detectors["bfloat16"] = ura.AMP(scenario, codebook, iterations, low_precision=True)
+    if slots > 1 and shutil.which("c++"):
+        torch.compiler.reset()
+        detectors["compiled"] = ura.AMP(scenario, codebook, iterations)
+        detectors["compiled"].denoiser.compile()
+    runs = {kind: lambda detector=detector: detector(y) for kind, detector in detectors.items()}
+    t = race(baseline=lambda: baseline(y[0].numpy()), products=lambda: products(codebook, y, x, iterations), **runs)
     show(
-        "hexagonal, drawing a slot and counting its errors",
-        f"{t['bookkeeping'] / t['dense']:.1%} of a dense slot",
-        "≤ 10%",
+        name,
+        f"baseline {t['baseline'] * 1e3:.3g} ms a slot; products alone {slots * t['baseline'] / t['products']:.2f}×",
     )
+    for kind, detector in detectors.items():
+        estimate = detector(y)
+        result = f"{slots * t['baseline'] / t[kind]:.2f}×, MSE × {error_ratio(estimate, baseline, y, x):.4f}"
+        wanted = {"full": f"{target}×", "bfloat16": f"{low_target}×"}.get(kind, "")
+        show(f"  {kind}", f"{result}, {int(estimate.rescued.sum())} decoded again", wanted)
 
 
-def hexagonal_low_snr():
-    scenario, codebook, slots, baseline = hexagonal(-22)
-    dense, early, y = (ura.AMP(scenario, codebook), ura.AMP(scenario, codebook, tolerance=TOLERANCE), slots[0].y)
-    t = race(baseline=lambda: baseline(y.numpy()), dense=lambda: dense(y), early=lambda: early(y))
-    for name, case, detector, target in (
-        ("dense", "10 iterations", dense, ""),
-        ("early", "stopping early", early, "≥ 3×"),
-    ):
-        result = f"{t['baseline'] / t[name]:.1f}× baseline, {error_ratio(detector, baseline, slots)}"
-        show(f"hexagonal at −22 dB, {case}", result, target)
+def fourier():
+    scenario = ura.scenarios.hexagonal(10)
+    dense, codebook = ura.GaussianCodebook(scenario), ura.FourierCodebook(scenario)
+    baseline, vamp = NumpyAMP(scenario, dense.matrix.numpy(), 10), ura.VAMP(scenario, codebook)
+    (y, x, _), own = ura.SlotDataset(scenario, dense).batch([0]), ura.SlotDataset(scenario, codebook).batch([0]).y
+    t = race(baseline=lambda: baseline(y[0].numpy()), vamp=lambda: vamp(own))
+    result = f"{t['baseline'] / t['vamp']:.1f}×, MSE × {error_ratio(vamp(own), baseline, y, x):.4f}"
+    show("hexagonal at 10 dB, Fourier VAMP", result, "20×")
 
 
-def wyner():
-    scenario = ura.scenarios.wyner()
+def compiled_denoisers():
+    scenario = ura.scenarios.spread()
     codebook = ura.GaussianCodebook(scenario)
-    slots, detector = ura.SlotDataset(scenario, codebook, 8), ura.AMP(scenario, codebook, 20)
-    baseline, y = NumpyAMP(scenario, codebook.matrix.numpy(), 20), load_batch(slots, 0, 8, detector).y
-    t = race(baseline=lambda: [baseline(slot) for slot in y.numpy()], batch=lambda: detector(y))
-    result = f"{t['baseline'] / t['batch']:.1f}× baseline, {error_ratio(detector, baseline, slots)}"
-    show("wyner, 20 iterations, batch of 8, per slot", result, "≥ 3×")
+    y = ura.SlotDataset(scenario, codebook).batch(range(16)).y
+    for kind in (ura.GaussianMixture, ura.NeuralDenoiser, ura.SharedDenoiser):
+        torch.compiler.reset()
+        eager, compiled = (ura.AMP(scenario, codebook, 8, kind(scenario), damping=0) for _ in range(2))
+        compiled.denoiser.compile()
+        t = race(eager=lambda eager=eager: eager(y), compiled=lambda compiled=compiled: compiled(y))
+        show(f"decoding spread, compiled {kind.__name__}", f"{t['eager'] / t['compiled']:.2f}× eager")
 
 
 def run():
     with torch.no_grad():
-        hexagonal_high_snr()
-        hexagonal_low_snr()
-        wyner()
+        for each in CASES:
+            case(*each)
+        fourier()
+        if shutil.which("c++"):
+            compiled_denoisers()
+
+
+if __name__ == "__main__":
+    hold_freed_memory()
+    run()
