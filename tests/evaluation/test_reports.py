@@ -124,3 +124,11 @@ def test_a_sampled_rate_of_zero_is_shown_as_a_bound():
     )
     assert report.metrics["fa"].predicted == 0
     assert "< 4e-03" in str(report)
+
+
+def test_a_damaged_report_is_refused_by_name(tmp_path):
+    content = json.loads((DATA / "v2" / "report.json").read_text())
+    del content["network"]["description"]
+    (tmp_path / "report.json").write_text(json.dumps(content))
+    with pytest.raises(ura.TorchuraError, match=r"report\.json is a damaged report"):
+        ura.Report.load(tmp_path)

@@ -6,7 +6,6 @@ import torch
 import torchura as ura
 from tests.helpers import Plain, assert_close, batch, perturbed, small
 
-
 FIGURES = ("md", "fa", "equal_error", "mse", "nmse", "mse_detected", "power_false_alarm", "rate")
 NOT_FOR_SEPARATED = ("mse_detected", "power_false_alarm", "rate")
 

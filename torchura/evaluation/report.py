@@ -81,9 +81,11 @@ class Report(Findings):
             raise TorchuraError(f"{path} is truncated or not JSON: {first_line(error)}") from None
         check_header(content, "report", _VERSION, path)
         try:
-            return cls._from_dict(content, content["version"])
+            report = cls._from_dict(content, content["version"])
+            as_text(report)  # what cannot be shown should fail here, with the file's name
         except (AttributeError, KeyError, TypeError) as error:
             raise TorchuraError(f"{path} is a damaged report: {type(error).__name__} {first_line(error)}") from None
+        return report
 
     @classmethod
     def _from_dict(cls, content: dict[str, Any], version: int) -> "Report":

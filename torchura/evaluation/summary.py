@@ -27,6 +27,7 @@ from torchura.theory.decision import Decision, idle_codewords
 _METRICS = ("md", "fa", "equal_error", "mse", "nmse", "mse_detected", "power_false_alarm")
 _CURVES = ("mse_by_iteration", "md_by_location", "fa_by_location", "md_by_threshold", "fa_by_threshold")
 _CURVE_POINTS = 48
+_MANY_LINKS = 4096  # beyond this, the predicted curve is the dearest part of a report, and gets half the points
 _THEORY_THRESHOLDS = 0.05 * np.sinh(np.linspace(-8.5, 8.5, 61))  # an LLR's scale may be 0.1 or 100
 _NO_THEORY = {"method": "none", "explanation": "No prediction was asked for.", "effective_noise": None}
 _RECORDED = "Recorded slots need not follow the model that the detector assumes, and all theory here is for that model."
@@ -54,8 +55,9 @@ class Summary:
 
     def report(self, tally: Tally | None, *, partial: bool = False) -> Report:
         """Without a tally, the report holds the theory alone."""
-        chosen = _curve_points(tally)
-        thresholds = _THEORY_THRESHOLDS if chosen is None else CURVE_THRESHOLDS[chosen]
+        stride = 2 if self.scenario.gains.numel() * self.scenario.taps > _MANY_LINKS else 1
+        chosen = _curve_points(tally, _CURVE_POINTS // stride)
+        thresholds = _THEORY_THRESHOLDS[::stride] if chosen is None else CURVE_THRESHOLDS[chosen]
         measured, own = self._measured(tally, chosen), self.extras.measured(tally)
         columns = {("empirical", "low", "high"): measured} | (
             self.expected.columns(thresholds) if self.expected else {}
@@ -130,7 +132,7 @@ def _entries(name: str, columns: dict[tuple[str, ...], Figures]) -> list[Metric]
     return [Metric(**dict(zip(lists, row, strict=True))) for row in zip(*lists.values(), strict=True)]
 
 
-def _curve_points(tally: Tally | None) -> np.ndarray | None:
+def _curve_points(tally: Tally | None, count: int) -> np.ndarray | None:
     """Thresholds at which both kinds of error were seen, evenly spaced along the curve on log axes."""
     if tally is None:
         return None
@@ -139,7 +141,7 @@ def _curve_points(tally: Tally | None) -> np.ndarray | None:
     if not len(seen):
         return None
     along = np.log(md[seen] / fa[seen])
-    picks = np.searchsorted(along, np.linspace(along[0], along[-1], _CURVE_POINTS))
+    picks = np.searchsorted(along, np.linspace(along[0], along[-1], count))
     return seen[np.unique(picks.clip(max=len(seen) - 1))]
 
 

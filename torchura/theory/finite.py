@@ -35,7 +35,7 @@ from torchura.theory.strata import Senders, choose_slots, systematic_variance, u
 
 _SAMPLES = 2**17  # rows by default, which set an error rate of 1% to about 3%
 _BUDGET = 3 * 2**23  # entries that pass through the denoisers by default, which takes about half a second
-_LEAST_SLOTS, _MOST_SLOTS = 8, 2048
+_LEAST_SLOTS, _MOST_SLOTS = 8, 512
 _OVERDRAFT = 4  # the least slots may cost so many budgets; beyond that, the default is to do without
 _GROUP_ENTRIES = 2**18  # of the slots that are iterated together, so that their arrays stay in the cache
 _SHAPE_ENTRIES = 2**22  # the same where they share an estimate of the noise's correlation
@@ -136,7 +136,7 @@ class _Group:
         for _ in range(min(_OWN_STEPS, recursion.iterations)):
             other_r = other + noise + scaled(other_mean - other, 1 - e)
             other_mean = recursion.denoise(t, other_r, covariance).mean
-        llr, other_llr = (self._llr(t, *rows, e, covariance) for rows in ((r, mean), (other_r, other_mean)))
+        llr, other_llr = self._llr(t, r, mean, e, covariance), self._llr(t, other_r, other_mean, e, covariance)
         return Samples(
             effective_noise=recursion.by_iteration(noises, 1),
             mse=recursion.by_iteration(mse, 1),

@@ -101,7 +101,8 @@ def _replica(recursion: Recursion, copies: int, last_copies: int, rng: np.random
         error, more = denoised(t, x, recursion.coloured(white, covariance), covariance)
         llr, energy = torch.cat([llr, more], dim=1), torch.cat([energy, row_energy(error)], dim=1)
     run = (recursion.by_iteration(noises), recursion.by_iteration(mse), power, llr, energy)
-    return Samples(*(part[None] for part in run), weight=power.new_ones(1), presence=power.new_ones(1, 2))
+    equal_weights = (power.new_ones(()), power.new_ones(2))
+    return Samples(*(part[None] for part in (*run, *equal_weights)))
 
 
 def _draw(recursion: Recursion, copies: int, rng: np.random.Generator) -> tuple[Tensor, Tensor]:
