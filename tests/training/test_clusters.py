@@ -7,15 +7,16 @@ import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
 
+import lightning
 import pytest
 import torch
 
 import torchura as ura
-from tests.helpers import ROOT, free_port
-from tests.training.parts import ONE_STEP, SHORT, AtStep, shared
+from tests.helpers import ROOT, assert_close, free_port
+from tests.training.parts import ONE_STEP, QUIET, SHORT, AtStep, shared
 from torchura._core.locks import folder_lock
 from torchura._core.processes import Launch, find_device, launch
-from torchura.training import TrainingOptions, train
+from torchura.training import DetectorModule, SlotDataModule, TrainingOptions, train
 
 LOOPBACK = {"MASTER_ADDR": "127.0.0.1", "GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
 JOB = {"SLURM_JOB_ID": "7", "SLURM_NTASKS": "4", "SLURM_PROCID": "0", "SLURM_LOCALID": "0", "ENVIRONMENT": "BATCH"}
@@ -113,6 +114,25 @@ def test_two_srun_tasks_hold_their_folder_and_stop_together_on_one_sigterm(tmp_p
             task.kill()
     assert [task.returncode for task in tasks] == [130, 130]
     assert "Traceback" not in "".join(outputs) and "".join(outputs).count("Interrupted") == 1
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="forks")
+@pytest.mark.filterwarnings("ignore::UserWarning:lightning", "ignore::FutureWarning")
+def test_a_users_trainer_on_two_devices_averages_the_gradients_of_different_slots(environment):
+    def trained(batch_size, **devices):
+        detector, options = shared(), TrainingOptions(batch_size=batch_size, validation_slots=1, gradient_clip=1e9)
+        module = DetectorModule(
+            detector,
+            options,
+            loss=lambda estimate, slot: (estimate.x - slot.x).abs().square().mean(),
+            optimizer=lambda weights: torch.optim.SGD(weights, 10),
+        )
+        data = SlotDataModule(detector.scenario, detector.codebook, options)
+        lightning.Trainer(max_steps=2, **devices, **QUIET).fit(module, datamodule=data)
+        return detector.denoiser.shift_output
+
+    environment(LOOPBACK | {"MASTER_PORT": str(free_port())})
+    assert_close(trained(1, devices=2, strategy="ddp_fork"), trained(2), rtol=1e-3, atol=1e-7)
 
 
 def test_a_killed_holder_leaves_no_lock(tmp_path):

@@ -189,3 +189,18 @@ def test_a_mixture_fitted_to_taps_finds_the_gains_of_all_taps_together(tmp_path)
     options = TrainingOptions(steps=1, batch_size=1, validation_slots=1, learning_rate=1e-9, fit_samples=2000)
     training.train(detector, tmp_path, options)
     assert_close(detector.denoiser.gains[:, 0], scenario.gains, rtol=0.05)
+
+
+def test_a_fine_tuned_model_is_compared_with_classical_amp_on_the_new_network(tmp_path):
+    old = small(channel=ura.Fading(correlation=0.8))
+    denoiser = ura.BernoulliGaussian(old, learnable=True, full_covariance=True)
+    ura.save(ura.AMP(old, ura.GaussianCodebook(old), 3, denoiser), tmp_path / "old.pt")
+    sizes = {"activity": [0.05, 0.15], "codewords": [60, 40], "length": 64, "antennas": 2, "noise_var": 0.02}
+    config = {
+        "scenario": {"gains": [[0.1, 0.7, 0.4], [1, 0.3, 0]], "channel": {"correlation": 0.8}, **sizes},
+        "evaluation": {"slots": 4, "decision": "map", "theory": False},
+    }
+    with pytest.warns(ura.TorchuraWarning, match="another network"):
+        report = ura.Experiment(config | {"model": str(tmp_path / "old.pt"), "training": SHORT}).train(tmp_path / "run")
+    fair = ura.Experiment(config | {"detector": {"iterations": 3, "denoiser": {"full_covariance": True}}}).evaluate()
+    assert report.untrained.metrics["nmse"].empirical == pytest.approx(fair.metrics["nmse"].empirical, rel=1e-5)

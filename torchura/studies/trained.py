@@ -1,12 +1,10 @@
 """Train a config's detector, and set it beside the untrained one."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from torchura import training
 from torchura._core.errors import TorchuraError, warn
@@ -15,17 +13,15 @@ from torchura._core.processes import is_first_process
 from torchura.evaluation.report import REPORT_FILE, Report
 from torchura.io.models import require_savable, save
 from torchura.studies.folders import claimed
+from torchura.studies.setup import Setup
 from torchura.system.scenario import Scenario
 from torchura.theory.decision import parse_decision
-
-if TYPE_CHECKING:
-    from torchura.studies.experiment import Experiment
 
 MODEL_FILE = "model.pt"
 
 
 def train_and_compare(
-    experiment: Experiment,
+    experiment: Setup,
     out: Path,
     *,
     overwrite: bool,
@@ -90,7 +86,7 @@ def train_and_compare(
     return report
 
 
-def _sources(experiment: Experiment) -> list[partial[Scenario]]:
+def _sources(experiment: Setup) -> list[partial[Scenario]]:
     """For each scenario of the config, the function that builds it with some of its keys changed."""
 
     def build(index: int, **keys: float) -> Scenario:
