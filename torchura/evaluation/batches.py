@@ -150,7 +150,3 @@ def _require_fit(slots: SlotDataset, detector: Detector, name: str) -> None:
     )
     if (sent - assumed).norm() > _SAME_CODEWORD * sent.norm():
         warn("the slots were sent with another codebook than the detector's; draw them with detector.codebook")
-
-
-def load_batch(slots: SlotDataset, start: int, size: int, detector: nn.Module) -> Slot:
-    return slots.batch(range(start, start + size))
