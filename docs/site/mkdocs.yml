@@ -38,6 +38,7 @@ plugins:
         python:
           paths: [../..]
           options:
+            extensions: [docstrings.py]
             heading_level: 2
             show_root_heading: true
             show_root_full_path: false

@@ -56,6 +56,15 @@ def test_vamp_takes_fewer_codewords_than_symbols():
     )
 
 
+@pytest.mark.parametrize("correlation", [0, 0.5])
+def test_vamp_keeps_its_precision_when_nearly_every_codeword_is_sent(correlation):
+    scenario = small(length=139, activity=0.9, noise_var=1e-4, channel=ura.Fading(correlation=correlation))
+    codebook = ura.ZadoffChuCodebook(scenario)
+    y, x, active = batch(scenario, codebook)
+    genie = nmse_db(ura.linear_mmse(scenario, codebook, y, active), x)
+    assert nmse_db(ura.VAMP(scenario, codebook, 30)(y).x, x) == pytest.approx(genie, abs=0.1)
+
+
 def test_vamp_is_as_good_as_amp_on_correlated_antennas():
     scenario = ura.scenarios.wyner(-8, length=256, codewords=512, antennas=4, channel=ura.Fading(correlation=0.9))
     codebook, denoiser = ura.GaussianCodebook(scenario), ura.BernoulliGaussian(scenario, full_covariance=True)

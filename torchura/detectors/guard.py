@@ -132,7 +132,7 @@ def _fit(attempt: Attempt, x: Tensor) -> _Fit:
     silence = _ROUNDING_MARGIN * y.shape[-2] * s.floor.sum(-1)
     excess = energy / received.clamp_min(attempt.signal_energy)
     plausible = (misfit <= _WORST_FIT * received + silence) & (excess <= _MOST_ENERGY)
-    least_squares = (received + explained - misfit) / (2 * explained)
+    least_squares = (y.conj() * sent).real.sum((1, 2)) / explained
     factor = least_squares.minimum(excess.rsqrt()).nan_to_num(0).clamp(0, 1)
     return _Fit(plausible, misfit / (y.shape[-2] * y.shape[-1]), factor)
 

@@ -37,6 +37,13 @@ class LinearMMSE(Detector):
         self.threshold = None if threshold is None else per_location("threshold", threshold, self.scenario.locations)
         self.score_is_llr, self.prefers_calibration = detector.score_is_llr, detector.prefers_calibration
 
+    def assume(self, scenario: Scenario) -> None:
+        """Tell the detector that decides as well."""
+        super().assume(scenario)
+        for inner in self.children():
+            if isinstance(inner, Detector):
+                inner.assume(scenario)
+
     def default_threshold(self) -> Tensor:
         """Its own `threshold`, or that of the detector that decides."""
         return self.detector.default_threshold() if self.threshold is None else self.threshold

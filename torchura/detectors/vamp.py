@@ -23,6 +23,7 @@ LARGEST_SLOPE = 0.99  # the extrinsic estimate grows without bound as the slope 
 _SLOW_PROGRESS, _STEADYING = 0.7, 0.25
 # A Gaussian codebook's eigenvalues have a mean square of 1 + L/N times their squared mean. Wide is clearly more.
 _WIDE_OFFSET, _WIDE_SLOPE = 1.1, 2
+_STEEP_LOAD = 4  # the slope stays below about L/N, so with more codewords a symbol than this it is far from one half
 _EIGENVALUE_GAP = 1e-4  # eigh has no derivative at equal eigenvalues, so they are parted by this much
 
 
@@ -82,7 +83,9 @@ class VAMP(IterativeDetector):
         x, llr, jacobian = self.denoise(t, problem, r, layer.scaled("noise_scale", c), block=block)
         assert jacobian is not None
 
-        a, u, v = _extrinsic(x, state.a, u, variance, layer.scaled("onsager_scale", jacobian) / size)
+        p = layer.scaled("onsager_scale", jacobian) / size
+        a, u = _regrouped(r, state.a, u, p) if size <= _STEEP_LOAD * y.shape[-2] else (state.a, u)
+        a, u, v = _extrinsic(x, a, u, variance, p)
         if t > 0 and basis.vectors is not None:
             share = (_STEADYING * ((v > _SLOW_PROGRESS * state.v) & _is_wide(e, size))).to(a.dtype)
             a, u = a.lerp(state.a, share), u.lerp(state.u, share)
@@ -161,6 +164,17 @@ def _principal_axes(z: Tensor, thermal: Tensor, block: int) -> Tensor:
     gram = gram_blocks(scaled, scaled, block)
     apart = _EIGENVALUE_GAP * torch.arange(block, dtype=thermal.dtype, device=z.device).diag_embed()
     return torch.linalg.eigh(gram.where(gram.isfinite(), 0) + apart).eigenvectors  # it raises on a diverged slot's NaN
+
+
+def _regrouped(r: Tensor, a: Tensor, u: Tensor, p: Tensor) -> tuple[Tensor, Tensor]:
+    """R = A + Sᴴ V U with all of it in A, at the antennas whose slope p is above one half.
+
+    Each step multiplies A and U by p/(1 − p). There they would grow without bound, and lose R to rounding error.
+    """
+    # No eigenvalue of a block exceeds its largest sum of moduli along a row.
+    slope = p.real if p.ndim == 2 else p.abs().sum(-1).amax(-1).repeat_interleave(p.shape[-1], dim=-1)
+    steep = slope[:, None] > 0.5
+    return torch.where(steep, r, a), u.masked_fill(steep, 0)
 
 
 def _extrinsic(x: Tensor, a: Tensor, u: Tensor, c: Tensor, p: Tensor) -> tuple[Tensor, Tensor, Tensor]:
