@@ -132,3 +132,9 @@ def test_a_damaged_report_is_refused_by_name(tmp_path):
     (tmp_path / "report.json").write_text(json.dumps(content))
     with pytest.raises(ura.TorchuraError, match=r"report\.json is a damaged report"):
         ura.Report.load(tmp_path)
+
+
+def test_a_run_too_short_for_the_rare_strong_users_is_told_so():
+    detector = amp(ura.scenarios.spread(), 4)
+    report = ura.evaluate(detector, ura.SlotDataset(detector.scenario, detector.codebook, 16), decision="map")
+    assert "evaluate more slots" in report.notes[-1]

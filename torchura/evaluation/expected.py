@@ -19,10 +19,13 @@ from torchura.theory.detection import location_weights
 from torchura.theory.downlink import downlink_rates
 from torchura.theory.genie import genie_mmse
 from torchura.theory.prediction import Prediction, common_equal_error
+from torchura.theory.samples import SampledPrediction
 
 Figures = dict[str, tuple[Any, ...]]
 """By the name of a metric or a curve: its values, and perhaps their standard errors or their intervals."""
 
+_HIDDEN_SHARE = 0.125  # of the MSE; the intervals allow for about this much in slots that a run has not met
+_RARE = 16  # a slot that is more common than one in so many shows in the scatter, and so in the interval
 _RESOLVING_ERRORS = 10  # a sampled rate that rests on fewer is left out of the finite-length prediction
 
 
@@ -39,7 +42,7 @@ class Expected:
     ) -> None:
         holds = theory.evolution is not None
         self._covers_channels = theory.evolution is None or theory.evolution.covers_channels
-        self._finite: Prediction | None = None
+        self._finite: SampledPrediction | None = None
         self.notes: list[str] = []
         # The baseline is another detector, so it meets the decision by thresholds of its own.
         decided = Rule("threshold", threshold=point.threshold)
@@ -82,6 +85,17 @@ class Expected:
                 self._finite, self._with_curve("finite", self._finite, thresholds)
             )
         return columns
+
+    def too_few_slots(self, slots: int) -> str | None:
+        """What to say if much of the error is expected in slots so rare that a run of this size may meet none."""
+        if self._finite is None or not self._covers_channels or slots < _RARE:
+            return None
+        if (share := self._finite.share_of_worst(1 / slots)) - 1 / slots < _HIDDEN_SHARE:
+            return None
+        return (
+            f"By the finite-length prediction, the worst slot in {slots:,} holds {share:.0%} of the MSE on average. "
+            "The measured MSE and its interval may then be too low; evaluate more slots."
+        )
 
     def _with_curve(self, name: str, prediction: Prediction, thresholds: np.ndarray) -> Figures:
         md, fa = prediction.tradeoff(thresholds)

@@ -95,6 +95,9 @@ class Summary:
             theory["explanation"] = f"{theory['explanation']} {verdict}".rstrip()
         if missed := missed_target(report, self.point.rule, self.recorded):
             report.notes.append(missed)
+        has_mse = report.metrics["mse"].high is not None
+        if self.expected and has_mse and (doubt := self.expected.too_few_slots(report.counts["slots"])):
+            report.notes.append(doubt)
 
     def _measured(self, tally: Tally | None, chosen: np.ndarray | None) -> Figures:
         if tally is None:

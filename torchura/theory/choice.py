@@ -21,6 +21,7 @@ from torchura.theory.finite import affordable_rows, sample_finite
 from torchura.theory.prediction import Prediction
 from torchura.theory.recursion import Progress, Recursion
 from torchura.theory.sampled import SAMPLES, sample_limit, warn_if_unresolved
+from torchura.theory.samples import SampledPrediction
 
 _BASELINE_ITERATIONS = 20  # for a detector without layers; Bayes AMP has settled by then
 _SCHEDULE_TOLERANCE = 1e-5  # it admits a predicted noise schedule that was cast to single precision
@@ -102,7 +103,7 @@ class Theory:
 
     def finite(
         self, rule: Rule, samples: int | None = None, seed: int = 0, progress: Progress | None = None
-    ) -> Prediction:
+    ) -> SampledPrediction:
         """The prediction at this code length."""
         recursion = self._recursion()
         with torch.no_grad(), in_eval_mode(nn.ModuleList(recursion.evolution.denoisers)):

@@ -28,7 +28,6 @@ from torchura.system.scenario import Scenario
 from torchura.system.slots import draw_channels
 from torchura.theory.decision import Rule
 from torchura.theory.modes import half
-from torchura.theory.prediction import Prediction
 from torchura.theory.recursion import Progress, Recursion, scaled
 from torchura.theory.samples import SampledPrediction, Samples
 from torchura.theory.strata import Senders, choose_slots, systematic_variance, unit_power
@@ -61,7 +60,7 @@ def sample_finite(
     samples: int | None = None,
     seed: int = 0,
     progress: Progress | None = None,
-) -> Prediction:
+) -> SampledPrediction:
     """From slots with at least `samples` rows in all. `energies` [N] are those of the codewords, with None for 1."""
     scenario = recursion.scenario
     samples = (affordable_rows(recursion) or 1) if samples is None else whole("samples", samples)

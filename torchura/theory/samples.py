@@ -48,6 +48,7 @@ class SampledPrediction(Prediction):
         self._weight, self._variance = samples.weight / samples.weight.sum(), variance
         super().__init__(scenario, self._mean(samples.effective_noise), self._mean(samples.mse))
         self._power, self._llr, self._location = self._mean(samples.power), samples.llr, scenario.row_location
+        self._last_mse = samples.mse[:, -1]
         self.samples = self._llr[:, 0].numel()
         presence = (samples.presence / self._mean(samples.presence)).nan_to_num(1)
         self._row_weight = (self._weight[:, None] * presence)[..., None, None]
@@ -95,6 +96,13 @@ class SampledPrediction(Prediction):
     @property
     def nmse(self) -> Tensor:
         return self.mse / self._power
+
+    def share_of_worst(self, chance: float) -> float:
+        """The share of the final MSE that comes from the worst runs, which together have this chance."""
+        mse, order = self._last_mse.sort(descending=True)
+        weight = self._weight[order]
+        counted = (chance - (weight.cumsum(0) - weight)).clamp_min(0).minimum(weight)
+        return float((counted @ mse / self.mse[-1]).nan_to_num(0))
 
     def _mean(self, values: Tensor) -> Tensor:
         return torch.tensordot(self._weight, values.double(), dims=1)
