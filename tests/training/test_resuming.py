@@ -134,11 +134,19 @@ def test_another_run_is_refused_by_name(tmp_path, name):
     assert same_weights(run(0), first)
 
 
+def counting():
+    """A detector with a buffer that training changes, as batch normalisation has."""
+    detector = shared()
+    detector.register_buffer("calls", torch.zeros(()))
+    detector.register_forward_pre_hook(lambda module, _: module.calls.add_(1) and None)
+    return detector
+
+
 def test_the_object_that_was_interrupted_may_resume_its_own_run(tmp_path):
     def crash(*_):
         raise KeyboardInterrupt
 
-    options, whole, detector = TrainingOptions(**SHORT), shared(), shared()
+    options, whole, detector = TrainingOptions(**SHORT), counting(), counting()
     train(whole, tmp_path / "whole", options)
     with pytest.raises(KeyboardInterrupt):
         train(detector, tmp_path / "pieces", options, callbacks=AtStep(crash, 6))

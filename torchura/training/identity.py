@@ -1,7 +1,7 @@
 """What makes a run the same run, so that a checkpoint is never resumed by another."""
 
 from dataclasses import asdict
-from typing import Any
+from typing import Any, TypeAlias
 from weakref import WeakKeyDictionary
 
 import torch
@@ -20,12 +20,15 @@ from torchura.training.data import SlotDataModule
 from torchura.training.fingerprints import Fingerprint, differences, digest, fingerprint
 from torchura.training.losses import Loss, has_channels
 
+_Parts: TypeAlias = dict[str, Fingerprint]
+
 _START = "starting weights"
+_CHANGED_BY_TRAINING = ("detector", _START)  # a detector may also have running statistics
 _FREE_OPTIONS = ("device", "workers", "processes", "machines")  # only the number of all processes changes a run
 _PROBED_USERS = 64
 _PROBED_SLOTS = 4096  # of recorded data, evenly spaced: reading all of a large file would delay every start
-# For each detector that was trained in this process: the weights at which its run started, and where it stopped.
-_left_by_runs: WeakKeyDictionary[Detector, tuple[Fingerprint, Fingerprint]] = WeakKeyDictionary()
+# For each detector that was trained in this process: those parts at the start of its run, and when it stopped.
+_left_by_runs: WeakKeyDictionary[Detector, tuple[_Parts, _Parts]] = WeakKeyDictionary()
 
 
 class Identity:
@@ -52,13 +55,12 @@ class Identity:
             "options": {name: repr(value) for name, value in (options | {"processes": processes}).items()},
             "scenario": fingerprint(scenarios if scenarios[1:] else scenarios[0]),
             "channel": fingerprint([_some_channels(each) for each in scenarios]),
-            "detector": fingerprint(detector),
             "codebook": fingerprint(None if trains_codebook else _sum_of_codewords(detector.codebook)),
             "data": fingerprint(_contents(data.data)),
             "validation_data": fingerprint(_contents(data.validation_data)),
             "loss": fingerprint(None if loss is None else _loss_on_probe(loss, detector, data)),
             "optimizer": fingerprint(None if optimizer is None else _settings(optimizer)),
-            _START: _weights(detector),
+            **_state(detector),
         }
 
     def changes_since(self, checkpoint: dict[str, Any]) -> list[str]:
@@ -70,26 +72,29 @@ class Identity:
             paths = differences(old, self.parts.get(part, {}))
             if part == "options":
                 changes += paths
-            elif paths and (part != _START or not self._descends_from(checkpoint)):
+            elif paths and not self._changed_by_this_run(part, checkpoint):
                 changes.append(f"{part}.{paths[0]}".strip(".") if part in ("scenario", "detector") else part)
         return changes
 
     def continue_from(self, checkpoint: dict[str, Any]) -> None:
-        """Take over a checkpoint's starting weights. Format 1 did not note them."""
-        self.parts[_START] = checkpoint.get("identity", {}).get(_START, {})
+        """Take over how the detector was when the checkpoint's run started. Format 1 did not note that."""
+        self.parts |= {part: checkpoint.get("identity", {}).get(part, {}) for part in _CHANGED_BY_TRAINING}
 
-    def remember_weights(self) -> None:
+    def remember_detector(self) -> None:
         """Note where the run has left the detector, so that this very object may resume it."""
-        _left_by_runs[self._detector] = (self.parts[_START], _weights(self._detector))
+        start = {part: self.parts[part] for part in _CHANGED_BY_TRAINING}
+        _left_by_runs[self._detector] = (start, _state(self._detector))
 
-    def _descends_from(self, checkpoint: dict[str, Any]) -> bool:
-        """Whether the weights are not the starting ones only because this same run has trained them."""
-        now, state = self.parts[_START], checkpoint["state_dict"]
-        start, end = _left_by_runs.get(self._detector, (None, {}))
-        if start == checkpoint["identity"][_START] and not differences(end, now):
+    def _changed_by_this_run(self, part: str, checkpoint: dict[str, Any]) -> bool:
+        """Whether a part is not as it started only because the checkpoint's own run has trained it."""
+        if part not in _CHANGED_BY_TRAINING:
+            return False
+        now, state = self.parts[part], checkpoint["state_dict"]
+        start, end = _left_by_runs.get(self._detector, ({}, {}))
+        if start.get(part) == checkpoint["identity"][part] and not differences(end[part], now):
             return True
         reached = {name: digest(state[key]) for name in now if (key := f"detector.{name}") in state}
-        return bool(reached) and not differences(reached, now)
+        return part == _START and bool(reached) and not differences(reached, now)
 
     def _changes_since_format_1(self, settings: dict[str, Any]) -> list[str]:
         detector, data, codebook = self._detector, self._data, self._detector.codebook
@@ -117,8 +122,9 @@ def _trained(module: nn.Module) -> dict[str, Tensor]:
     return {name: each for name, each in module.named_parameters() if each.requires_grad}
 
 
-def _weights(detector: Detector) -> Fingerprint:
-    return {name: digest(each) for name, each in _trained(detector).items()}
+def _state(detector: Detector) -> _Parts:
+    weights = {name: digest(each) for name, each in _trained(detector).items()}
+    return {"detector": fingerprint(detector), _START: weights}
 
 
 def _checksum(values: Tensor) -> float:

@@ -106,7 +106,7 @@ def train(
             _fit(module, slots, placement, storage, checkpoint, resuming, callbacks, loggers, progress)
         finally:
             detector.to(placement.device)  # Lightning hands it back on the CPU
-            storage.identity.remember_weights()
+            storage.identity.remember_detector()
 
 
 def _fit(
@@ -148,9 +148,9 @@ def _fit(
                 f"the last good checkpoint is {checkpoint}" if checkpoint.exists() else "no checkpoint was written yet"
             )
             raise TorchuraError(f"training stopped: {error}; {kept}") from None
-        except (Stopped, SystemExit, RuntimeError) as error:
-            # SystemExit is Lightning's answer to a KeyboardInterrupt, and would end a notebook's kernel. A
-            # RuntimeError after a signal is a loader worker, or another process, that the same signal has ended.
+        except (Stopped, SystemExit, RuntimeError, OSError, EOFError) as error:
+            # SystemExit is Lightning's answer to a KeyboardInterrupt, and would end a notebook's kernel. The
+            # other errors, after a signal, are from a loader worker or another process that the signal has ended.
             if not (isinstance(error, Stopped) or checkpointing.request or _is_ctrl_c(error)):
                 raise
             if placement.processes > 1 and placement.launch is None:
