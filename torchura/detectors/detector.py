@@ -120,6 +120,10 @@ class Detector(RealStateModule):
         """Roughly the memory that decoding one slot takes, without gradients. Batches are sized by it."""
         return working_bytes(self.scenario, self.codebook)
 
+    def _slot_bytes(self) -> int:
+        """The first release's name for `slot_bytes`, which scripts that size their own batches call."""
+        return self.slot_bytes()
+
     def received(self, y: Array) -> Tensor:
         """y as a checked tensor [..., L, F] on the detector's device."""
         y = as_tensor("y", y)

@@ -53,8 +53,7 @@ class Theory:
     """
 
     def __init__(self, detector: nn.Module, scenario: Scenario | None = None) -> None:
-        if scenario is None and isinstance(detector, Detector):
-            scenario = detector.scenario
+        scenario = vars(detector).get("scenario") if scenario is None else scenario  # a plain module may keep one too
         if not isinstance(scenario, Scenario):
             raise TorchuraError(f"{type(detector).__name__} has no scenario of its own, so its theory needs one")
         self.detector, self.truth = as_detector(detector, scenario, Ensemble(scenario)), scenario.detach()
