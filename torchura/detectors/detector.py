@@ -1,6 +1,7 @@
 """What all detectors share, and how each describes itself."""
 
 import math
+from contextlib import suppress
 from functools import cached_property
 from itertools import chain
 from typing import Any
@@ -62,7 +63,8 @@ class Detector(RealStateModule):
         if isinstance(estimate, Estimate) and not torch.compiler.is_compiling():
             estimate.is_llr = self.score_is_llr
             if type(self).default_threshold is not Detector.default_threshold:
-                estimate.default_threshold = self.default_threshold()
+                with suppress(TorchuraError):  # a wrapper's inner detector may have none
+                    estimate.default_threshold = self.default_threshold()
         return estimate
 
     def default_threshold(self) -> Tensor:
