@@ -112,7 +112,7 @@ def _weights(module: nn.Module) -> dict[str, Tensor]:
 
 def _set_weights(detector: Detector, state: dict[str, Tensor]) -> None:
     live, modules = _weights(detector), dict(detector.named_modules(remove_duplicate=False))
-    for name in live.keys() | state.keys():
+    for name in state | live:
         path, _, attribute = name.rpartition(".")
         value = state[name].to(detector.codebook.device) if name in state else None
         if name in live and value is not None and live[name].shape == value.shape:
