@@ -321,7 +321,7 @@ class IterativeDetector(Detector, ABC):
         receiver = Receiver(self.operator(), self.spectrum, self.scenario.antennas, *powers)
         if not self._probed and has_values(y):
             self._probe_denoisers(receiver, y[:1])
-        inference, classical, takes_rows = not self.needs_graph(y), not self.layer(0).offsets, self._takes_rows()
+        inference, classical, takes_rows = not self.needs_graph(y), len(self.layer(0).offsets) == 0, self._takes_rows()
         # Screening needs iterations that are all alike, and a denoiser that can take some rows alone.
         alike = classical and not isinstance(self.denoiser, nn.ModuleList)
         screens = alike and takes_rows and self._taps == 1 and self.onsager_block(0) == self.covariance_block(0)
