@@ -31,6 +31,11 @@ def from_parts(parts: Tensor) -> Tensor:
     return torch.view_as_complex(parts) if parts.shape[-1] == 2 else parts.squeeze(-1)
 
 
+def dense(values: Tensor) -> Tensor:
+    """Contiguous, and so is its gradient. Arithmetic between arrays of different layouts is several times slower."""
+    return values.reshape(-1).view(values.shape)
+
+
 def scaled(x: Tensor, factor: Tensor) -> Tensor:
     """x times a real factor. A compiler gets it in real arithmetic, which it can fuse."""
     return from_parts(to_parts(x) * factor[..., None]) if torch.compiler.is_compiling() else x * factor
@@ -41,6 +46,9 @@ def blend(new: Tensor, old: Tensor, share: Tensor | float) -> Tensor:
     weight = share.to(real_dtype(new)) if isinstance(share, Tensor) else share
     if not new.is_complex():
         return new.lerp(old, weight)
+    if new.ndim == 3 and new.stride(0) < new.stride(1):
+        # A real view's gradient is contiguous, so take the view with the axes as they lie in memory.
+        return blend(new.transpose(0, 1), old.transpose(0, 1), weight).transpose(0, 1)
     return torch.view_as_complex(to_parts(new).lerp(to_parts(old), weight))
 
 

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchura._core.tensors import power, scaled
+from torchura._core.tensors import dense, from_parts, to_parts
 from torchura.denoisers.base import flushed
 from torchura.denoisers.contract import Denoised
 
@@ -56,8 +56,9 @@ def corrected_bayes(
         correct: From each unit's mean of |r|²/c, [B, G, slots, n], and of g/c, [B, G, slots, n or 1].
     """
     leading, half, size = r.shape[:-3], 1.0 if r.is_complex() else 0.5, columns[0] * columns[2]
-    rows, a, precision = (_groups_first(each, leading) for each in (r, gains / c, c.reciprocal()))
-    powers, a, precision = (_rows_last(each).unflatten(0, columns) for each in (power(rows), a, precision))
+    a, precision = (_rows_last(each, leading)[:, 0].unflatten(0, columns) for each in (gains / c, 1 / c))
+    parts = _rows_last(r, leading)
+    powers = parts.square().sum(1).unflatten(0, columns)
     snr = powers * precision
     llr_shift, shift, llr_slope, shift_slope = correct(snr.sum(_WITHIN_UNIT) / size, a.mean(_WITHIN_UNIT))
     bayes_w = a / (1 + a)
@@ -72,26 +73,18 @@ def corrected_bayes(
     growth = torch.addcmul(torch.addcmul(shift_slope, doubt, llr_slope)[:, None], doubt, bayes_w)
     growth = torch.addcmul(growth, w, -shift_slope[:, None])
     jacobian = torch.addcmul(shrinkage, shrinkage, growth * snr)
-    mean = _dense(scaled(rows, _dense(shrinkage).flatten(0, 2).movedim(0, -1).contiguous()))
+    mean = dense(parts * shrinkage.flatten(0, 2)[:, None]).permute(2, 4, 3, 0, 1).contiguous()
     return Denoised(
-        mean.transpose(0, 1).reshape(r.shape),
+        from_parts(mean).permute(2, 0, 1, 3).reshape(r.shape),
         llr.transpose(0, 1).reshape(r.shape[:-1]),
         jacobian.flatten(0, 2).permute(2, 1, 3, 0).reshape(r.shape),
     )
 
 
-def _groups_first(values: Tensor, leading: torch.Size) -> Tensor:
-    """From [..., G, n, C] to [G, slots, n, C]."""
-    return _dense(values.expand(*leading, -1, -1, -1).reshape(-1, *values.shape[-3:]).transpose(0, 1))
-
-
-def _rows_last(values: Tensor) -> Tensor:
-    return _dense(values).movedim(-1, 0).contiguous()
-
-
-def _dense(values: Tensor) -> Tensor:
-    """Contiguous, and so is its gradient. Arithmetic between arrays of different layouts is several times slower."""
-    return values.reshape(-1).view(values.shape)
+def _rows_last(values: Tensor, leading: torch.Size) -> Tensor:
+    """From [..., G, n, C] to [C, parts, G, slots, n]. The products keep them as [G, n, slots, C]."""
+    by_slot = values.expand(*leading, -1, -1, -1).reshape(-1, *values.shape[-3:])
+    return to_parts(by_slot.movedim(0, 2)).permute(3, 4, 0, 2, 1).contiguous()
 
 
 def through_sigmoid(slope: Tensor, output: Tensor) -> Tensor:

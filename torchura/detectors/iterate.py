@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchura._core.tensors import readable
+from torchura._core.tensors import dense, readable
 from torchura.detectors.estimate import Estimate
 
 
@@ -65,8 +65,9 @@ def shaped(estimate: Estimate, leading: torch.Size, taps: int) -> Estimate:
         return tensor if len(leading) == 1 else tensor.reshape((*leading, *tensor.shape[1:]))
 
     errors, rescued = estimate.squared_error, estimate.rescued
-    # The products leave the batch axis in the middle of x.
-    result = combine(reshaped, estimate._replace(x=estimate.x.contiguous(), squared_error=None))
+    # The products leave the batch axis in the middle of x, and its gradient should come back that way.
+    x = dense(estimate.x.transpose(0, 1)).transpose(0, 1) if estimate.x.requires_grad else estimate.x
+    result = combine(reshaped, estimate._replace(x=x.contiguous(), squared_error=None))
     result = result._replace(squared_error=None if errors is None else errors.mT.reshape(-1, *leading))
     if rescued is not None:
         result.rescued = reshaped(rescued)

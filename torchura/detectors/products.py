@@ -55,8 +55,14 @@ class Products:
         z = self._scaled(z)
         product = self.codebook.adjoint(z) if self._adjoint is None else apply_matrix(self._adjoint, z)
         product = product if self.energy is None else product * self.energy.reciprocal()
-        # A codebook of someone's own may hand back its argument, which must not be overwritten.
-        return product if plus is None else product.add_(plus) if product.shape != z.shape else product + plus
+        if plus is None:
+            return product
+        # In place, unless autograd would then copy it, or a codebook may have handed back its argument.
+        return (
+            product + plus
+            if product.requires_grad or plus.requires_grad or product.shape == z.shape
+            else product.add_(plus)
+        )
 
     def matrix(self) -> Tensor:
         """S itself, [L, N]."""

@@ -96,7 +96,11 @@ def _times(left: Tensor, right: Tensor) -> Tensor:
 
 def _copy(entries: Tensor, transposed: bool, precision: torch.dtype) -> Tensor | None:
     """The entries as a matrix [2L, N] or [N, 2L], made once. None if they may change unseen, or are too many."""
-    if entries.requires_grad or entries.is_inference() or entries.numel() * precision.itemsize > _COPY_SHARE * host_memory():
+    if (
+        entries.requires_grad
+        or entries.is_inference()
+        or entries.numel() * precision.itemsize > _COPY_SHARE * host_memory()
+    ):
         return None
     key, version = id(entries), (entries._version, entries.data_ptr())
     if key not in _copies:
