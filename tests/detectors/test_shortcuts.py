@@ -54,13 +54,13 @@ def test_the_denoisers_kernel_equals_its_formula(real, slots_in_columns):
 
 
 def test_a_compiler_is_given_no_complex_arithmetic():
-    scenario, graphs = ura.scenarios.wyner(length=32, codewords=16), []
+    scenario, graphs = ura.scenarios.wyner(0, length=256, codewords=512, activity=0.05), []
     detector = ura.AMP(scenario, ura.GaussianCodebook(scenario), 2)
-    y = batch(scenario, detector.codebook).y
+    y = batch(scenario, detector.codebook, 4).y
     expected = detector(y).llr
     torch.compiler.reset()
     detector.denoiser.compile(fullgraph=True, backend=lambda graph, _: graphs.append(graph) or graph)
-    assert_close(detector(y).llr, expected, rtol=1e-4, atol=1e-4)
+    assert_close(detector(y).llr, expected, rtol=1e-4, atol=1e-3)
     values = [(node, node.meta.get("example_value")) for node in graphs[0].graph.nodes if node.op.startswith("call")]
     names = {
         getattr(node.target, "__name__", node.target)

@@ -45,7 +45,7 @@ def independent(r: Tensor, c: Tensor, gains: Tensor, log_odds: Tensor) -> Denois
     mean = spread.mul_(w).mul_(values)
     pairs = (columns, parts)
     return Denoised(
-        from_parts(mean.permute(back).unflatten(-1, pairs)),
+        from_parts(mean.permute(back).unflatten(-1, pairs)).detach(),  # torch.compile cannot take such a view
         llr.permute(back).view(slots, groups, rows),
         jacobian.permute(back).unflatten(-1, pairs).mean(-1),
     )

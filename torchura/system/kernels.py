@@ -44,7 +44,8 @@ def multiply(entries: Tensor, factor: Tensor, adjoint: bool, precision: torch.dt
     """S X from [N, C] to [L, C], or the `adjoint` Sᴴ Z, with the factors rounded to `precision`."""
     if torch.is_grad_enabled() and factor.requires_grad:
         return _Product.apply(entries, factor, adjoint, precision)
-    return (_adjoint_product if adjoint else _product)(entries, factor, precision)
+    # The result is a complex view of a real array. Neither autograd nor torch.compile can work back to that array.
+    return (_adjoint_product if adjoint else _product)(entries, factor, precision).detach()
 
 
 class _Product(torch.autograd.Function):
@@ -54,8 +55,7 @@ class _Product(torch.autograd.Function):
     def forward(context: Any, entries: Tensor, factor: Tensor, adjoint: bool, precision: torch.dtype) -> Tensor:
         context.save_for_backward(entries)
         context.options = not adjoint, precision
-        # Autograd would not let a view that was made in here be changed in place.
-        return multiply(entries, factor, adjoint, precision).detach()
+        return multiply(entries, factor, adjoint, precision)
 
     @staticmethod
     def backward(context: Any, gradient: Tensor) -> tuple[None, Tensor, None, None]:
