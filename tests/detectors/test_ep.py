@@ -105,6 +105,14 @@ def test_the_jacobian_of_each_row_is_derived_for_a_denoiser_that_declares_rows()
     assert_close(ura.EP(small(), codebook, 3, Own())(y).llr, ura.EP(small(), codebook, 3)(y).llr, rtol=1e-8, atol=1e-9)
 
 
+def test_a_batch_of_a_hundred_correlated_radio_units_fits():
+    scenario = ura.scenarios.cell_free(
+        users=100, radio_units=100, antennas=4, channel=ura.Fading(angular_spread_deg=15)
+    )
+    denoiser = ura.BernoulliGaussian(scenario, full_covariance=True)
+    assert ura.EP(scenario, ura.GaussianCodebook(scenario), denoiser=denoiser).slot_bytes() < 50e6
+
+
 def test_what_cannot_fit_is_refused_at_once():
     scenario = ura.scenarios.hexagonal(length=2**15, codewords=2**16)
     with pytest.raises(ura.TorchuraError, match=r"EP on .* GB.*AMP or VAMP"):

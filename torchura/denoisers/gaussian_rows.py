@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchura._core.blocks import from_diagonal, gram_blocks, join_columns, split_columns
-from torchura._core.tensors import power, scaled, signal_dtype, to_parts
+from torchura._core.tensors import pool_antennas, power, scaled, signal_dtype, to_parts
 from torchura.denoisers import kernels
 from torchura.denoisers.base import flushed
 from torchura.denoisers.contract import Denoised
@@ -79,10 +79,14 @@ def in_eigenbasis(r: Tensor, c: Tensor, values: Tensor, vectors: Tensor, log_odd
     `values` is [G, 1, F] and `vectors` [G, B, K, K]. Each antenna gets its block's mean Jacobian.
     """
     size, vectors = vectors.shape[-1], vectors.to(r.dtype)
-    mean, llr, slope = independent(join_columns(split_columns(r, size) @ vectors), c, values, log_odds)
+
+    def rotated(rows: Tensor, basis: Tensor) -> Tensor:
+        # One product for each group and block, over the rows of all slots.
+        return torch.einsum("...gnbi,gbij->...gnbj", rows.unflatten(-1, (-1, size)), basis).flatten(-2)
+
+    mean, llr, slope = independent(rotated(r, vectors), c, values, log_odds)
     assert slope is not None
-    slope = slope.unflatten(-1, (-1, size)).mean(-1).repeat_interleave(size, dim=-1)
-    return Denoised(join_columns(split_columns(mean, size) @ vectors.mH), llr, slope)
+    return Denoised(rotated(mean, vectors.mH), llr, pool_antennas(slope, size))
 
 
 def _half(r: Tensor) -> float:

@@ -117,8 +117,10 @@ class EP(IterativeDetector):
 
     def slot_bytes(self) -> int:
         """A denoiser's intermediates have an axis more when each row has its own noise."""
-        scenario, size = self.scenario, self.codebook.energy.element_size()
-        return super().slot_bytes() + 6 * size * self.codebook.size * scenario.total_antennas * self.denoiser_width()
+        entries = (
+            self.codebook.size * self.scenario.total_antennas * (self.covariance_block(0) or self.denoiser_width())
+        )
+        return super().slot_bytes() + 6 * entries * self.codebook.energy.element_size()
 
     def _solver_bytes(self) -> int:
         codebook = self.operator()
