@@ -2,6 +2,7 @@
 
 import pytest
 import torch
+from torch.autograd import forward_ad
 
 import torchura as ura
 from tests.helpers import assert_close, batch, nmse_db, randn
@@ -28,14 +29,16 @@ def test_screening_happens_unless_it_is_switched_off(kind):
 
 @pytest.mark.parametrize("entries", [torch.complex64, torch.float32])
 @pytest.mark.parametrize("room_for_a_copy", [True, False])
-def test_the_kernels_and_their_gradients_equal_plain_products(entries, room_for_a_copy, monkeypatch):
+@pytest.mark.parametrize(("length", "antennas"), [(96, 5), (260, 5), (260, 9)])
+def test_the_kernels_and_their_gradients_equal_plain_products(entries, room_for_a_copy, length, antennas, monkeypatch):
     if not room_for_a_copy:
         monkeypatch.setattr(kernels, "host_memory", lambda: 0)
-    codebook = ura.DenseCodebook(randn(96, 700, dtype=entries))
+    codebook = ura.DenseCodebook(randn(length, 700, dtype=entries))
     for _ in range(2):
         s = codebook.matrix.cdouble()
         for signal in {entries, torch.complex64}:
-            x, z = randn(8, 700, 5, dtype=signal).requires_grad_(), randn(8, 96, 5, dtype=signal, seed=1)
+            x = randn(8, 700, antennas, dtype=signal).requires_grad_()
+            z = randn(8, length, antennas, dtype=signal, seed=1)
             assert_close(codebook(x), s @ x.cdouble(), rtol=0, atol=1e-3)
             assert_close(codebook.adjoint(z), s.mH @ z.cdouble(), rtol=0, atol=1e-3)
             assert_close(torch.autograd.grad(codebook(x), x, z)[0], s.mH @ z.cdouble(), rtol=0, atol=1e-3)
@@ -44,19 +47,45 @@ def test_the_kernels_and_their_gradients_equal_plain_products(entries, room_for_
 
 @pytest.mark.parametrize("real", [False, True])
 @pytest.mark.parametrize("slots_in_columns", [False, True])
-def test_the_denoisers_kernel_equals_its_formula(real, slots_in_columns):
-    scenario = ura.scenarios.wyner(codewords=[600, 300], real=real)
-    r = randn(900, 7, 4, dtype=torch.float64 if real else torch.complex128).transpose(0, 1)
-    r, noise = r if slots_in_columns else r.contiguous(), 0.1 + randn(7, 4, dtype=torch.float64).abs()
+@pytest.mark.parametrize("slots", [1, 3, 11])
+@pytest.mark.parametrize("energy", [None, 0.5 + randn(900, 1, dtype=torch.float64).abs()], ids=["equal", "unequal"])
+def test_the_denoisers_kernels_equal_its_formula(real, slots_in_columns, slots, energy):
+    scenario = ura.scenarios.wyner(codewords=[600, 300], activity=[0.1, 0.3], real=real)
+    r = randn(900, slots, 4, dtype=torch.float64 if real else torch.complex128).transpose(0, 1)
+    r, noise = r if slots_in_columns else r.contiguous(), 0.1 + randn(slots, 4, dtype=torch.float64).abs()
     denoiser = ura.BernoulliGaussian(scenario)
-    for fast, plain in zip(denoiser(r, noise), denoiser(r.clone().requires_grad_(), noise), strict=True):
+    results = (denoiser(each, noise, energy=energy) for each in (r, r.clone().requires_grad_()))
+    for fast, plain in zip(*results, strict=True):
         assert_close(fast, plain, rtol=1e-10, atol=1e-13)
 
 
-def test_a_compiler_is_given_no_complex_arithmetic():
+def test_a_subclass_keeps_its_own_formula_on_a_small_slot():
+    class Halved(ura.BernoulliGaussian):
+        def denoise_groups(self, r, c, location, log_odds):
+            mean, llr, jacobian = super().denoise_groups(r, c, location, log_odds)
+            return ura.Denoised(mean / 2, llr, jacobian / 2)
+
+    scenario, r, noise = ura.scenarios.wyner(codewords=8), randn(1, 16, 4, dtype=torch.complex64), torch.ones(1, 4)
+    assert_close(2 * Halved(scenario)(r, noise).mean, ura.BernoulliGaussian(scenario)(r, noise).mean, rtol=1e-5)
+
+
+@pytest.mark.parametrize("slots", [1, 64])
+def test_the_kernels_lose_no_forward_derivative(slots):
+    scenario = ura.scenarios.wyner(-3, length=64, codewords=128)
+    detector = ura.AMP(scenario, ura.GaussianCodebook(scenario), 2)
+    y = batch(scenario, detector.codebook, slots).y
+    direction, step = randn(*y.shape, dtype=y.dtype), 1e-6
+    with forward_ad.dual_level():
+        tangent = forward_ad.unpack_dual(detector(forward_ad.make_dual(y, direction)).llr).tangent
+    above, below = (detector(y.cdouble() + each * direction.cdouble()).llr for each in (step, -step))
+    assert (tangent - (above - below) / (2 * step)).norm() < 1e-4 * tangent.norm()
+
+
+@pytest.mark.parametrize("slots", [4, 16])
+def test_a_compiler_is_given_no_complex_arithmetic(slots):
     scenario, graphs = ura.scenarios.wyner(0, length=256, codewords=512, activity=0.05), []
     detector = ura.AMP(scenario, ura.GaussianCodebook(scenario), 2)
-    y = batch(scenario, detector.codebook, 4).y
+    y = batch(scenario, detector.codebook, slots).y
     expected = detector(y).llr
     torch.compiler.reset()
     detector.denoiser.compile(fullgraph=True, backend=lambda graph, _: graphs.append(graph) or graph)
@@ -67,7 +96,7 @@ def test_a_compiler_is_given_no_complex_arithmetic():
         for node, value in values
         if torch.is_tensor(value) and value.is_complex()
     }
-    assert names <= {"unflatten", "flatten", "resolve_conj", "view_as_complex"}
+    assert names <= {"unflatten", "flatten", "permute", "detach", "resolve_conj", "view_as_complex"}
 
 
 @needs_bfloat16

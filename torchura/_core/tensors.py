@@ -6,6 +6,7 @@ from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
+from torch.autograd.forward_ad import unpack_dual
 
 from torchura._core.errors import TorchuraError
 
@@ -103,6 +104,18 @@ def has_values(x: Tensor) -> bool:
 def readable(x: Tensor) -> bool:
     """Whether Python can branch on the values without waiting for a device."""
     return has_values(x) and x.is_cpu
+
+
+def is_constant(*tensors: Tensor) -> bool:
+    """Whether no derivative, backward or forward, will be asked of what is computed from them."""
+    if torch.is_grad_enabled() and any(each.requires_grad for each in tensors):
+        return False
+    return not any(map(has_tangent, tensors))
+
+
+def has_tangent(x: Tensor) -> bool:
+    """Whether forward-mode differentiation follows x. Unlike `requires_grad`, that holds under `no_grad` too."""
+    return not torch.compiler.is_compiling() and unpack_dual(x).tangent is not None
 
 
 def full_precision(x: Tensor) -> AbstractContextManager[Any]:

@@ -10,7 +10,7 @@ from torchura._core.blocks import block_diagonal, diagonal_blocks, diagonal_of, 
 from torchura._core.checks import Array, array
 from torchura._core.errors import TorchuraError
 from torchura._core.tensors import from_parts, pool_antennas, signal_dtype, to_parts
-from torchura.denoisers import gaussian_rows
+from torchura.denoisers import gaussian_rows, kernels
 from torchura.denoisers.base import LocationDenoiser
 from torchura.denoisers.contract import Denoised, Form, Traits
 from torchura.system.correlation import require_antenna_matrices, require_covariance
@@ -58,6 +58,8 @@ class BernoulliGaussian(LocationDenoiser):
         super().__init__(scenario, learnable)
         self.learnable = bool(learnable)
         self.full_covariance = bool(full_covariance) or covariance is not None
+        # A subclass may change the formula, which the kernel would not know.
+        self._is_plain = type(self) is BernoulliGaussian and not self.full_covariance and scenario.delays is None
         self.register_buffer("prior_gains", self.scenario.gains.clone())
         self.log_gain_shift = nn.Parameter(torch.zeros(scenario.gains.shape)) if learnable else None
         if self.full_covariance:
@@ -133,6 +135,23 @@ class BernoulliGaussian(LocationDenoiser):
         if given and own.antennas == scenario.antennas and torch.allclose(own.gains, scenario.gains, atol=0):
             return BernoulliGaussian(scenario, covariance=from_parts(self.prior_covariance.double()))
         return BernoulliGaussian(scenario, full_covariance=True)
+
+    def forward(
+        self,
+        r: Tensor,
+        noise_var: Tensor,
+        *,
+        rows: Tensor | None = None,
+        energy: Tensor | None = None,
+        form: Form | None = None,
+        block: int | None = None,
+    ) -> Denoised:
+        """Denoise `r` [..., N, F] with noise variance [..., F]; see `Denoised`. `Traits` describes the options."""
+        if self._is_plain and rows is form is block is None and r.shape[1:] == self._shape:
+            gains, log_odds = self.gains, self.log_odds
+            if r.is_complex() != self.scenario.real and kernels.suit_few(r, noise_var, gains, log_odds, energy):
+                return kernels.for_few(r, noise_var, gains, log_odds, self.group_location, energy)
+        return super().forward(r, noise_var, rows=rows, energy=energy, form=form, block=block)
 
     def denoise_groups(self, r: Tensor, c: Tensor, location: Tensor, log_odds: Tensor) -> Denoised:
         """With `full_covariance`, the noise of a radio unit's antennas is taken as equal, at their mean."""

@@ -15,8 +15,8 @@ from torchura.denoisers.contract import Denoised
 
 def independent(r: Tensor, c: Tensor, gains: Tensor, log_odds: Tensor) -> Denoised:
     """For independent antennas with `gains` [G, 1, F], in noise c [..., G or 1, n or 1, F]."""
-    if kernels.suit(r, c, gains, log_odds):
-        return kernels.independent(r, c, gains, log_odds)
+    if kernels.suit_many(r, c, gains, log_odds):
+        return kernels.for_many(r, c, gains, log_odds)
     a = gains / c
     w = a / (1 + a)
     q = power(r) * (w / c)

@@ -44,7 +44,9 @@ class ChannelModes(RealStateModule):
 
 def unit_power(z: Tensor, antennas: int) -> Tensor:
     """[slots, F], the mean of |z|² over the symbols and each radio unit's antennas."""
-    return pool_antennas(antenna_energy(z), antennas) / z.shape[-2]
+    parts = to_parts(z)
+    units = parts.square().sum(-3).reshape(*z.shape[:-2], -1, antennas * parts.shape[-1]).sum(-1)
+    return units.div(antennas * z.shape[-2]).repeat_interleave(antennas, dim=-1)
 
 
 def variance_of(noise: Tensor) -> Tensor:

@@ -11,6 +11,7 @@ from torchura.system.codebook import Codebook, apply_matrix
 
 _HARMLESS_ROUNDINGS = 4.0
 _LEAST_WORK = 2**21  # multiplications in a product; below this, looking for rows to skip costs more than it saves
+_SMALL_MATRIX = 2**16  # entries; laying out a larger one anew for each decoding costs more than it saves
 _SAMPLED_ROWS = 64  # enough to see at a glance that most rows matter
 _LONGEST_PAUSE = 4  # each such glance in vain puts off the next for one more call, up to so many
 
@@ -37,6 +38,8 @@ class Products:
         self.rows: Tensor | None = None
         self._columns: Tensor | None = None
         self._adjoint: Tensor | None = None
+        if sparse and not self.sparse and codebook.is_stored and codebook.length * codebook.size <= _SMALL_MATRIX:
+            self._hold(codebook.matrix)
         mean = codebook.energy.mean().to(floor.dtype)
         self.energy = energy.to(floor.dtype) / mean if energy.ndim else None
         # A factor, since dividing a complex tensor takes six times as long.
@@ -95,9 +98,7 @@ class Products:
         """The same products for an X that holds only the `kept` ones of its present rows."""
         part = copy.copy(self)
         part.rows = kept if self.rows is None else self.rows[kept]
-        # Each product gets the few columns in the layout that it is fastest in.
-        columns = self.codebook.columns(kept) if self._adjoint is None else self._adjoint[kept].mH
-        part._columns, part._adjoint = (each.resolve_conj().contiguous() for each in (columns, columns.mH))
+        part._hold(self.codebook.columns(kept) if self._adjoint is None else self._adjoint[kept].mH)
         part.energy = None if self.energy is None else self.energy[kept]
         return part
 
@@ -106,6 +107,10 @@ class Products:
         if self.rows is None:
             return x
         return x.new_zeros(len(x), self.codebook.size, x.shape[-1]).index_copy_(-2, self.rows, x)
+
+    def _hold(self, columns: Tensor) -> None:
+        """Multiply by these codewords directly, in the layout that each product is fastest in."""
+        self._columns, self._adjoint = (each.resolve_conj().contiguous() for each in (columns, columns.mH))
 
     def _scaled(self, values: Tensor) -> Tensor:
         return values if self._scale is None else values * self._scale

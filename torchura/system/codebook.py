@@ -47,17 +47,19 @@ class Codebook(RealStateModule, ABC):
         real: Whether the entries are real.
         energy: The codewords' energy as detectors take it: one value, or [N, 1] if they differ widely.
         knows_energy: Whether the class sets `energy` itself, so that it need not be measured.
+        is_stored: Whether `matrix` is at hand, so that a small problem is best multiplied by it directly.
         is_randomly_rotated: Whether VAMP's state evolution holds although the entries are not independent.
     """
 
     energy: Tensor
     knows_energy = False
+    is_stored = False
     is_randomly_rotated = False
     _verified = False
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
-        for promise in ("knows_energy", "is_randomly_rotated"):
+        for promise in ("knows_energy", "is_stored", "is_randomly_rotated"):
             if outdates(cls, ["multiply", "columns"], promise):
                 setattr(cls, promise, False)
 
@@ -235,8 +237,10 @@ def unfold_batch(product: Tensor, like: Tensor) -> Tensor:
 
 def apply_matrix(matrix: Tensor, x: Tensor) -> Tensor:
     """matrix @ x for [A, B] and [..., B, F], at the precision of x. Either may be real."""
-    if x.ndim == 2 and x.dtype == matrix.dtype:
+    if x.dtype == matrix.dtype and x.ndim == 2:
         return matrix @ x
+    if x.dtype == matrix.dtype and x.shape[:-2] == (1,):
+        return torch.bmm(matrix[None], x)
     columns = fold_batch(x)
     if columns.is_complex() and not matrix.is_complex():
         parts = torch.view_as_real(columns.resolve_conj()).flatten(1)

@@ -32,6 +32,7 @@ class DenseCodebook(Codebook):
 
     entries: Tensor
     knows_energy = True
+    is_stored = True
 
     def __init__(self, matrix: Array, *, trainable: bool = False) -> None:
         matrix = as_tensor("matrix", matrix)
