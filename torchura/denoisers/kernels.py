@@ -36,7 +36,9 @@ def for_many(r: Tensor, c: Tensor, gains: Tensor, log_odds: Tensor) -> Denoised:
     order = (1, 2, 0, 3) if r.stride(0) < r.stride(1) else (0, 1, 2, 3)
     back, along_rows = (2, 0, 1, 3) if order[0] else order, order.index(2)
     values = to_parts(r.permute(order)).flatten(-2).contiguous()
-    w, weight, offset = (each.permute(order).contiguous() for each in (w, w / c, a.log1p().sum(-1, keepdim=True) / 2))
+    a, w, c = (each.permute(order) for each in (a, w, c))
+    w, weight = torch.stack([w, w / c])  # which a compiler must store, and not work out again for every row
+    offset = a.log1p().sum(-1, keepdim=True) / 2
 
     work = values.square().mul_(weight)
     llr = work.sum(-1, keepdim=True).mul_(parts / 2).sub_(offset)
