@@ -37,6 +37,25 @@ def dense(values: Tensor) -> Tensor:
     return values.reshape(-1).view(values.shape)
 
 
+def stored(values: Tensor) -> Tensor:
+    """Contiguous in memory even for a compiler, which would otherwise work out each value wherever it is used."""
+    return _Stored.apply(values) if is_fusing() else values.contiguous()
+
+
+class _Stored(torch.autograd.Function):
+    """A compiler has to lay an array out before it can take a view by strides. So it must for the gradient."""
+
+    @staticmethod
+    def forward(context: Any, values: Tensor) -> Tensor:
+        values = values.clone(memory_format=torch.contiguous_format)
+        return values.as_strided(values.shape, values.stride())
+
+    @staticmethod
+    def backward(context: Any, gradient: Tensor) -> Tensor:
+        gradient = gradient.clone(memory_format=torch.contiguous_format)
+        return gradient.as_strided(gradient.shape, gradient.stride())
+
+
 def scaled(x: Tensor, factor: Tensor) -> Tensor:
     """x times a real factor. A compiler gets it in real arithmetic, which it can fuse."""
     return from_parts(to_parts(x) * factor[..., None]) if torch.compiler.is_compiling() else x * factor
@@ -104,6 +123,11 @@ def has_values(x: Tensor) -> bool:
 def readable(x: Tensor) -> bool:
     """Whether Python can branch on the values without waiting for a device."""
     return has_values(x) and x.is_cpu
+
+
+def is_fusing() -> bool:
+    """Whether `torch.compile` is tracing. An exported program may run anywhere, so it gets the plain formulas."""
+    return torch.compiler.is_compiling() and not torch.compiler.is_exporting()
 
 
 def is_constant(*tensors: Tensor) -> bool:

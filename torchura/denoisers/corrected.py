@@ -13,7 +13,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchura._core.tensors import dense, from_parts, to_parts
+from torchura._core.tensors import dense, from_parts, stored, to_parts
 from torchura.denoisers.base import flushed
 from torchura.denoisers.contract import Denoised
 
@@ -61,10 +61,10 @@ def corrected_bayes(
     powers = parts.square().sum(1).unflatten(0, columns)
     snr = powers * precision
     llr_shift, shift, llr_slope, shift_slope = correct(snr.sum(_WITHIN_UNIT) / size, a.mean(_WITHIN_UNIT))
-    bayes_w = a / (1 + a)
-    llr = half * ((bayes_w * snr).sum(_COLUMNS) - a.log1p().sum(_COLUMNS)) + llr_shift
+    bayes_w = stored(a / (1 + a))
+    llr = half * ((bayes_w * snr).sum(_COLUMNS) - stored(a.log1p().sum(_COLUMNS))) + llr_shift
     posterior = flushed(torch.sigmoid(llr + log_odds[..., None]))
-    log_a = torch.where(a > 0, a.clamp_min(torch.finfo(a.dtype).tiny).log(), -math.inf)
+    log_a = stored(torch.where(a > 0, a.clamp_min(torch.finfo(a.dtype).tiny).log(), -math.inf))
     w = (log_a + shift[:, None]).sigmoid_()
     shrinkage = posterior * w
 
@@ -73,18 +73,19 @@ def corrected_bayes(
     growth = torch.addcmul(torch.addcmul(shift_slope, doubt, llr_slope)[:, None], doubt, bayes_w)
     growth = torch.addcmul(growth, w, -shift_slope[:, None])
     jacobian = torch.addcmul(shrinkage, shrinkage, growth * snr)
-    mean = dense(parts * shrinkage.flatten(0, 2)[:, None]).permute(2, 4, 3, 0, 1).contiguous()
+    jacobian = stored(jacobian if c.shape[-2] > 1 else jacobian.sum(-1, keepdim=True)).flatten(0, 2)
+    mean = stored(stored(dense(parts * shrinkage.flatten(0, 2)[:, None])).permute(2, 4, 3, 0, 1))
     return Denoised(
         from_parts(mean).permute(2, 0, 1, 3).reshape(r.shape),
         llr.transpose(0, 1).reshape(r.shape[:-1]),
-        jacobian.flatten(0, 2).permute(2, 1, 3, 0).reshape(r.shape),
+        jacobian.permute(2, 1, 3, 0).reshape(*r.shape[:-2], -1, r.shape[-1]),
     )
 
 
 def _rows_last(values: Tensor, leading: torch.Size) -> Tensor:
     """From [..., G, n, C] to [C, parts, G, slots, n]. The products keep them as [G, n, slots, C]."""
     by_slot = values.expand(*leading, -1, -1, -1).reshape(-1, *values.shape[-3:])
-    return to_parts(by_slot.movedim(0, 2)).permute(3, 4, 0, 2, 1).contiguous()
+    return stored(to_parts(by_slot.movedim(0, 2)).permute(3, 4, 0, 2, 1))
 
 
 def through_sigmoid(slope: Tensor, output: Tensor) -> Tensor:

@@ -5,7 +5,7 @@ import torch
 from scipy.special import expit
 from torch import Tensor
 
-from torchura._core.tensors import from_parts, is_constant, readable, real_dtype, to_parts
+from torchura._core.tensors import from_parts, is_constant, is_fusing, readable, real_dtype, stored, to_parts
 from torchura.denoisers.base import flushed, negligible
 from torchura.denoisers.contract import Denoised
 
@@ -16,8 +16,7 @@ def suit_many(r: Tensor, c: Tensor, *parameters: Tensor) -> bool:
     """Whether `for_many` applies to r [slots, G, n, F] in noise c [slots, 1, 1, F]."""
     if not (r.ndim == c.ndim == 4 and is_constant(r, c, *parameters)):
         return False
-    fused = torch.compiler.is_compiling() and not torch.compiler.is_exporting()
-    usable = fused or all(map(readable, (r, c, *parameters)))
+    usable = is_fusing() or all(map(readable, (r, c, *parameters)))
     return usable and r.numel() >= _FEW_ENTRIES and c.shape[:3] == (len(r), 1, 1)
 
 
@@ -36,9 +35,7 @@ def for_many(r: Tensor, c: Tensor, gains: Tensor, log_odds: Tensor) -> Denoised:
     order = (1, 2, 0, 3) if r.stride(0) < r.stride(1) else (0, 1, 2, 3)
     back, along_rows = (2, 0, 1, 3) if order[0] else order, order.index(2)
     values = to_parts(r.permute(order)).flatten(-2).contiguous()
-    a, w, c = (each.permute(order) for each in (a, w, c))
-    w, weight = torch.stack([w, w / c])  # which a compiler must store, and not work out again for every row
-    offset = a.log1p().sum(-1, keepdim=True) / 2
+    w, weight, offset = (stored(each.permute(order)) for each in (w, w / c, a.log1p().sum(-1, keepdim=True) / 2))
 
     work = values.square().mul_(weight)
     llr = work.sum(-1, keepdim=True).mul_(parts / 2).sub_(offset)

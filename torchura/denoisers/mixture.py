@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from torchura._core.checks import Array, as_tensor, whole
 from torchura._core.random import generator, normal
-from torchura._core.tensors import power, scaled
+from torchura._core.tensors import power, scaled, stored
 from torchura.denoisers.base import LocationDenoiser, flushed, negligible
 from torchura.denoisers.contract import Denoised
 from torchura.system.bank import ChannelBank
@@ -108,9 +108,9 @@ def _posterior(r: Tensor, c: Tensor, gains: Tensor, log_weights: Tensor, log_odd
     """For rows r [..., n, F] in noise c [..., 1, F], and components with gains [..., K, F] and weights [..., K]."""
     half = 1.0 if r.is_complex() else 0.5
     # Components are compared through 1 − w, which keeps its precision at high SNR where w is 1.
-    loss = c / (c + gains)
-    snr = power(r) / c
-    offset = log_weights + half * loss.log().sum(-1)
+    loss = stored(c / (c + gains))
+    snr = stored(power(r) / c)
+    offset = stored(log_weights + half * loss.log().sum(-1))
     scores = offset[..., None, :] - snr @ (half * loss).mT
 
     # One exponential and one product give the sum over components and both moments of 1 − w.
@@ -123,7 +123,7 @@ def _posterior(r: Tensor, c: Tensor, gains: Tensor, log_weights: Tensor, log_odd
     posterior = flushed(torch.sigmoid(llr + log_odds))[..., None]
     w = 1 - mean_loss
     variance = mean_square - mean_loss.square() + (1 - posterior) * w.square()
-    return Denoised(scaled(r, posterior * w), llr, posterior * (w + variance * snr))
+    return Denoised(scaled(r, stored(posterior * w)), llr, posterior * (w + variance * snr))
 
 
 def _padded_powers(bank: ChannelBank, scenario: Scenario) -> tuple[Tensor, Tensor]:
