@@ -7,25 +7,27 @@ from tests.detectors.setups import equal_error, setup
 from tests.helpers import Gate, Plain, assert_close, batch, nmse_db, perturbed, small
 
 
+@pytest.mark.parametrize("units", [3, 8])  # many radio units share a table of outer products
 @pytest.mark.parametrize("real", [False, True])
-def test_ep_equals_leaving_each_row_out(real):
+def test_ep_equals_leaving_each_row_out(real, units):
     """Its r and c are those of the linear MMSE estimate of one row, with the other rows' sites as their prior."""
-    scenario = small(length=12, codewords=[12, 8], activity=0.2, real=real)
+    gains = torch.linspace(0.1, 1, 2 * units).view(2, units)
+    scenario = small(length=12, codewords=[12, 8], gains=gains, activity=0.2, real=real)
     codebook, denoiser = ura.GaussianCodebook(scenario).double(), ura.BernoulliGaussian(scenario)
     s, y = codebook.matrix, ura.SlotDataset(scenario, codebook)[0].y
-    m = torch.zeros(20, 6, dtype=y.dtype)
+    m = torch.zeros(20, 2 * units, dtype=y.dtype)
     v = 0.2 * scenario.gains[scenario.row_location].repeat_interleave(2, 1)
     for _ in range(3):
         r, c = torch.zeros_like(m), torch.zeros_like(v)
         for n in range(20):
             others = torch.arange(20) != n
-            for f in range(6):
+            for f in range(2 * units):
                 covariance = s[:, others] * v[others, f] @ s[:, others].mH + 0.02 * torch.eye(12, dtype=torch.float64)
                 whitened = torch.linalg.solve(covariance, s[:, n]).conj()
                 c[n, f] = 1 / (whitened @ s[:, n]).real
                 r[n, f] = c[n, f] * whitened @ (y[:, f] - s[:, others] @ m[others, f])
         x, llr, slope = denoiser(r, c, form="row")
-        p = slope.view(20, 3, 2).mean(2).clamp(max=0.9).repeat_interleave(2, 1)
+        p = slope.view(20, units, 2).mean(2).clamp(max=0.9).repeat_interleave(2, 1)
         m, v = 0.3 * m + 0.7 * (x - p * r) / (1 - p), 0.3 * v + 0.7 * c * p / (1 - p)
     estimate = ura.EP(scenario, codebook, 3, damping=0.3)(y)
     assert_close(estimate.llr, llr, rtol=1e-8, atol=1e-9)

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchura._core.errors import warn
 from torchura._core.memory import require_memory
-from torchura._core.tensors import antenna_energy, at_precision, scaled
+from torchura._core.tensors import antenna_energy, at_precision, from_parts, row_energy, scaled, to_parts
 from torchura.detectors.estimate import Estimate
 from torchura.detectors.iterative import IterativeDetector
 from torchura.detectors.products import Problem
@@ -19,6 +19,7 @@ _LARGEST_SLOPE = 0.9  # a site's variance grows without bound as the slope nears
 _CONVERGING, _FAST_FALL = 0.1, 2.0
 _CHUNK_ENTRIES = 2**19  # of the L×N arrays that are solved at once, so that they stay in the cache
 _WORKING_ARRAYS = 5  # of that size, alive at one time
+_MANY_UNITS, _MOST_OUTER_ENTRIES = 8, 2**20  # for which a table of all s sᴴ pays, and still fits the cache
 _SLOW_OPERATIONS = 1e13  # minutes of a CPU
 
 
@@ -150,19 +151,22 @@ def _cavities(s: Tensor, y: Tensor, m: Tensor, v: Tensor, noise: Tensor) -> tupl
     # One system for each slot and radio unit.
     systems = (misfit.unflatten(-1, (units, -1)).transpose(1, 2), v.mT.double(), noise.double())
     chunks = (each.flatten(0, 1).split(max(1, _CHUNK_ENTRIES // s.numel())) for each in systems)
-    solved = [_solve(s, *chunk) for chunk in zip(*chunks, strict=True)]
+    tabulated = units >= _MANY_UNITS and len(s) * s.numel() <= _MOST_OUTER_ENTRIES
+    outer = to_parts(s.mT[:, :, None] * s.mH[:, None]).contiguous() if tabulated else None
+    solved = [_solve(s, outer, *chunk) for chunk in zip(*chunks, strict=True)]
     correction, c = (torch.cat(parts).unflatten(0, (slots, units)) for parts in zip(*solved, strict=True))
     return correction.transpose(1, 2).flatten(2).to(y.dtype), c.mT.to(v.dtype)
 
 
-def _solve(s: Tensor, misfit: Tensor, v: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
-    """For systems with Y − S m [systems, L, M], v [systems, N] and σ² [systems]."""
+def _solve(s: Tensor, outer: Tensor | None, misfit: Tensor, v: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
+    """For systems with Y − S m [systems, L, M], v [systems, N] and σ² [systems]. `outer` may hold each s sᴴ."""
     energy = antenna_energy(s)
     # The second term keeps Σ positive definite where the noise is below the rounding error of the signal.
     noise = noise + 4 * torch.finfo(v.dtype).eps * (v.detach() @ energy.detach())
     identity = torch.eye(len(s), dtype=v.dtype, device=s.device)
-    root = torch.linalg.cholesky_ex((s * v[:, None]) @ s.mH + noise[:, None, None] * identity).L
+    signal = (s * v[:, None]) @ s.mH if outer is None else from_parts(torch.tensordot(v, outer, dims=1))
+    root = torch.linalg.cholesky_ex(signal + noise[:, None, None] * identity).L
     whitened = torch.linalg.solve_triangular(root, s.expand(len(v), -1, -1), upper=False)
-    inverse_q = 1 / antenna_energy(whitened)
+    inverse_q = 1 / row_energy(whitened.mT)
     matched = whitened.mH @ torch.linalg.solve_triangular(root, misfit, upper=False)
     return matched * inverse_q[..., None], (inverse_q - v).maximum(noise[:, None] / energy)
