@@ -72,13 +72,12 @@ def corrected_bayes(
     doubt, llr_slope, shift_slope = 1 - posterior, llr_slope / (half * size), shift_slope / (half * size)
     growth = torch.addcmul(torch.addcmul(shift_slope, doubt, llr_slope)[:, None], doubt, bayes_w)
     growth = torch.addcmul(growth, w, -shift_slope[:, None])
-    jacobian = torch.addcmul(shrinkage, shrinkage, growth * snr)
-    jacobian = stored(jacobian if c.shape[-2] > 1 else jacobian.sum(-1, keepdim=True)).flatten(0, 2)
+    jacobian = stored(torch.addcmul(shrinkage, shrinkage, growth * snr)).flatten(0, 2)
     mean = stored(stored(dense(parts * shrinkage.flatten(0, 2)[:, None])).permute(2, 4, 3, 0, 1))
     return Denoised(
         from_parts(mean).permute(2, 0, 1, 3).reshape(r.shape),
         llr.transpose(0, 1).reshape(r.shape[:-1]),
-        jacobian.permute(2, 1, 3, 0).reshape(*r.shape[:-2], -1, r.shape[-1]),
+        jacobian.permute(2, 1, 3, 0).reshape(r.shape),
     )
 
 
