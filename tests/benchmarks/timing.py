@@ -4,7 +4,7 @@ import statistics
 import time
 
 ROUNDS = 7
-WARM_UP = 0.4
+TURN = 0.4  # seconds, which is long enough for the other library's threads to stop spinning
 
 
 def race(**contestants):
@@ -12,14 +12,18 @@ def race(**contestants):
     times = {name: [] for name in contestants}
     for _ in range(ROUNDS):
         for name, run in contestants.items():
-            # Warm up for long enough that the other library's threads have stopped spinning.
-            start = time.perf_counter()
-            while time.perf_counter() - start < WARM_UP:
-                run()
-            start = time.perf_counter()
-            run()
-            times[name].append(time.perf_counter() - start)
+            _repeat(run)  # to warm up
+            times[name].append(statistics.median(_repeat(run)))
     return {name: statistics.median(values) for name, values in times.items()}
+
+
+def _repeat(run):
+    times = []
+    while sum(times) < TURN:
+        start = time.perf_counter()
+        run()
+        times.append(time.perf_counter() - start)
+    return times
 
 
 def show(case, result, target=""):

@@ -2,6 +2,8 @@
 
 import shutil
 
+import torch
+
 import torchura as ura
 from tests.benchmarks.timing import race, show
 from torchura.training import channel_loss, detection_loss
@@ -21,6 +23,7 @@ def steps_with(kind, scenario, codebook, slot):
         "decoupled": lambda: backward(denoised_along_state_evolution(eager, slot)),
     }
     if shutil.which("c++"):
+        torch.compiler.reset()  # or the sizes of earlier cases would make it compile for any size
         compiled.denoiser.compile()
         steps["compiled"] = lambda: backward([(compiled(slot.y), slot)])
     return steps
