@@ -1,4 +1,4 @@
-"""What `evaluate` costs beyond decoding, in CPU seconds. Run: python -m tests.studies_long.evaluation_time"""
+"""`make evaluation_time`: what `evaluate` costs beyond decoding, in seconds."""
 
 import time
 import warnings
@@ -42,9 +42,9 @@ def times(detector, truth, count):
 
 
 def seconds(job):
-    start = time.process_time()
+    start = time.perf_counter()
     job()
-    return time.process_time() - start
+    return time.perf_counter() - start
 
 
 def main():
