@@ -7,26 +7,19 @@ On a long complex code, three real products of a quarter of the size do the work
 `entries` is the codebook as [N, L, 2], or [N, L, 1] if it is real.
 """
 
-import weakref
-from collections.abc import Callable
 from functools import cache
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchura._core.memory import host_memory
 from torchura._core.tensors import from_parts, has_tangent, is_constant, readable, to_parts
+from torchura.system.copies import copy_of
 
 _LEAST_WORK = 2**21  # multiplications; in a smaller product, setting up costs more than it gains
-_COPY_SHARE = 1 / 16  # of the machine's memory, which a second layout of one codebook may take
 # Three products need more passes over X than four. Those pay from this length on, and for Sᴴ Z from this width.
 _LONG_CODE, _WIDE_FACTOR = 256, 64
 _MOST_ADJOINT_BYTES = 2**27  # Sᴴ Z can do without a copy, and a large one is not worth the fifth that it saves
-
-_Layout = Callable[[Tensor], Tensor]
-# The other layouts and precisions of each codebook's entries, by id, with the version that they were made from.
-_copies: dict[int, tuple[tuple[int, int], dict[tuple[_Layout, torch.dtype], Tensor]]] = {}
 
 
 def suit(entries: Tensor, factor: Tensor) -> bool:
@@ -72,7 +65,7 @@ class _Product(torch.autograd.Function):
 
 def _product(entries: Tensor, x: Tensor, precision: torch.dtype) -> Tensor:
     columns = to_parts(x).flatten(1).to(precision).contiguous()
-    if (transposed := _copy(entries, _by_symbol, precision)) is None:
+    if (transposed := copy_of(entries, _by_symbol, precision)) is None:
         parts = _times(columns.mT.contiguous(), entries.flatten(1).to(precision).mT).mT.contiguous()
     else:
         parts = _times(transposed, columns.mT)
@@ -85,7 +78,7 @@ def _adjoint_product(entries: Tensor, z: Tensor, precision: torch.dtype) -> Tens
     parts = to_parts(z)[:, None]
     if entries.shape[2] == 2:
         parts = to_parts(torch.stack([z, -1j * z], dim=1))
-    rows = None if precision == entries.dtype else _copy(entries, _by_codeword, precision)
+    rows = None if precision == entries.dtype else copy_of(entries, _by_codeword, precision)
     rows = entries.flatten(1).to(precision) if rows is None else rows
     product = _times(rows, parts.flatten(2).flatten(0, 1).to(precision).contiguous().mT)
     return from_parts(product.float().unflatten(1, (z.shape[1], -1)))
@@ -105,9 +98,9 @@ def _planes_for(entries: Tensor, factor: Tensor, adjoint: bool, precision: torch
     if entries.shape[2] == 1 or entries.shape[1] < _LONG_CODE or precision != entries.dtype:
         return None
     if not adjoint:
-        return _copy(entries, _planes_by_symbol, precision)
+        return copy_of(entries, _planes_by_symbol, precision)
     pays = factor.shape[1] >= _WIDE_FACTOR and 1.5 * entries.nbytes <= _MOST_ADJOINT_BYTES
-    return _copy(entries, _planes_by_codeword, precision) if pays else None
+    return copy_of(entries, _planes_by_codeword, precision) if pays else None
 
 
 def _by_codeword(entries: Tensor) -> Tensor:
@@ -139,22 +132,3 @@ def _has_onednn() -> bool:
 def _times(left: Tensor, right: Tensor) -> Tensor:
     """left @ rightᵀ."""
     return torch.ops.mkldnn._linear_pointwise(left, right, None, "none", [], "") if left.is_cpu else left @ right.mT
-
-
-def _copy(entries: Tensor, layout: _Layout, precision: torch.dtype) -> Tensor | None:
-    """The entries in another layout, made once. None if they may change unseen, or are too many."""
-    if (
-        entries.requires_grad
-        or entries.is_inference()
-        or entries.numel() * precision.itemsize > _COPY_SHARE * host_memory()
-    ):
-        return None
-    key, version = id(entries), (entries._version, entries.data_ptr())
-    if key not in _copies:
-        weakref.finalize(entries, _copies.pop, key, None)
-    if key not in _copies or _copies[key][0] != version:
-        _copies[key] = version, {}
-    copies = _copies[key][1]
-    if (layout, precision) not in copies:
-        copies[layout, precision] = layout(entries.detach().to(precision))
-    return copies[layout, precision]
