@@ -37,6 +37,23 @@ def test_the_baseline_bears_neither_detectors_name(report):
     assert list(curves(report.figures()["mse"])) == labels
 
 
+def test_many_locations_are_pooled_by_their_gain():
+    level = np.arange(60) % 3
+    scenario = ura.Scenario(10.0 ** -level[:, None], np.linspace(0.05, 0.2, 60), 2, 64, 2, 0.02)
+    detector = ura.AMP(scenario, ura.GaussianCodebook(scenario))
+    slots = ura.SlotDataset(scenario, detector.codebook, 16)
+    report = ura.evaluate(detector, slots, decision={"threshold": 0})
+    y, _, active = slots.batch(range(16))
+    wrong = (detector(y).llr > 0) != active
+    for kind, rows, share in (("md", active, scenario.activity), ("fa", ~active, 1 - scenario.activity)):
+        predicted = np.array([each.predicted for each in report.curves[f"{kind}_by_location"]])
+        for point, group in zip(report.curves[f"{kind}_by_gain"], (level == 2, level == 1, level == 0), strict=True):
+            own = group.repeat(2)
+            assert point.empirical == pytest.approx(float((wrong & rows)[:, own].sum() / rows[:, own].sum()))
+            assert point.predicted == pytest.approx(np.average(predicted[group], weights=share[group]))
+    assert report.figures()["network"].axes[1].lines[0].get_xdata().tolist() == pytest.approx([-20, -10, 0])
+
+
 def test_the_map_joins_each_user_to_its_estimate(report):
     report.positions = {"true": [[1, 2], [50, 9]], "estimated": [[3, 4], [55, 8]]}
     figure = report.figures()["positions"]

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchura._core.errors import TorchuraError
 from torchura.evaluation.downlink import Downlink
+from torchura.evaluation.gain_groups import GainGroups
 from torchura.evaluation.progress import share_bar
 from torchura.evaluation.thresholds import OperatingPoint
 from torchura.system.moments import is_correlated, is_gaussian
@@ -43,6 +44,7 @@ class Expected:
         holds = theory.evolution is not None
         self._covers_channels = theory.evolution is None or theory.evolution.covers_channels
         self._finite: SampledPrediction | None = None
+        self._groups = GainGroups.of(theory.truth.gains.tolist())
         self.notes: list[str] = []
         # The baseline is another detector, so it meets the decision by thresholds of its own.
         decided = Rule("threshold", threshold=point.threshold)
@@ -82,7 +84,7 @@ class Expected:
         columns: dict[tuple[str, ...], Figures] = {fields: self._with_curve("limit", self._limit, thresholds)}
         if self._finite is not None:
             columns["finite", "finite_error"] = _resolved(
-                self._finite, self._with_curve("finite", self._finite, thresholds)
+                self._finite, self._with_curve("finite", self._finite, thresholds), self._groups
             )
         return columns
 
@@ -100,6 +102,7 @@ class Expected:
     def _with_curve(self, name: str, prediction: Prediction, thresholds: np.ndarray) -> Figures:
         md, fa = prediction.tradeoff(thresholds)
         figures = self._figures[name] | {"md_by_threshold": (md,), "fa_by_threshold": (fa,)}
+        figures |= _by_gain(prediction, self._groups)
         return {name: values for name, values in figures.items() if self._covers_channels or is_error_rate(name)}
 
 
@@ -127,14 +130,26 @@ def _at_operating_point(prediction: Prediction) -> Figures:
     }
 
 
-def _resolved(prediction: Prediction, figures: Figures) -> Figures:
+def _by_gain(prediction: Prediction, groups: GainGroups | None) -> Figures:
+    if groups is None:
+        return {}
+    active, idle = location_weights(prediction.scenario)
+    return {
+        "md_by_gain": (groups.mean(prediction.md_by_location.tolist(), active.tolist()),),
+        "fa_by_gain": (groups.mean(prediction.fa_by_location.tolist(), idle.tolist()),),
+    }
+
+
+def _resolved(prediction: Prediction, figures: Figures, groups: GainGroups | None) -> Figures:
     """NaN in place of each rate that too few sampled errors stand behind. A zero there would read as a prediction."""
     scenario, samples = prediction.scenario, prediction.samples or 0
-    by_location = samples * scenario.codewords / scenario.total_codewords
+    behind = {"location": samples * scenario.codewords / scenario.total_codewords}
+    if groups is not None:
+        behind["gain"] = torch.from_numpy(groups.total(behind["location"].tolist()))
     resolved = dict(figures)
     for name in filter(is_error_rate, figures):
         rate = torch.as_tensor(figures[name][0], dtype=torch.float64)
-        enough = rate * (by_location if name.endswith("location") else samples) >= _RESOLVING_ERRORS
+        enough = rate * behind.get(name.rpartition("_")[2], samples) >= _RESOLVING_ERRORS
         resolved[name] = tuple(
             None if part is None else torch.as_tensor(part, dtype=torch.float64).where(enough, torch.nan)
             for part in figures[name]

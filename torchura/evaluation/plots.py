@@ -9,6 +9,7 @@ from matplotlib.collections import LineCollection, PolyCollection
 from matplotlib.figure import Figure
 
 from torchura.evaluation.findings import Findings, Metric
+from torchura.evaluation.gain_groups import MANY_LOCATIONS, GainGroups
 from torchura.evaluation.panels import (
     COLOURS,
     Panel,
@@ -35,7 +36,8 @@ AXIS_LABELS = {
 }
 _USERS, _ESTIMATES = COLOURS[0], COLOURS[2]
 _MAP_INCHES = (6.0, 4.6)
-_MOST_LABELS, _MOST_USERS = 40, 150  # beyond these a map cannot be read
+_MOST_USERS = 150  # beyond these a map cannot be read
+_DEEPEST_PREDICTION = 1e-6  # of the highest; a strong user's rate can be 1e-60, and would flatten all the others
 _LEAST_SPAN = 3
 _TRADEOFF_POINTS = 16  # with more, the markers and intervals of a measured curve run together
 
@@ -134,14 +136,27 @@ def rate_panel(report: Findings, name: str = "", colour: int = 0) -> Panel:
 
 
 def network_figure(report: Findings) -> Figure:
-    """The map, or the gains where there are no positions; and each location's errors beside it."""
-    locations = range(len(report.network["gains"]))
-    panels = []
-    for kind in ("md", "fa"):
-        curve = report.curves[f"{kind}_by_location"]
-        series = [*metric_series("", locations, curve), baseline_series(locations, curve)] if curve else []
-        panels.append(Panel("Location", AXIS_LABELS[kind], series))
+    """The map, or the gains where there are no positions; and beside it the errors, by location or by gain."""
+    groups = GainGroups.of(report.network["gains"]) if "md_by_gain" in report.curves else None
+    if groups is None:
+        x: list[Any] = list(range(len(report.network["gains"])))
+        label, by = "Location", "location"
+    else:
+        x = [10 * math.log10(gain) if gain else None for gain in groups.gains]
+        label, by = "Gain to the strongest radio unit (dB)", "gain"
+    panels = [
+        Panel(label, AXIS_LABELS[kind], _rate_series(x, report.curves[f"{kind}_by_{by}"])) for kind in ("md", "fa")
+    ]
     return network_map(report.network, *panels)
+
+
+def _rate_series(x: list[Any], curve: list[Metric]) -> list[Series]:
+    series = [*metric_series("", x, curve), baseline_series(x, curve)] if curve else []
+    for each in series:
+        if each.style in ("theory", "finite", "baseline"):
+            least = _DEEPEST_PREDICTION * max(rate or 0 for rate in each.y)
+            each.y = [rate if (rate or 0) > least else None for rate in each.y]
+    return series
 
 
 def network_map(network: dict[str, Any], *beside: Panel) -> Figure:
@@ -155,7 +170,7 @@ def network_map(network: dict[str, Any], *beside: Panel) -> Figure:
         axes.locator_params(integer=True, min_n_ticks=1)
         return figure
     locations = _in_plane(network["locations"])
-    few = len(locations) <= _MOST_LABELS
+    few = len(locations) <= MANY_LOCATIONS
     axes.plot(*locations.T, "x", color=_USERS, label="locations", markersize=6 if few else 2)
     for index, place in enumerate(locations if few else []):
         axes.annotate(str(index), place, (0, 5), textcoords="offset points", ha="center", fontsize=7)

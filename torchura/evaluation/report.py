@@ -28,7 +28,8 @@ class Report(Findings):
             the common threshold where MD = FA). Where they apply, also for fa_per_occasion, timing_error,
             position_error, count_error, the mean downlink rate, and your own metrics.
         curves: A list of `Metric` for each of mse_by_iteration [T], md_by_location and fa_by_location [U],
-            md_by_threshold and fa_by_threshold [P], and rate_by_location [U].
+            md_by_threshold and fa_by_threshold [P], and rate_by_location [U]. With more than 40 locations, md_by_gain
+            and fa_by_gain pool them in up to ten groups, from the weakest to the strongest.
         curve_thresholds: [P], the common thresholds of the MD-FA curve.
         counts: Of slots, diverged and rescued slots, active and idle codewords, missed ones and false alarms.
         partial: Whether the run was interrupted.

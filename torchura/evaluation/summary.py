@@ -14,6 +14,7 @@ from torchura.evaluation.downlink import Downlink
 from torchura.evaluation.expected import Expected, Figures, is_error_rate
 from torchura.evaluation.extras import Extras
 from torchura.evaluation.findings import Metric
+from torchura.evaluation.gain_groups import MANY_LOCATIONS
 from torchura.evaluation.report import Report
 from torchura.evaluation.tally import CURVE_THRESHOLDS, Tally
 from torchura.evaluation.thresholds import OperatingPoint
@@ -26,6 +27,7 @@ from torchura.theory.decision import Decision, idle_codewords
 
 _METRICS = ("md", "fa", "equal_error", "mse", "nmse", "mse_detected", "power_false_alarm")
 _CURVES = ("mse_by_iteration", "md_by_location", "fa_by_location", "md_by_threshold", "fa_by_threshold")
+_GAIN_CURVES = ("md_by_gain", "fa_by_gain")
 _CURVE_POINTS = 48
 _MANY_LINKS = 4096  # beyond this, the predicted curve is the dearest part of a report, and gets half the points
 _THEORY_THRESHOLDS = 0.05 * np.sinh(np.linspace(-8.5, 8.5, 61))  # an LLR's scale may be 0.1 or 100
@@ -66,9 +68,10 @@ class Summary:
         metrics = {name: (_entries(name, columns) or [Metric()])[0] for name in names}
         if not isinstance(self.decision, str) and "fa_per_occasion" in self.decision:
             metrics["fa_per_occasion"] = self._per_occasion(metrics["fa"], tally)
+        curves = [*_CURVES, *_GAIN_CURVES * (self.scenario.locations > MANY_LOCATIONS)]
         report = Report(
             metrics=metrics | {name: Metric(*figures) for name, figures in own.items()},
-            curves={name: _entries(name, columns) for name in (*_CURVES, *["rate_by_location"] * bool(self.downlink))},
+            curves={name: _entries(name, columns) for name in (*curves, *["rate_by_location"] * bool(self.downlink))},
             curve_thresholds=thresholds.tolist(),
             counts=_counts(tally),
             partial=partial,
@@ -102,7 +105,8 @@ class Summary:
     def _measured(self, tally: Tally | None, chosen: np.ndarray | None) -> Figures:
         if tally is None:
             return {}
-        ratios = {name: tally[name] for name in (*_METRICS, *_CURVES, *USER_METRICS) if name in tally.ratios}
+        names = (*_METRICS, *_CURVES, *_GAIN_CURVES, *USER_METRICS)
+        ratios = {name: tally[name] for name in names if name in tally.ratios}
         if chosen is not None:
             ratios |= {f"{kind}_by_threshold": tally[f"{kind}_curve"].at(chosen) for kind in ("md", "fa")}
         measured: Figures = {"equal_error": tally.equal_error()}

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchura._core.tensors import row_energy
 from torchura.detectors.estimate import Estimate
+from torchura.evaluation.gain_groups import GainGroups
 from torchura.evaluation.intervals import POWERS, Floats, Ratio
 from torchura.system.scenario import Scenario
 
@@ -117,6 +118,9 @@ def count_errors(scenario: Scenario, seen: Observed) -> Tally:
         "rescued": Ratio.of(seen["rescued"], 1),
         **_curves(seen["score"], active),
     }
+    if (groups := GainGroups.of(scenario.gains.detach().numpy())) is not None:
+        ratios["md_by_gain"] = Ratio.of(groups.total(missed), groups.total(users))
+        ratios["fa_by_gain"] = Ratio.of(groups.total(false_alarms), groups.total(idle))
     if "power" in seen:
         error = row_error.sum(1, dtype=np.float64)
         ratios["mse"], ratios["nmse"] = Ratio.of(error, scenario.length), Ratio.of(error, seen["power"])
