@@ -53,3 +53,16 @@ def test_it_stays_finite_over_120_db_in_single_precision():
     (answer.mean.abs().sum() + answer.jacobian.sum()).backward()
     assert all(each.isfinite().all() for each in (*answer, *(weights.grad for weights in denoiser.parameters())))
     assert (answer.mean.abs() <= 1.00001 * r.abs()).all()
+
+
+@pytest.mark.parametrize("form", ["antenna", "row"])
+def test_a_large_batch_gives_the_answers_of_its_slots(form):
+    scenario = small()
+    denoiser = perturbed(ura.SharedDenoiser(scenario, hidden=512), 0.02)
+    r = randn(15, 100, 6, dtype=torch.complex128)
+    noise = 0.1 + randn(*(r if form == "row" else r[:, 0]).shape, dtype=torch.float64).square()
+    with torch.no_grad():
+        whole = denoiser(r, noise, form=form)
+    for slot in (0, 7, 14):
+        for together, alone in zip(whole, denoiser(r[slot], noise[slot], form=form), strict=True):
+            assert_close(together[slot], alone, rtol=1e-9, atol=1e-12)

@@ -7,11 +7,13 @@ from torch import Tensor, nn
 
 from torchura._core.checks import whole
 from torchura._core.random import generator, normal
+from torchura._core.tensors import readable
 from torchura.denoisers.base import LocationDenoiser
 from torchura.denoisers.contract import Denoised
 from torchura.denoisers.corrected import WIDEST_LAYER, Corrections, corrected_bayes, through_sigmoid
 from torchura.system.scenario import Scenario
 
+_CHUNK_ENTRIES = 2**20  # of a hidden layer, so that it stays in the cache
 _FEATURES = 4
 _MOVING = 2  # the first features, which depend on r
 _INPUT_SCALE = 0.5  # a strong link's features reach 4 to 8; halving them keeps tanh off its plateau at the start
@@ -71,6 +73,14 @@ class SharedDenoiser(LocationDenoiser):
         return corrected_bayes(r, c, gains, log_odds, (1, r.shape[-1] // antennas, antennas), self._correct)
 
     def _correct(self, p: Tensor, a: Tensor) -> Corrections:
+        """Without gradients, a CPU takes a few slots at a time."""
+        slots = max(1, _CHUNK_ENTRIES // (self.hidden * p[:, :, 0].numel()))
+        if not readable(p) or torch.is_grad_enabled() or p.shape[-2] <= slots:
+            return self._network(p, a)
+        pieces = map(self._network, p.split(slots, -2), a.split(slots, -2))
+        return Corrections(*(torch.cat(parts, -2) for parts in zip(*pieces, strict=True)))
+
+    def _network(self, p: Tensor, a: Tensor) -> Corrections:
         summary_weight, unit_weight, context_weight, row_weight = (
             _INPUT_SCALE * each.to(p.dtype)
             for each in (self.summary_weight, self.unit_weight, self.context_weight, self.row_weight)
