@@ -7,11 +7,11 @@ from tests.detectors.setups import equal_error, setup
 from tests.helpers import Gate, Plain, assert_close, batch, nmse_db, perturbed, small
 
 
-@pytest.mark.parametrize("units", [3, 8])  # many radio units share a table of outer products
+@pytest.mark.parametrize("units", [3, 9])  # many radio units share a table of outer products
 @pytest.mark.parametrize("real", [False, True])
 def test_ep_equals_leaving_each_row_out(real, units):
     """Its r and c are those of the linear MMSE estimate of one row, with the other rows' sites as their prior."""
-    gains = torch.linspace(0.1, 1, 2 * units).view(2, units)
+    gains = small().gains.tile(units // 3)
     scenario = small(length=12, codewords=[12, 8], gains=gains, activity=0.2, real=real)
     codebook, denoiser = ura.GaussianCodebook(scenario).double(), ura.BernoulliGaussian(scenario)
     s, y = codebook.matrix, ura.SlotDataset(scenario, codebook)[0].y

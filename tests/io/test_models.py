@@ -78,7 +78,8 @@ def test_a_model_comes_back_whole(tmp_path, name):
     loaded = ura.load(tmp_path / "model.pt", allow=ALLOWED)
     slots = [batch(each.scenario, each.codebook) for each in (detector, loaded)]
     assert slots[0].y.equal(slots[1].y)
-    with torch.no_grad():  # a matrix comes back without the graph that it was part of, and so takes other kernels
+    # That matrix comes back without its graph, so with gradients on, the two would take different kernels.
+    with torch.set_grad_enabled(name != "matrix with gradients"):
         assert detector(slots[0].y).x.equal(loaded(slots[0].y).x)
     assert (repr(loaded), len(list(loaded.parameters()))) == (repr(detector), len(list(detector.parameters())))
     assert [each.requires_grad for each in loaded.parameters()] == [
