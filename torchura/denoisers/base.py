@@ -112,7 +112,8 @@ class LocationDenoiser(Denoiser, ABC):
     def denoise_groups(self, r: Tensor, c: Tensor, location: Tensor, log_odds: Tensor) -> Denoised:
         """Denoise r [..., G, n, F] in noise c [..., G or 1, n or 1, F], given location [G] and log_odds [G, 1].
 
-        The Jacobian is [..., G, n, F], a row each. It may be summed to [..., G, 1, F] if c has no row axis.
+        The Jacobian is [..., G, n, F], a row each. If c has no row axis, a subclass with its own
+        `denoise_with_blocks` may sum it to [..., G, 1, F].
         """
 
     def denoise_with_blocks(self, r: Tensor, c: Tensor, location: Tensor, log_odds: Tensor, block: int) -> Denoised:

@@ -68,10 +68,14 @@ class Summary:
         metrics = {name: (_entries(name, columns) or [Metric()])[0] for name in names}
         if not isinstance(self.decision, str) and "fa_per_occasion" in self.decision:
             metrics["fa_per_occasion"] = self._per_occasion(metrics["fa"], tally)
-        curves = [*_CURVES, *_GAIN_CURVES * (self.scenario.locations > MANY_LOCATIONS)]
+        curves = list(_CURVES)
+        if self.scenario.locations > MANY_LOCATIONS:
+            curves += _GAIN_CURVES
+        if self.downlink:
+            curves.append("rate_by_location")
         report = Report(
             metrics=metrics | {name: Metric(*figures) for name, figures in own.items()},
-            curves={name: _entries(name, columns) for name in (*curves, *["rate_by_location"] * bool(self.downlink))},
+            curves={name: _entries(name, columns) for name in curves},
             curve_thresholds=thresholds.tolist(),
             counts=_counts(tally),
             partial=partial,
