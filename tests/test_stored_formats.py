@@ -8,6 +8,7 @@ import torch
 
 import torchura as ura
 from tests.helpers import DATA, Gate, assert_close
+from tests.io import subclasses
 from tests.stored_examples import ALLOWED, V2
 from torchura.io.models.arguments import BUILDERS
 from torchura.training import TrainingOptions, train
@@ -39,6 +40,21 @@ def test_models_give_the_same_answers(path):
     stored, detector = stored_answer(path), ura.load(path, allow=[Gate, *ALLOWED])
     assert_close(detector(torch.from_numpy(stored["y"])).llr, stored["llr"], rtol=1e-3, atol=1e-3)
     assert_close(ura.SlotDataset(detector.scenario, detector.codebook)[0].y, stored["y"], rtol=0, atol=1e-5)
+
+
+@pytest.mark.filterwarnings("ignore::torchura.TorchuraWarning")
+@pytest.mark.parametrize(
+    "path", sorted(DATA.glob("v2_subclasses/*.pt")), ids=lambda path: f"{path.parent.name}/{path.stem}"
+)
+def test_models_that_hold_subclasses_give_the_same_answers(path, tmp_path):
+    answers = np.load(path.with_name("answers.npz"))
+    y, x, llr = (answers[f"{path.stem}.{name}"] for name in ("y", "x", "llr"))
+    loaded = ura.load(path, allow=subclasses.ALLOWED)
+    ura.save(loaded, tmp_path / "again.pt")
+    for detector in (loaded, ura.load(tmp_path / "again.pt", allow=subclasses.ALLOWED)):
+        estimate = detector(y)
+        assert_close(estimate.llr, llr, rtol=1e-3, atol=1e-3)
+        assert_close(estimate.x, x, rtol=1e-3, atol=1e-3)
 
 
 def test_the_config_gives_its_report_again():
