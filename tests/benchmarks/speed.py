@@ -8,7 +8,7 @@ import torchura as ura
 from tests.benchmarks.baseline import NumpyAMP
 from tests.benchmarks.timing import race, show
 from torchura._core.memory import hold_freed_memory
-from torchura.system import kernels
+from torchura.system.codebooks import kernels
 
 SHORT = ura.scenarios.wyner(-3, length=64, codewords=128)
 # The name, the scenario, the iterations, the slots of a batch, and the targets in full and in low precision.

@@ -6,7 +6,7 @@ import torch
 
 import torchura as ura
 from tests.benchmarks.timing import race, show
-from torchura.system.taps import tapped
+from torchura.system.codebooks.tapped import tapped
 
 TAPS = (1, 2, 4, 8, 16, 32)
 SLOTS = 8

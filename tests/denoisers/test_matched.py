@@ -8,8 +8,8 @@ import torchura as ura
 from tests.helpers import assert_close, nmse_db, randn, small
 from torchura.denoisers.matched import MatchedDenoiser
 from torchura.system import Delays
-from torchura.system.delays import phases
-from torchura.system.slots import draw_channels
+from torchura.system.channels.delays import phases
+from torchura.system.simulation.slots import draw_channels
 
 LATE = Delays([0, 1.3], [1, 0.4], latest=2)
 ROUGH = ura.Fading(shadowing_db=5, collisions=True)

@@ -5,7 +5,7 @@ import torchura as ura
 from tests.helpers import assert_close, randn, small
 from torchura.detectors.correlator import Correlator
 from torchura.system import Delays, PRACHCodebook
-from torchura.system.delays import phases
+from torchura.system.channels.delays import phases
 
 
 def test_the_score_is_the_peak_of_the_zero_padded_correlation():

@@ -7,7 +7,7 @@ from torch.autograd import forward_ad
 
 import torchura as ura
 from tests.helpers import assert_close, batch, nmse_db, randn
-from torchura.system import copies, kernels
+from torchura.system.codebooks import copies, kernels
 
 needs_bfloat16 = pytest.mark.skipif(not kernels.has_bfloat16(torch.device("cpu")), reason="needs bfloat16")
 

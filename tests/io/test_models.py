@@ -113,7 +113,9 @@ def test_attributes_keep_their_types(tmp_path):
         ura.load(tmp_path / "model.pt", allow=ALLOWED[:-1])
 
 
-@pytest.mark.parametrize("path", ["os:getcwd", "torch:load", "torch.nn:init", "torchura.system.dense:np.load"])
+@pytest.mark.parametrize(
+    "path", ["os:getcwd", "torch:load", "torch.nn:init", "torchura.system.codebooks.dense:np.load"]
+)
 def test_a_file_cannot_name_other_functions(tmp_path, path):
     torch.save({"format": "torchura.model", "version": 2, "objects": [{"reference": path}]}, tmp_path / "model.pt")
     with pytest.raises(ura.TorchuraError, match="if you trust it"):

@@ -15,7 +15,7 @@ import torch
 import torchura as ura
 from tests.helpers import ROOT
 from torchura._core.random import generator
-from torchura.system.moments import mean_gains
+from torchura.system.channels.moments import mean_gains
 from torchura.training import TrainingOptions, train
 
 OUT = Path("runs/learning")

@@ -8,7 +8,7 @@ from scipy.integrate import quad_vec
 import torchura as ura
 from tests.helpers import assert_close, randn, small
 from torchura.system import local_scattering
-from torchura.system.moments import channel_blocks, channel_covariance, is_correlated, is_gaussian
+from torchura.system.channels.moments import channel_blocks, channel_covariance, is_correlated, is_gaussian
 
 SAMPLES = 200_000
 ANGLES = [[0, 20, -50], [75, 130, 10]]

@@ -7,9 +7,9 @@ import torch
 import torchura as ura
 from tests.helpers import assert_close, randn, small
 from torchura.system import Delays, frequency_response
-from torchura.system.draws import receive
-from torchura.system.slots import draw_channels
-from torchura.system.taps import in_taps_of, tapped
+from torchura.system.codebooks.tapped import in_taps_of, tapped
+from torchura.system.simulation.draws import receive
+from torchura.system.simulation.slots import draw_channels
 
 ON_GRID = Delays([0, 3, 1, 3], [4, 1, 2, 1])
 OFF_GRID = Delays([0, 0.3, 2.2], [1, 0.5, 0.1], latest=4)

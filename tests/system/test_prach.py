@@ -4,7 +4,7 @@ import torch
 import torchura as ura
 from tests.helpers import assert_close
 from torchura.system import Delays, PRACHCodebook
-from torchura.system.prach import logical_roots
+from torchura.system.codebooks.preambles import logical_roots
 
 
 def occasion(**options):

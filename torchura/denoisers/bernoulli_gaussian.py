@@ -13,8 +13,8 @@ from torchura._core.tensors import from_parts, pool_antennas, signal_dtype, to_p
 from torchura.denoisers import gaussian_rows, kernels
 from torchura.denoisers.base import LocationDenoiser
 from torchura.denoisers.contract import Denoised, Form, Traits
-from torchura.system.correlation import require_antenna_matrices, require_covariance
-from torchura.system.moments import channel_blocks, channel_covariance, is_correlated
+from torchura.system.channels.correlation import require_antenna_matrices, require_covariance
+from torchura.system.channels.moments import channel_blocks, channel_covariance, is_correlated
 from torchura.system.scenario import Scenario
 
 _MOST_MATRIX_ENTRIES = 2**20  # beyond this, the U matrices of size F×F are mostly zeros that are not worth storing

@@ -10,10 +10,10 @@ from torch import Tensor
 from torchura._core.memory import require_memory
 from torchura._core.random import generator
 from torchura.denoisers.mixture import GaussianMixture
-from torchura.system.channel import GainProfiles, checked_draw
-from torchura.system.moments import mean_gains
+from torchura.system.channels.channel import GainProfiles, checked_draw
+from torchura.system.channels.moments import mean_gains
+from torchura.system.channels.tap_basis import SHIFT_STEP, tap_covariance, tap_shares
 from torchura.system.scenario import Scenario
-from torchura.system.tap_basis import SHIFT_STEP, tap_covariance, tap_shares
 
 _OFFSET_STEP = 0.5  # in samples; the taps of users closer than this are nearly alike
 _FEWEST_OFFSETS = 4  # so that a narrow window still gets a timing estimate

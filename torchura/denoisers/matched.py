@@ -16,7 +16,7 @@ from torchura.denoisers.base import LocationDenoiser, negligible
 from torchura.denoisers.component_fit import ComponentFit, Fit, of_groups
 from torchura.denoisers.components import mixture_of
 from torchura.denoisers.contract import Denoised, Form, Traits
-from torchura.system.moments import is_correlated, is_gaussian
+from torchura.system.channels.moments import is_correlated, is_gaussian
 from torchura.system.scenario import Scenario, same_taps
 from torchura.system.users import Users
 

@@ -11,7 +11,7 @@ from torchura._core.random import generator, normal
 from torchura._core.tensors import power, scaled, stored
 from torchura.denoisers.base import LocationDenoiser, flushed, negligible
 from torchura.denoisers.contract import Denoised
-from torchura.system.bank import ChannelBank
+from torchura.system.channels.bank import ChannelBank
 from torchura.system.scenario import Scenario
 
 _MOST_COMPONENTS = 2**16

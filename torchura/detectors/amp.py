@@ -17,7 +17,7 @@ from torchura.detectors.layer import Layer
 from torchura.detectors.products import Problem
 from torchura.detectors.spectrum import Eigenbasis, Spectrum
 from torchura.detectors.validity import dampings_for, declare
-from torchura.system.codebook import Codebook
+from torchura.system.codebooks.codebook import Codebook
 from torchura.system.scenario import Scenario
 
 

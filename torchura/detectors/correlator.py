@@ -12,10 +12,10 @@ from torchura._core.errors import TorchuraError
 from torchura._core.tensors import antenna_energy, from_parts, full_precision, pool_antennas, power, to_parts
 from torchura.detectors.detector import Detector
 from torchura.detectors.estimate import Estimate
-from torchura.system.codebook import Codebook
-from torchura.system.delays import phases
+from torchura.system.channels.delays import phases
+from torchura.system.codebooks.codebook import Codebook
+from torchura.system.codebooks.tapped import tapped
 from torchura.system.scenario import Scenario
-from torchura.system.taps import tapped
 from torchura.system.users import Users
 
 _THRESHOLD_STEPS = 8  # the threshold hardly changes the number of looks, so a few steps settle both

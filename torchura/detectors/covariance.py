@@ -11,7 +11,7 @@ from torchura.detectors.detector import Detector
 from torchura.detectors.estimate import Estimate
 from torchura.detectors.layer import MOST_ITERATIONS
 from torchura.detectors.linear import weighted_mmse
-from torchura.system.codebook import Codebook
+from torchura.system.codebooks.codebook import Codebook
 from torchura.system.scenario import Scenario
 
 _FADED_SHARE = 0.01  # the default threshold lies below the γ of all but this share of the users

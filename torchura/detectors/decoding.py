@@ -19,7 +19,7 @@ from torchura.detectors.record import Record
 from torchura.detectors.screening import Screening
 from torchura.detectors.spectrum import Spectrum
 from torchura.detectors.stopping import Stopping
-from torchura.system.codebook import Codebook
+from torchura.system.codebooks.codebook import Codebook
 
 
 @dataclass(frozen=True)

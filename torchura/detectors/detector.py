@@ -16,7 +16,7 @@ from torchura._core.memory import require_memory
 from torchura._core.tensors import RealStateModule, antenna_energy, readable, real_dtype
 from torchura.detectors.estimate import Estimate
 from torchura.detectors.evolution import StateEvolution
-from torchura.system.codebook import Codebook, require_fit
+from torchura.system.codebooks.codebook import Codebook, require_fit
 from torchura.system.scenario import Scenario
 from torchura.system.users import Users
 

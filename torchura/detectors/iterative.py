@@ -27,10 +27,10 @@ from torchura.detectors.iterate import shaped
 from torchura.detectors.layer import Layer, scalar_names, stack_denoisers
 from torchura.detectors.products import Problem
 from torchura.detectors.spectrum import Spectrum
-from torchura.system.codebook import Codebook
-from torchura.system.moments import is_correlated, mean_gains
+from torchura.system.channels.moments import is_correlated, mean_gains
+from torchura.system.codebooks.codebook import Codebook
+from torchura.system.codebooks.tapped import tapped
 from torchura.system.scenario import Scenario
-from torchura.system.taps import tapped
 from torchura.system.users import Users
 
 

@@ -13,9 +13,9 @@ from torchura._core.tensors import full_precision, signal_dtype
 from torchura.detectors.detector import Detector
 from torchura.detectors.estimate import Estimate
 from torchura.detectors.evolution import StateEvolution
-from torchura.system.codebook import Codebook, require_fit
+from torchura.system.codebooks.codebook import Codebook, require_fit
+from torchura.system.codebooks.tapped import tapped
 from torchura.system.scenario import Scenario
-from torchura.system.taps import tapped
 from torchura.system.users import Users
 
 

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from torchura._core.blocks import block_diagonal, diagonal_of, from_diagonal, gram_blocks, times_blocks
 from torchura._core.tensors import RealStateModule, antenna_energy, from_parts, pool_antennas, to_parts
 from torchura.denoisers.contract import Denoiser
-from torchura.system.moments import channel_blocks, channel_covariance
+from torchura.system.channels.moments import channel_blocks, channel_covariance
 from torchura.system.scenario import Scenario
 
 # From this many symbols for each antenna of a block, its sample covariance makes no more errors than the shrunk one.

@@ -9,7 +9,7 @@ from torchura.detectors import decoding, noise
 from torchura.detectors.decoding import Algorithm, Receiver
 from torchura.detectors.estimate import Estimate
 from torchura.detectors.iterate import combine
-from torchura.system.codebook import Codebook
+from torchura.system.codebooks.codebook import Codebook
 
 # Rounding S, X and their product to bfloat16 adds about 1e-5 of the received power. That is a hundredth of an
 # effective noise of this share of it.

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchura._core.tensors import at_precision, readable, row_energy
 from torchura.detectors.spectrum import Eigenbasis
-from torchura.system.codebook import Codebook, apply_matrix
+from torchura.system.codebooks.codebook import Codebook, apply_matrix
 
 _HARMLESS_ROUNDINGS = 4.0
 _LEAST_WORK = 2**21  # multiplications in a product; below this, looking for rows to skip costs more than it saves

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from torchura._core.errors import TorchuraError, first_line
 from torchura.denoisers.bernoulli_gaussian import BernoulliGaussian
 from torchura.detectors.detector import Detector
-from torchura.system.codebook import Codebook
+from torchura.system.codebooks.codebook import Codebook
 from torchura.system.scenario import Scenario
 
 _Module = TypeVar("_Module", bound=nn.Module)

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchura._core.tensors import RealStateModule, at_precision, from_parts, to_parts
-from torchura.system.codebook import Codebook, apply_matrix
+from torchura.system.codebooks.codebook import Codebook, apply_matrix
 
 
 class Eigenbasis(NamedTuple):

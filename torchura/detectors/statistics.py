@@ -13,7 +13,7 @@ from torchura.detectors.ep import EP
 from torchura.detectors.iterative import IterativeDetector
 from torchura.detectors.linear import LinearMMSE
 from torchura.detectors.vamp import VAMP
-from torchura.system.codebook import Codebook
+from torchura.system.codebooks.codebook import Codebook
 from torchura.system.scenario import Scenario
 
 _PRIOR_USERS = 5.0  # a location needs about this many observed users before its own count outweighs the rest

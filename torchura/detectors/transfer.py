@@ -13,7 +13,7 @@ from torchura.denoisers.base import LocationDenoiser
 from torchura.denoisers.shared import SharedDenoiser
 from torchura.detectors.detector import Detector
 from torchura.detectors.rebuilding import Rebuilder
-from torchura.system.codebook import Codebook, require_fit
+from torchura.system.codebooks.codebook import Codebook, require_fit
 from torchura.system.scenario import Scenario
 
 _Detector = TypeVar("_Detector", bound=Detector)

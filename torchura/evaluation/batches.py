@@ -13,9 +13,9 @@ from torch.utils.data import Subset
 from torchura._core.errors import TorchuraError, warn
 from torchura.detectors.detector import Detector, as_detector, fitting_batch_size
 from torchura.evaluation.recorded import Recorded, RecordedSlots
-from torchura.system.draws import Draw, Slot, receive
 from torchura.system.scenario import require_same_shape
-from torchura.system.slots import SlotDataset
+from torchura.system.simulation.draws import Draw, Slot, receive
+from torchura.system.simulation.slots import SlotDataset
 
 # On a CPU, a larger batch spreads Python's overhead until its arrays outgrow the cache.
 _CPU_BYTES, _MOST_ON_CPU = 2**25, 256

@@ -18,8 +18,8 @@ from torchura.evaluation.downlink import Downlink
 from torchura.evaluation.extras import Extras
 from torchura.evaluation.tally import Observed, Tally, count_errors, observe, to_host
 from torchura.evaluation.users import count_users, observe_users
+from torchura.system.codebooks.tapped import in_taps_of
 from torchura.system.scenario import same_taps
-from torchura.system.taps import in_taps_of
 
 
 class Counter:

@@ -12,7 +12,7 @@ from torchura.evaluation.downlink import Downlink
 from torchura.evaluation.gain_groups import GainGroups
 from torchura.evaluation.progress import share_bar
 from torchura.evaluation.thresholds import OperatingPoint
-from torchura.system.moments import is_correlated, is_gaussian
+from torchura.system.channels.moments import is_correlated, is_gaussian
 from torchura.theory.choice import Theory
 from torchura.theory.codewords import at_unit_energy
 from torchura.theory.decision import Rule

@@ -12,7 +12,7 @@ from torchura.detectors.estimate import Estimate
 from torchura.evaluation.intervals import Ratio
 from torchura.evaluation.table import LABELS
 from torchura.evaluation.tally import Observed, Tally
-from torchura.system.draws import Slot
+from torchura.system.simulation.draws import Slot
 
 Extra: TypeAlias = Callable[[Estimate, Slot], Any]
 """From a decoded batch to one number for each slot, whose mean is reported; or to a pair of such, for the ratio of

@@ -11,7 +11,7 @@ from torchura._core.checks import as_tensor
 from torchura._core.errors import TorchuraError
 from torchura._core.tensors import signal_dtype
 from torchura.system.scenario import Scenario
-from torchura.system.slots import Slot
+from torchura.system.simulation.slots import Slot
 
 Recorded: TypeAlias = Annotated[Any, "recorded slots"]
 """A tuple (Y, X, active) or (Y, active) of arrays with the slots along the first axis, or any dataset of such

@@ -20,7 +20,7 @@ from torchura.evaluation.tally import CURVE_THRESHOLDS, Tally
 from torchura.evaluation.thresholds import OperatingPoint
 from torchura.evaluation.users import ROOT_MEAN_SQUARES, USER_METRICS
 from torchura.evaluation.verdicts import missed_target, refutation
-from torchura.system.codebook import Codebook
+from torchura.system.codebooks.codebook import Codebook
 from torchura.system.scenario import Scenario
 from torchura.theory.codewords import at_unit_energy
 from torchura.theory.decision import Decision, idle_codewords

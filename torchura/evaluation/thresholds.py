@@ -16,7 +16,7 @@ from torchura.evaluation.progress import progress_bar, share_bar
 from torchura.evaluation.recorded import Recorded
 from torchura.evaluation.tally import observe
 from torchura.system.scenario import Scenario
-from torchura.system.slots import SlotDataset
+from torchura.system.simulation.slots import SlotDataset
 from torchura.theory.choice import Forecast, Theory
 from torchura.theory.decision import Decision, Rule, empirical_thresholds, idle_codewords, samples_needed
 from torchura.theory.sampled import unresolved

@@ -7,8 +7,8 @@ from torchura.detectors.detector import Detector
 from torchura.detectors.estimate import Estimate
 from torchura.evaluation.intervals import Ratio
 from torchura.evaluation.tally import MOST_EXAMPLES, Observed, Tally
-from torchura.system.draws import Draw
 from torchura.system.scenario import Scenario
+from torchura.system.simulation.draws import Draw
 from torchura.system.users import Users
 
 ROOT_MEAN_SQUARES = ("timing_error", "position_error")

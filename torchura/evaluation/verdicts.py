@@ -7,7 +7,7 @@ import torch
 
 from torchura._core.tensors import row_energy
 from torchura.evaluation.findings import Findings, Metric
-from torchura.system.codebook import Codebook
+from torchura.system.codebooks.codebook import Codebook
 from torchura.system.scenario import Scenario
 from torchura.theory.decision import Rule
 

@@ -22,10 +22,10 @@ from torchura.io.models.files import Allowed
 from torchura.io.slots.recordings import LabelledFile
 from torchura.studies.config import EXISTING, Source, changed, idle_keys, read_config, resolve_config
 from torchura.studies.reuse import changed_scenario, placed
-from torchura.system.codebook import Codebook
-from torchura.system.ensemble import Ensemble
+from torchura.system.codebooks.codebook import Codebook
+from torchura.system.codebooks.ensemble import Ensemble
 from torchura.system.scenario import Scenario
-from torchura.system.slots import SlotDataset, Split
+from torchura.system.simulation.slots import SlotDataset, Split
 
 _DEFAULT_SLOTS, _MOST_SLOTS = 32, 100_000
 _MOST_ENTRIES_FOR_THEORY = 2**24  # a smaller codebook is drawn, as the finite-length prediction uses its energies

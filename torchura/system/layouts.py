@@ -7,7 +7,7 @@ import numpy as np
 from torch import Tensor
 
 from torchura._core.checks import Array, number, whole
-from torchura.system.channel import Channel
+from torchura.system.channels.channel import Channel
 from torchura.system.scenario import Scenario, noise_at
 
 _MOST_POINTS = 10**7

@@ -12,11 +12,11 @@ from torch import Tensor
 from torchura._core.checks import Array, array, number, per_location, require, whole
 from torchura._core.errors import TorchuraError, suggestion
 from torchura._core.memory import require_memory
-from torchura.system.channel import Channel
-from torchura.system.delays import Delays
-from torchura.system.fading import Fading
+from torchura.system.channels.channel import Channel
+from torchura.system.channels.delays import Delays
+from torchura.system.channels.fading import Fading
+from torchura.system.channels.tap_basis import tap_basis, tap_shares
 from torchura.system.geometry import Geometry, PathLoss
-from torchura.system.tap_basis import tap_basis, tap_shares
 
 _SAME_BASIS = 1e-6  # its entries are near 1, and X is held in single precision
 

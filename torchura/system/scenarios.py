@@ -6,11 +6,11 @@ from typing import Literal
 import torch
 
 from torchura._core.checks import Array, choice, number
-from torchura.system.channel import Channel
-from torchura.system.delays import Delays
-from torchura.system.fading import Fading
+from torchura.system.channels.channel import Channel
+from torchura.system.channels.delays import Delays
+from torchura.system.channels.fading import Fading
+from torchura.system.channels.moments import mean_gains
 from torchura.system.layouts import cell_free, one_cell
-from torchura.system.moments import mean_gains
 from torchura.system.scenario import Scenario, noise_at
 
 __all__ = ["cell_free", "hexagonal", "one_cell", "prach", "spread", "wyner"]

@@ -10,8 +10,8 @@ from torchura._core.tensors import in_eval_mode
 from torchura.denoisers.contract import wants_covariance
 from torchura.detectors.detector import Detector, as_detector
 from torchura.detectors.evolution import StateEvolution
-from torchura.system.ensemble import Ensemble
-from torchura.system.moments import is_correlated, is_gaussian, mean_gains
+from torchura.system.channels.moments import is_correlated, is_gaussian, mean_gains
+from torchura.system.codebooks.ensemble import Ensemble
 from torchura.system.scenario import Scenario, require_same_shape, same_taps
 from torchura.theory.bayes import bayes_evolution
 from torchura.theory.codewords import at_unit_energy, relative_energies

@@ -4,8 +4,8 @@ import torch
 from torch import Tensor
 
 from torchura._core.tensors import row_energy
-from torchura.system.codebook import Codebook
-from torchura.system.ensemble import Ensemble
+from torchura.system.codebooks.codebook import Codebook
+from torchura.system.codebooks.ensemble import Ensemble
 from torchura.system.scenario import Scenario
 
 _MEASURED_ENTRIES = 2**22  # of a larger codebook, the first codewords stand for all

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchura._core.blocks import diagonal_of
 from torchura.detectors.vamp import linear_stage
-from torchura.system.moments import channel_blocks, channel_covariance
+from torchura.system.channels.moments import channel_blocks, channel_covariance
 from torchura.system.scenario import Scenario
 from torchura.theory.modes import Modes, half
 

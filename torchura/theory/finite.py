@@ -23,9 +23,9 @@ from torchura._core.checks import whole
 from torchura._core.memory import require_memory
 from torchura._core.random import generator
 from torchura._core.tensors import from_parts, power, row_energy
-from torchura.system.correlation import scale_blocks
+from torchura.system.channels.correlation import scale_blocks
 from torchura.system.scenario import Scenario
-from torchura.system.slots import draw_channels
+from torchura.system.simulation.slots import draw_channels
 from torchura.theory.decision import Rule
 from torchura.theory.modes import half
 from torchura.theory.recursion import Progress, Recursion, scaled

@@ -24,8 +24,8 @@ from torchura._core.tensors import antenna_energy, pool_antennas, signal_dtype, 
 from torchura.denoisers.contract import Denoised, checked, traits_of
 from torchura.detectors.evolution import StateEvolution
 from torchura.detectors.vamp import LARGEST_SLOPE, SMALLEST_ERROR, linear_stage
-from torchura.system.correlation import matrix_root
-from torchura.system.moments import channel_blocks
+from torchura.system.channels.correlation import matrix_root
+from torchura.system.channels.moments import channel_blocks
 from torchura.system.scenario import Scenario
 from torchura.theory.evolution import noise_floor, vamp_load, vamp_spectrum
 

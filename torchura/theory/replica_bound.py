@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchura._core.errors import TorchuraError, warn
-from torchura.system.moments import is_correlated
+from torchura.system.channels.moments import is_correlated
 from torchura.system.scenario import Scenario
 from torchura.theory.evolution import amp_update, row_mmse
 from torchura.theory.modes import Modes, half

@@ -12,7 +12,7 @@ from torchura._core.errors import warn
 from torchura._core.memory import require_memory
 from torchura._core.random import generator, normal
 from torchura._core.tensors import row_energy
-from torchura.system.slots import draw_channels
+from torchura.system.simulation.slots import draw_channels
 from torchura.theory.decision import Rule, samples_needed
 from torchura.theory.prediction import Prediction
 from torchura.theory.recursion import Progress, Recursion, scaled

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torchura._core.tensors import row_energy
 from torchura.system.scenario import Scenario
-from torchura.system.slots import draw_channels
+from torchura.system.simulation.slots import draw_channels
 
 # Candidates for each slot that is kept. Where a rare user is very strong, it takes the larger number to meet some.
 _CANDIDATES, _MOST_CANDIDATES = 8, 48

@@ -12,10 +12,10 @@ from torchura._core.errors import TorchuraError
 from torchura._core.random import generator
 from torchura._core.tensors import at_precision, signal_dtype
 from torchura.evaluation.recorded import RecordedSlots
-from torchura.system.codebook import Codebook
-from torchura.system.draws import Draw, Slot, draw_slots, receive
+from torchura.system.codebooks.codebook import Codebook
 from torchura.system.scenario import Scenario
-from torchura.system.slots import Split, Transmission
+from torchura.system.simulation.draws import Draw, Slot, draw_slots, receive
+from torchura.system.simulation.slots import Split, Transmission
 from torchura.training.losses import as_labels
 from torchura.training.networks import Networks
 

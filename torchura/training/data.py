@@ -9,7 +9,7 @@ from torch.utils.data import DataLoader, DistributedSampler
 
 from torchura._core.errors import TorchuraError
 from torchura.evaluation.recorded import Recorded, RecordedSlots
-from torchura.system.codebook import Codebook
+from torchura.system.codebooks.codebook import Codebook
 from torchura.training.batches import RecordedBatches, SimulatedBatches, Ticket
 from torchura.training.networks import Networks, ScenarioSource
 from torchura.training.options import TrainingOptions, require_options

@@ -12,8 +12,8 @@ from torchura._core.tensors import antenna_energy, pool_antennas
 from torchura.denoisers.contract import checked, noise_for
 from torchura.detectors.detector import Detector
 from torchura.detectors.estimate import Estimate
-from torchura.system.slots import Slot
-from torchura.system.taps import tapped
+from torchura.system.codebooks.tapped import tapped
+from torchura.system.simulation.slots import Slot
 from torchura.training.losses import has_channels
 from torchura.training.options import TrainingOptions
 

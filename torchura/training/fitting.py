@@ -9,7 +9,7 @@ from torchura._core.random import generator
 from torchura.denoisers.mixture import GaussianMixture
 from torchura.detectors.detector import Detector
 from torchura.evaluation.recorded import RecordedSlots
-from torchura.system.slots import draw_channels
+from torchura.system.simulation.slots import draw_channels
 from torchura.training.data import SlotDataModule
 
 

@@ -12,9 +12,9 @@ from torchura._core.random import generator
 from torchura.detectors.detector import Detector
 from torchura.detectors.estimate import Estimate
 from torchura.evaluation.recorded import RecordedSlots
-from torchura.system.codebook import Codebook
+from torchura.system.codebooks.codebook import Codebook
 from torchura.system.scenario import Scenario
-from torchura.system.slots import Slot, draw_channels
+from torchura.system.simulation.slots import Slot, draw_channels
 from torchura.training.batches import Drawn
 from torchura.training.data import SlotDataModule
 from torchura.training.fingerprints import Fingerprint, differences, digest, fingerprint

@@ -12,7 +12,7 @@ from torchura._core.checks import require
 from torchura._core.errors import TorchuraError
 from torchura._core.tensors import readable, to_parts
 from torchura.detectors.estimate import Estimate
-from torchura.system.slots import Slot
+from torchura.system.simulation.slots import Slot
 from torchura.training.options import TrainingOptions
 
 Loss: TypeAlias = Callable[[Estimate, Slot], Tensor]

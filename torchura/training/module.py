@@ -18,7 +18,7 @@ from torchura.detectors.estimate import Estimate
 from torchura.detectors.transfer import sharing_weights
 from torchura.evaluation.intervals import Ratio
 from torchura.evaluation.tally import Tally, count_batch
-from torchura.system.slots import Slot
+from torchura.system.simulation.slots import Slot
 from torchura.training import dashboard
 from torchura.training.batches import Batch, Drawn, received
 from torchura.training.data import SlotDataModule

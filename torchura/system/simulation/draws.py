@@ -9,11 +9,11 @@ import torch
 from torch import Tensor
 
 from torchura._core.tensors import at_precision, real_dtype, row_energy
-from torchura.system.arrivals import Arrivals, with_frequency_offset
-from torchura.system.codebook import Codebook, apply_matrix
-from torchura.system.delays import phases
+from torchura.system.channels.arrivals import Arrivals, with_frequency_offset
+from torchura.system.channels.delays import phases
+from torchura.system.codebooks.codebook import Codebook, apply_matrix
 from torchura.system.scenario import Scenario
-from torchura.system.streams import Streams
+from torchura.system.simulation.streams import Streams
 from torchura.system.users import Users
 
 _LARGE_GATHER = 2**24  # entries; below this, gathering the sent codewords is cheap whatever their number

@@ -7,8 +7,8 @@ from torchura._core.checks import Array, as_tensor
 from torchura._core.errors import TorchuraError
 from torchura._core.memory import require_memory
 from torchura._core.tensors import at_precision, from_parts, power, real_dtype, row_energy, signal_dtype, to_parts
-from torchura.system.codebook import Codebook
-from torchura.system.fourier import FourierCodebook
+from torchura.system.codebooks.codebook import Codebook
+from torchura.system.codebooks.fourier import FourierCodebook
 from torchura.system.scenario import Scenario
 
 

@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from torchura._core.tensors import from_parts, has_tangent, is_constant, readable, to_parts
-from torchura.system.copies import copy_of
+from torchura.system.codebooks.copies import copy_of
 
 _LEAST_WORK = 2**21  # multiplications; in a smaller product, setting up costs more than it gains
 # Three products need more passes over X than four. Those pay from this length on, and for Sᴴ Z from this width.

@@ -3,7 +3,7 @@
 from torch import Tensor
 
 from torchura._core.errors import TorchuraError
-from torchura.system.codebook import Codebook
+from torchura.system.codebooks.codebook import Codebook
 from torchura.system.scenario import Scenario
 
 

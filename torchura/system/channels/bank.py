@@ -7,8 +7,8 @@ from torch import Tensor
 from torchura._core.checks import Array, array, require
 from torchura._core.errors import TorchuraError
 from torchura._core.tensors import power
-from torchura.system.channel import Channel, correlation_matters
-from torchura.system.correlation import unit_diagonal
+from torchura.system.channels.channel import Channel, correlation_matters
+from torchura.system.channels.correlation import unit_diagonal
 from torchura.system.network import Network, once_per_scenario
 
 

@@ -8,7 +8,7 @@ from torch import Tensor
 from torchura._core.checks import whole
 from torchura._core.errors import TorchuraError, warn
 from torchura._core.tensors import at_precision
-from torchura.system.dense import DenseCodebook
+from torchura.system.codebooks.dense import DenseCodebook
 from torchura.system.scenario import Scenario
 
 # The values of N_CS for each length; for 839, those at 1.25 kHz and at 5 kHz together.

@@ -11,7 +11,7 @@ from weakref import WeakKeyDictionary, WeakSet
 
 from torch import nn
 
-from torchura.system.codebook import Codebook
+from torchura.system.codebooks.codebook import Codebook
 
 _shared: WeakSet[Codebook] = WeakSet()
 _host_copies: WeakKeyDictionary[Codebook, Codebook] = WeakKeyDictionary()

@@ -3,7 +3,7 @@
 from torch import Tensor
 
 from torchura._core.blocks import block_diagonal
-from torchura.system.correlation import scale_blocks
+from torchura.system.channels.correlation import scale_blocks
 from torchura.system.scenario import Scenario
 
 

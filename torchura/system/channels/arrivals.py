@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from torchura._core.tensors import real_dtype
-from torchura.system.delays import phases
+from torchura.system.channels.delays import phases
+from torchura.system.channels.tap_basis import path_taps
 from torchura.system.scenario import Scenario
-from torchura.system.tap_basis import path_taps
 
 _BLOCK_ENTRIES = 2**20  # of phases at a time, so that many users take little memory
 

@@ -22,7 +22,7 @@ from torchura._core.tensors import (
     power,
     signal_dtype,
 )
-from torchura.system.energy import nominal_energy
+from torchura.system.codebooks.energy import nominal_energy
 from torchura.system.scenario import Scenario
 
 _BLOCK_ENTRIES = 2**21

@@ -11,8 +11,8 @@ from torch import Tensor
 from torchura._core.blocks import block_diagonal
 from torchura._core.checks import Array, array, number
 from torchura._core.errors import TorchuraError, warn
-from torchura.system.channel import Channel, GainProfiles, Senders, measured_gains
-from torchura.system.correlation import (
+from torchura.system.channels.channel import Channel, GainProfiles, Senders, measured_gains
+from torchura.system.channels.correlation import (
     antenna_distance,
     as_blocks,
     local_scattering,
@@ -23,7 +23,7 @@ from torchura.system.correlation import (
 )
 from torchura.system.geometry import Geometry
 from torchura.system.network import Network, once_per_scenario
-from torchura.system.streams import Streams
+from torchura.system.simulation.streams import Streams
 
 _NEPER_PER_DB = math.log(10) / 10
 _MOST_COLLIDING = 100  # past the Poisson tail of any activity that a double can tell from 1

@@ -7,7 +7,7 @@ import torch
 from scipy.linalg import matmul_toeplitz
 from torch import Tensor
 
-from torchura.system.delays import Delays, phases
+from torchura.system.channels.delays import Delays, phases
 from torchura.system.geometry import PathLoss
 from torchura.system.network import Network, once_per_scenario
 

@@ -13,9 +13,9 @@ from torchura._core.checks import as_tensor, require_finite
 from torchura._core.errors import TorchuraError
 from torchura._core.random import generator
 from torchura._core.tensors import power, signal_dtype
-from torchura.system.correlation import unit_diagonal
+from torchura.system.channels.correlation import unit_diagonal
 from torchura.system.network import Network, once_per_scenario
-from torchura.system.streams import Streams
+from torchura.system.simulation.streams import Streams
 
 # A channel is measured on about this many numbers in all, which takes a fraction of a second.
 _MEASURED_ENTRIES = 2**22

@@ -14,12 +14,12 @@ from torchura._core.errors import TorchuraError
 from torchura._core.memory import require_memory
 from torchura._core.random import generator
 from torchura._core.tensors import signal_dtype
-from torchura.system.codebook import Codebook, require_fit
-from torchura.system.draws import Draw, Slot, draw_sent, draw_slots, receive
+from torchura.system.codebooks.codebook import Codebook, require_fit
+from torchura.system.codebooks.tapped import tapped
 from torchura.system.scenario import Scenario
-from torchura.system.streams import Streams
-from torchura.system.taps import tapped
-from torchura.system.workers import in_worker, share_with_workers
+from torchura.system.simulation.draws import Draw, Slot, draw_sent, draw_slots, receive
+from torchura.system.simulation.streams import Streams
+from torchura.system.simulation.workers import in_worker, share_with_workers
 
 Split = Literal["test", "train", "validation", "calibration"]
 

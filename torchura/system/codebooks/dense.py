@@ -10,9 +10,9 @@ from torchura._core.checks import Array, as_tensor, require, require_finite, who
 from torchura._core.errors import TorchuraError
 from torchura._core.random import generator
 from torchura._core.tensors import at_precision, from_parts, signal_dtype, to_parts
-from torchura.system import kernels
-from torchura.system.codebook import Codebook, apply_matrix, require_matrix_memory
-from torchura.system.energy import nominal_energy
+from torchura.system.codebooks import kernels
+from torchura.system.codebooks.codebook import Codebook, apply_matrix, require_matrix_memory
+from torchura.system.codebooks.energy import nominal_energy
 from torchura.system.scenario import Scenario
 
 

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchura._core.errors import TorchuraError
 from torchura._core.random import generator
-from torchura.system.codebook import Codebook
+from torchura.system.codebooks.codebook import Codebook
 from torchura.system.scenario import Scenario
 
 _FFT_COST = 16  # operations for each codeword, relative to one entry of a gathered column

@@ -1,0 +1,1 @@
+"""How a user's signal reaches the antennas: fading, correlation and delays."""

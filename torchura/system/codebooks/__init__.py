@@ -1,0 +1,1 @@
+"""The codewords, as linear maps from X to Y."""
