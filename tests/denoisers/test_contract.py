@@ -7,8 +7,8 @@ from torch import nn
 import torchura as ura
 from tests.helpers import Gate, Plain, assert_close, perturbed, randn, small
 from torchura._core.blocks import diagonal_blocks
+from torchura.denoisers.calling import apply
 from torchura.denoisers.contract import traits_of
-from torchura.denoisers.onsager import apply
 
 DENOISERS = {
     "bayes": ura.BernoulliGaussian,

@@ -6,7 +6,7 @@ import torch
 
 import torchura as ura
 from tests.helpers import assert_close, nmse_db, randn, small
-from torchura.denoisers.matched import MatchedDenoiser
+from torchura.denoisers.matched.denoiser import MatchedDenoiser
 from torchura.system import Delays
 from torchura.system.channels.delays import phases
 from torchura.system.simulation.slots import draw_channels
@@ -70,7 +70,7 @@ def test_with_correlated_antennas_it_is_the_full_covariance_denoiser():
 
 
 def test_with_fine_offsets_it_is_the_exact_posterior(monkeypatch):
-    monkeypatch.setattr("torchura.denoisers.components._OFFSET_STEP", 0.05)
+    monkeypatch.setattr("torchura.denoisers.matched.components._OFFSET_STEP", 0.05)
     scenario = ura.Scenario([[2]], 0.3, 200, 32, 1, 1, delays=LATE)
     _, _, r, c = noisy_rows(scenario, 1)
     offsets = (torch.arange(100) + 0.5) / 50

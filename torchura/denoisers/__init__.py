@@ -1,12 +1,12 @@
 """Estimates of one row of X at a time, from its noisy observation."""
 
 from torchura.denoisers.bernoulli_gaussian import BernoulliGaussian
+from torchura.denoisers.calling import with_jacobian
 from torchura.denoisers.contract import Denoised, Denoiser, Traits
-from torchura.denoisers.matched import MatchedDenoiser
+from torchura.denoisers.learned.neural import NeuralDenoiser
+from torchura.denoisers.learned.shared import SharedDenoiser
+from torchura.denoisers.matched.denoiser import MatchedDenoiser
 from torchura.denoisers.mixture import GaussianMixture
-from torchura.denoisers.neural import NeuralDenoiser
-from torchura.denoisers.onsager import with_jacobian
-from torchura.denoisers.shared import SharedDenoiser
 
 __all__ = [
     "BernoulliGaussian",

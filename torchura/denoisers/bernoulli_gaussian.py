@@ -10,9 +10,10 @@ from torchura._core.blocks import block_diagonal, diagonal_blocks, diagonal_of, 
 from torchura._core.checks import Array, array
 from torchura._core.errors import TorchuraError
 from torchura._core.tensors import from_parts, pool_antennas, signal_dtype, to_parts
-from torchura.denoisers import gaussian_rows, kernels
-from torchura.denoisers.base import LocationDenoiser
+from torchura.denoisers import fused as kernels
+from torchura.denoisers import gaussian_rows
 from torchura.denoisers.contract import Denoised, Form, Traits
+from torchura.denoisers.location import LocationDenoiser
 from torchura.system.channels.correlation import require_antenna_matrices, require_covariance
 from torchura.system.channels.moments import channel_blocks, channel_covariance, is_correlated
 from torchura.system.scenario import Scenario

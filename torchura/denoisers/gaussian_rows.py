@@ -8,9 +8,9 @@ from torch import Tensor
 
 from torchura._core.blocks import from_diagonal, gram_blocks, join_columns, split_columns
 from torchura._core.tensors import pool_antennas, power, scaled, signal_dtype, to_parts
-from torchura.denoisers import kernels
-from torchura.denoisers.base import flushed
+from torchura.denoisers import fused as kernels
 from torchura.denoisers.contract import Denoised
+from torchura.denoisers.location import flushed
 
 
 def independent(r: Tensor, c: Tensor, gains: Tensor, log_odds: Tensor) -> Denoised:

@@ -9,8 +9,8 @@ from torch import Tensor, nn
 from torchura._core.checks import Array, as_tensor, whole
 from torchura._core.random import generator, normal
 from torchura._core.tensors import power, scaled, stored
-from torchura.denoisers.base import LocationDenoiser, flushed, negligible
 from torchura.denoisers.contract import Denoised
+from torchura.denoisers.location import LocationDenoiser, flushed, negligible
 from torchura.system.channels.bank import ChannelBank
 from torchura.system.scenario import Scenario
 

@@ -4,9 +4,9 @@ from torch import Tensor
 
 from torchura._core.tensors import full_precision
 from torchura.denoisers import gaussian_rows
-from torchura.denoisers.base import ungroup
 from torchura.denoisers.bernoulli_gaussian import BernoulliGaussian
 from torchura.denoisers.contract import Denoised, Denoiser
+from torchura.denoisers.location import ungroup
 from torchura.system.scenario import Scenario
 
 

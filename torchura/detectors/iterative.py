@@ -14,9 +14,9 @@ from torchura._core.checks import Array, as_tensor, number, whole
 from torchura._core.errors import TorchuraError, warn
 from torchura._core.tensors import full_precision, has_values, pool_antennas, readable, real_dtype
 from torchura.denoisers.bernoulli_gaussian import BernoulliGaussian, suits_full_matrices
+from torchura.denoisers.calling import apply, apply_to_taps
 from torchura.denoisers.contract import Denoised, Denoiser, Form, traits_of, uncompiled
-from torchura.denoisers.matched import MatchedDenoiser
-from torchura.denoisers.onsager import apply, apply_to_taps
+from torchura.denoisers.matched.denoiser import MatchedDenoiser
 from torchura.denoisers.probe import probe
 from torchura.detectors import decoding, noise, precision
 from torchura.detectors.decoding import Algorithm, Receiver

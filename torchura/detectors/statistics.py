@@ -6,7 +6,7 @@ from torch import Tensor
 from torchura._core.checks import Array, whole
 from torchura._core.errors import TorchuraError
 from torchura._core.tensors import antenna_energy
-from torchura.denoisers.onsager import apply
+from torchura.denoisers.calling import apply
 from torchura.detectors.amp import AMP
 from torchura.detectors.detector import Detector, fitting_batch_size
 from torchura.detectors.ep import EP

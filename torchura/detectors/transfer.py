@@ -9,8 +9,8 @@ import torch
 from torch import Tensor, nn
 
 from torchura._core.errors import TorchuraError, warn
-from torchura.denoisers.base import LocationDenoiser
-from torchura.denoisers.shared import SharedDenoiser
+from torchura.denoisers.learned.shared import SharedDenoiser
+from torchura.denoisers.location import LocationDenoiser
 from torchura.detectors.detector import Detector
 from torchura.detectors.rebuilding import Rebuilder
 from torchura.system.codebooks.codebook import Codebook, require_fit

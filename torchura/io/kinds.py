@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 from torch import nn
 
 from torchura.denoisers import BernoulliGaussian, GaussianMixture, MatchedDenoiser, NeuralDenoiser
-from torchura.denoisers.shared import SharedDenoiser
+from torchura.denoisers.learned.shared import SharedDenoiser
 from torchura.detectors import AMP, EP, VAMP, Correlator, CovarianceML, LinearMMSE, SeparatedAMP
 from torchura.system import (
     Channel,

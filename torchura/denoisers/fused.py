@@ -6,8 +6,8 @@ from scipy.special import expit
 from torch import Tensor
 
 from torchura._core.tensors import from_parts, is_constant, is_fusing, readable, real_dtype, stored, to_parts
-from torchura.denoisers.base import flushed, negligible
 from torchura.denoisers.contract import Denoised
+from torchura.denoisers.location import flushed, negligible
 
 _FEW_ENTRIES = 2**15  # in a smaller array, the number of operations matters more than their passes over memory
 

@@ -12,10 +12,10 @@ from torch import Tensor, nn
 from torchura._core.blocks import block_diagonal, diagonal_blocks
 from torchura._core.checks import whole
 from torchura._core.tensors import from_parts, full_precision, pool_antennas, power, readable, to_parts
-from torchura.denoisers.base import LocationDenoiser, negligible
-from torchura.denoisers.component_fit import ComponentFit, Fit, of_groups
-from torchura.denoisers.components import mixture_of
 from torchura.denoisers.contract import Denoised, Form, Traits
+from torchura.denoisers.location import LocationDenoiser, negligible
+from torchura.denoisers.matched.component_fit import ComponentFit, Fit, of_groups
+from torchura.denoisers.matched.components import mixture_of
 from torchura.system.channels.moments import is_correlated, is_gaussian
 from torchura.system.scenario import Scenario, same_taps
 from torchura.system.users import Users

@@ -8,9 +8,9 @@ from torch import Tensor, nn
 
 from torchura._core.checks import whole
 from torchura._core.random import generator, normal
-from torchura.denoisers.base import LocationDenoiser
 from torchura.denoisers.contract import Denoised
-from torchura.denoisers.corrected import WIDEST_LAYER, Corrections, corrected_bayes
+from torchura.denoisers.learned.corrected import WIDEST_LAYER, Corrections, corrected_bayes
+from torchura.denoisers.location import LocationDenoiser
 from torchura.system.scenario import Scenario
 
 

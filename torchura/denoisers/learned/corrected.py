@@ -14,8 +14,8 @@ import torch
 from torch import Tensor
 
 from torchura._core.tensors import dense, from_parts, stored, to_parts
-from torchura.denoisers.base import flushed
 from torchura.denoisers.contract import Denoised
+from torchura.denoisers.location import flushed
 
 WIDEST_LAYER = 2**14  # a wider one is a slip of the hand
 _COLUMNS, _WITHIN_UNIT = (0, 1, 2), (0, 2)  # axes of an array [taps, B, M, G, slots, n]

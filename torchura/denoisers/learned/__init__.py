@@ -1,0 +1,1 @@
+"""Networks that correct the Bayes denoiser."""
