@@ -3,7 +3,7 @@ import torch
 
 import torchura as ura
 from tests.helpers import assert_close, randn, small
-from torchura.detectors.correlator import Correlator
+from torchura.detectors.baselines.correlator import Correlator
 from torchura.system import Delays, PRACHCodebook
 from torchura.system.channels.delays import phases
 

@@ -7,7 +7,7 @@ import torch
 
 import torchura as ura
 from tests.helpers import Gate, assert_close, batch, nmse_db, perturbed, randn, small
-from torchura.detectors.products import Products
+from torchura.detectors.iterative.products import Products
 
 pytestmark = pytest.mark.parametrize("kind", [ura.AMP, ura.VAMP, ura.SeparatedAMP])
 

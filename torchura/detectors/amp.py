@@ -9,14 +9,14 @@ from torch import Tensor, nn
 from torchura._core.blocks import times_blocks
 from torchura._core.checks import Array, array, require
 from torchura._core.errors import TorchuraError
-from torchura.detectors import noise
 from torchura.detectors.estimate import Estimate
 from torchura.detectors.evolution import StateEvolution
-from torchura.detectors.iterative import IterativeDetector
-from torchura.detectors.layer import Layer
-from torchura.detectors.products import Problem
-from torchura.detectors.spectrum import Eigenbasis, Spectrum
-from torchura.detectors.validity import dampings_for, declare
+from torchura.detectors.iterative import effective_noise as noise
+from torchura.detectors.iterative.base import IterativeDetector
+from torchura.detectors.iterative.layer import Layer
+from torchura.detectors.iterative.products import Problem
+from torchura.detectors.iterative.spectrum import Eigenbasis, Spectrum
+from torchura.detectors.iterative.validity import dampings_for, declare
 from torchura.system.codebooks.codebook import Codebook
 from torchura.system.scenario import Scenario
 

@@ -9,8 +9,8 @@ from torchura._core.errors import warn
 from torchura._core.memory import require_memory
 from torchura._core.tensors import antenna_energy, at_precision, from_parts, row_energy, scaled, to_parts
 from torchura.detectors.estimate import Estimate
-from torchura.detectors.iterative import IterativeDetector
-from torchura.detectors.products import Problem
+from torchura.detectors.iterative.base import IterativeDetector
+from torchura.detectors.iterative.products import Problem
 from torchura.system.scenario import Scenario
 
 _LARGEST_SLOPE = 0.9  # a site's variance grows without bound as the slope nears 1

@@ -8,10 +8,10 @@ from torchura._core.errors import TorchuraError
 from torchura._core.tensors import antenna_energy
 from torchura.denoisers.calling import apply
 from torchura.detectors.amp import AMP
+from torchura.detectors.baselines.linear_mmse import LinearMMSE
 from torchura.detectors.detector import Detector, fitting_batch_size
 from torchura.detectors.ep import EP
-from torchura.detectors.iterative import IterativeDetector
-from torchura.detectors.linear import LinearMMSE
+from torchura.detectors.iterative.base import IterativeDetector
 from torchura.detectors.vamp import VAMP
 from torchura.system.codebooks.codebook import Codebook
 from torchura.system.scenario import Scenario

@@ -8,13 +8,13 @@ from torch import Tensor
 
 from torchura._core.blocks import diagonal_of, gram_blocks, identity_like, times_blocks
 from torchura._core.tensors import antenna_energy, pool_antennas, power
-from torchura.detectors import noise
 from torchura.detectors.estimate import Estimate
 from torchura.detectors.evolution import StateEvolution
-from torchura.detectors.iterative import IterativeDetector
-from torchura.detectors.products import Problem
-from torchura.detectors.spectrum import Spectrum
-from torchura.detectors.validity import dampings_for, declare
+from torchura.detectors.iterative import effective_noise as noise
+from torchura.detectors.iterative.base import IterativeDetector
+from torchura.detectors.iterative.products import Problem
+from torchura.detectors.iterative.spectrum import Spectrum
+from torchura.detectors.iterative.validity import dampings_for, declare
 from torchura.system.scenario import Scenario
 
 SMALLEST_ERROR = 1e-4  # of the noise: an error below that cannot be measured, and no longer matters

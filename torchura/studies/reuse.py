@@ -5,7 +5,7 @@ from collections.abc import Callable
 from torchura._core.checks import Array
 from torchura._core.errors import TorchuraError, warn
 from torchura.detectors.detector import Detector
-from torchura.detectors.transfer import fits_any_network, transfer
+from torchura.detectors.transfer.weights import fits_any_network, transfer
 from torchura.studies.comparison import differences, same_sizes
 from torchura.system import Channel, Codebook, Delays, Scenario
 from torchura.system.scenario import noise_at, require_same_shape

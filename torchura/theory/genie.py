@@ -5,7 +5,7 @@ from torch import Tensor
 
 from torchura._core.checks import Array, as_tensor
 from torchura._core.errors import TorchuraError
-from torchura.detectors.linear import expected_error
+from torchura.detectors.baselines.linear_mmse import expected_error
 from torchura.system.codebooks.codebook import Codebook
 from torchura.system.scenario import Scenario
 from torchura.theory.evolution import noise_floor

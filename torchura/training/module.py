@@ -15,7 +15,7 @@ from torchura._core.errors import TorchuraError, first_line
 from torchura._core.random import generator
 from torchura.detectors.detector import Detector
 from torchura.detectors.estimate import Estimate
-from torchura.detectors.transfer import sharing_weights
+from torchura.detectors.transfer.weights import sharing_weights
 from torchura.evaluation.intervals import Ratio
 from torchura.evaluation.tally import Tally, count_batch
 from torchura.system.simulation.slots import Slot

@@ -18,7 +18,7 @@ from torchura._core.locks import folder_lock
 from torchura._core.memory import require_memory
 from torchura._core.processes import gathered, is_first_process, leave_processes
 from torchura.detectors.detector import Detector
-from torchura.detectors.transfer import sharing_weights
+from torchura.detectors.transfer.weights import sharing_weights
 from torchura.evaluation.recorded import Recorded
 from torchura.system.scenario import require_same_shape
 from torchura.training.callbacks import Checkpointing, Progress, Stopped

@@ -12,7 +12,7 @@ from torchura._core.errors import TorchuraError, warn
 from torchura.denoisers.learned.shared import SharedDenoiser
 from torchura.denoisers.location import LocationDenoiser
 from torchura.detectors.detector import Detector
-from torchura.detectors.rebuilding import Rebuilder
+from torchura.detectors.transfer.rebuilding import Rebuilder
 from torchura.system.codebooks.codebook import Codebook, require_fit
 from torchura.system.scenario import Scenario
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from torchura._core.tensors import at_precision, readable, row_energy
-from torchura.detectors.spectrum import Eigenbasis
+from torchura.detectors.iterative.spectrum import Eigenbasis
 from torchura.system.codebooks.codebook import Codebook, apply_matrix
 
 _HARMLESS_ROUNDINGS = 4.0

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from torchura._core.tensors import row_energy, slot_energy
 from torchura.detectors.estimate import Estimate
-from torchura.detectors.iterate import Iterate, select
+from torchura.detectors.iterative.iterate import Iterate, select
 
 
 class Record:

@@ -3,11 +3,11 @@
 from collections.abc import Callable
 from typing import Any
 
-from torchura.detectors.iterate import Iterate
-from torchura.detectors.products import Problem
-from torchura.detectors.record import Record
-from torchura.detectors.screening import Screening
-from torchura.detectors.stopping import Stopping
+from torchura.detectors.iterative.iterate import Iterate
+from torchura.detectors.iterative.products import Problem
+from torchura.detectors.iterative.record import Record
+from torchura.detectors.iterative.screening import Screening
+from torchura.detectors.iterative.stopping import Stopping
 
 Step = Callable[[int, Problem, Any], tuple[Iterate, Any]]
 

@@ -10,8 +10,8 @@ from typing import Any
 
 from torch import Tensor
 
-from torchura.detectors.iterate import Iterate
-from torchura.detectors.products import Problem
+from torchura.detectors.iterative.iterate import Iterate
+from torchura.detectors.iterative.products import Problem
 
 
 class Screening:

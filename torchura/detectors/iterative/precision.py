@@ -5,10 +5,11 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torchura.detectors import decoding, noise
-from torchura.detectors.decoding import Algorithm, Receiver
 from torchura.detectors.estimate import Estimate
-from torchura.detectors.iterate import combine
+from torchura.detectors.iterative import decoding
+from torchura.detectors.iterative import effective_noise as noise
+from torchura.detectors.iterative.decoding import Algorithm, Receiver
+from torchura.detectors.iterative.iterate import combine
 from torchura.system.codebooks.codebook import Codebook
 
 # Rounding S, X and their product to bfloat16 adds about 1e-5 of the received power. That is a hundredth of an

@@ -18,15 +18,16 @@ from torchura.denoisers.calling import apply, apply_to_taps
 from torchura.denoisers.contract import Denoised, Denoiser, Form, traits_of, uncompiled
 from torchura.denoisers.matched.denoiser import MatchedDenoiser
 from torchura.denoisers.probe import probe
-from torchura.detectors import decoding, noise, precision
-from torchura.detectors.decoding import Algorithm, Receiver
 from torchura.detectors.detector import Detector, working_bytes
 from torchura.detectors.estimate import Estimate
-from torchura.detectors.guard import Signs
-from torchura.detectors.iterate import shaped
-from torchura.detectors.layer import Layer, scalar_names, stack_denoisers
-from torchura.detectors.products import Problem
-from torchura.detectors.spectrum import Spectrum
+from torchura.detectors.iterative import decoding, precision
+from torchura.detectors.iterative import effective_noise as noise
+from torchura.detectors.iterative.decoding import Algorithm, Receiver
+from torchura.detectors.iterative.guard import Signs
+from torchura.detectors.iterative.iterate import shaped
+from torchura.detectors.iterative.layer import Layer, scalar_names, stack_denoisers
+from torchura.detectors.iterative.products import Problem
+from torchura.detectors.iterative.spectrum import Spectrum
 from torchura.system.channels.moments import is_correlated, mean_gains
 from torchura.system.codebooks.codebook import Codebook
 from torchura.system.codebooks.tapped import tapped

@@ -11,14 +11,15 @@ from torch.utils.checkpoint import checkpoint as recomputed
 
 from torchura._core.errors import TorchuraError
 from torchura._core.tensors import has_values, real_dtype
-from torchura.detectors import guard, loop, noise
 from torchura.detectors.estimate import Estimate
-from torchura.detectors.iterate import Iterate
-from torchura.detectors.products import Problem, Products
-from torchura.detectors.record import Record
-from torchura.detectors.screening import Screening
-from torchura.detectors.spectrum import Spectrum
-from torchura.detectors.stopping import Stopping
+from torchura.detectors.iterative import effective_noise as noise
+from torchura.detectors.iterative import guard, loop
+from torchura.detectors.iterative.iterate import Iterate
+from torchura.detectors.iterative.products import Problem, Products
+from torchura.detectors.iterative.record import Record
+from torchura.detectors.iterative.screening import Screening
+from torchura.detectors.iterative.spectrum import Spectrum
+from torchura.detectors.iterative.stopping import Stopping
 from torchura.system.codebooks.codebook import Codebook
 
 

@@ -3,7 +3,7 @@
 from typing import Literal
 
 from torchura.detectors.evolution import StateEvolution
-from torchura.detectors.iterative import IterativeDetector
+from torchura.detectors.iterative.base import IterativeDetector
 from torchura.system.channels.moments import is_correlated
 from torchura.system.scenario import Scenario
 

@@ -7,10 +7,10 @@ from torch import Tensor
 from torchura._core.checks import Array, whole
 from torchura._core.errors import TorchuraError
 from torchura._core.tensors import full_precision, power, real_dtype, signal_dtype
+from torchura.detectors.baselines.linear_mmse import weighted_mmse
 from torchura.detectors.detector import Detector
 from torchura.detectors.estimate import Estimate
-from torchura.detectors.layer import MOST_ITERATIONS
-from torchura.detectors.linear import weighted_mmse
+from torchura.detectors.iterative.layer import MOST_ITERATIONS
 from torchura.system.codebooks.codebook import Codebook
 from torchura.system.scenario import Scenario
 

@@ -5,8 +5,8 @@ from typing import Any
 from torch import Tensor
 
 from torchura._core.tensors import antenna_energy, has_values
-from torchura.detectors.iterate import Iterate, combine, select
-from torchura.detectors.products import Problem
+from torchura.detectors.iterative.iterate import Iterate, combine, select
+from torchura.detectors.iterative.products import Problem
 
 
 class Stopping:

@@ -12,9 +12,9 @@ from torch import Tensor
 
 from torchura._core.tensors import slot_energy
 from torchura.detectors.estimate import Estimate
-from torchura.detectors.iterate import Iterate, combine, select
-from torchura.detectors.products import Problem
-from torchura.detectors.record import Record
+from torchura.detectors.iterative.iterate import Iterate, combine, select
+from torchura.detectors.iterative.products import Problem
+from torchura.detectors.iterative.record import Record
 
 # A healthy slot's noise level falls, and then stays within a few percent of its least. An oscillating one ends
 # anywhere above it.

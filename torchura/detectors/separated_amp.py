@@ -10,7 +10,7 @@ from torchura.denoisers.contract import Denoised
 from torchura.denoisers.separated import ByRadioUnit, by_radio_unit
 from torchura.detectors.amp import AMP
 from torchura.detectors.evolution import StateEvolution
-from torchura.detectors.products import Problem
+from torchura.detectors.iterative.products import Problem
 from torchura.system.scenario import Scenario
 
 

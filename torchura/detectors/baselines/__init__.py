@@ -1,0 +1,1 @@
+"""The detectors that message passing is compared with."""

@@ -1,0 +1,1 @@
+"""Carrying a detector to another network."""
