@@ -10,7 +10,7 @@ import torchura as ura
 from tests.helpers import DATA, SMALL, small
 from tests.studies_long.finite_length import amp, wyner
 from torchura.evaluation.predicted import predicted_report
-from torchura.theory.choice import Theory
+from torchura.theory.of_detector import Theory
 
 SCENARIO = small(noise_var=0.2)
 DETECTOR = ura.AMP(SCENARIO, ura.GaussianCodebook(SCENARIO), 5)

@@ -7,7 +7,7 @@ from scipy import stats
 
 import torchura as ura
 from tests.helpers import assert_close, small
-from torchura.theory.quadratic import density, tails
+from torchura.theory.exact.quadratic_form import density, tails
 
 FIGURES = ("mse", "threshold", "md", "fa", "mse_detected", "power_false_alarm")
 

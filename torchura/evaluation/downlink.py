@@ -9,8 +9,8 @@ from torchura._core.tensors import at_precision, readable, row_energy, to_parts
 from torchura.evaluation.intervals import Floats, student
 from torchura.evaluation.tally import Observed, Tally
 from torchura.system.scenario import Scenario
-from torchura.theory.detection import location_weights
 from torchura.theory.downlink import clusters, rate_in_bits, require_flat
+from torchura.theory.exact.error_rates import location_weights
 
 _GROUPS = 16  # of slots, which the interval leaves out in turn
 

@@ -13,14 +13,14 @@ from torchura.evaluation.gain_groups import GainGroups
 from torchura.evaluation.progress import share_bar
 from torchura.evaluation.thresholds import OperatingPoint
 from torchura.system.channels.moments import is_correlated, is_gaussian
-from torchura.theory.choice import Theory
 from torchura.theory.codewords import at_unit_energy
 from torchura.theory.decision import Rule
-from torchura.theory.detection import location_weights
 from torchura.theory.downlink import downlink_rates
+from torchura.theory.exact.error_rates import location_weights
 from torchura.theory.genie import genie_mmse
+from torchura.theory.of_detector import Theory
 from torchura.theory.prediction import Prediction, common_equal_error
-from torchura.theory.samples import SampledPrediction
+from torchura.theory.sampling.sampled_prediction import SampledPrediction
 
 Figures = dict[str, tuple[Any, ...]]
 """By the name of a metric or a curve: its values, and perhaps their standard errors or their intervals."""

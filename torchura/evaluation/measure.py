@@ -19,8 +19,8 @@ from torchura.evaluation.report import Report
 from torchura.evaluation.summary import Summary
 from torchura.evaluation.tally import Tally
 from torchura.evaluation.thresholds import OperatingPoint, operating_point
-from torchura.theory.choice import Theory
 from torchura.theory.decision import Decision
+from torchura.theory.of_detector import Theory
 
 
 class Interrupted(KeyboardInterrupt):

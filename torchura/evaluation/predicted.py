@@ -10,8 +10,8 @@ from torchura.evaluation.report import Report
 from torchura.evaluation.summary import Summary
 from torchura.evaluation.thresholds import OperatingPoint, operating_point
 from torchura.system.scenario import Scenario
-from torchura.theory.choice import Theory
 from torchura.theory.decision import Decision
+from torchura.theory.of_detector import Theory
 
 
 def predicted_report(

@@ -17,9 +17,9 @@ from torchura.evaluation.recorded import Recorded
 from torchura.evaluation.tally import observe
 from torchura.system.scenario import Scenario
 from torchura.system.simulation.slots import SlotDataset
-from torchura.theory.choice import Forecast, Theory
 from torchura.theory.decision import Decision, Rule, empirical_thresholds, idle_codewords, samples_needed
-from torchura.theory.sampled import unresolved
+from torchura.theory.of_detector import Forecast, Theory
+from torchura.theory.sampling.monte_carlo import unresolved
 
 _MOST_SCORES = 2**22  # by default; they are all held and sorted
 _BYTES_PER_SCORE = 120

@@ -9,9 +9,9 @@ from torch import Tensor
 from torchura._core.checks import whole
 from torchura._core.errors import TorchuraError
 from torchura.system.scenario import Scenario, require_same_shape
-from torchura.theory.detection import location_weights
-from torchura.theory.exact import require_diagonal_amp
-from torchura.theory.modes import half
+from torchura.theory.exact.error_rates import location_weights
+from torchura.theory.exact.exact_prediction import require_diagonal_amp
+from torchura.theory.exact.modes import half
 from torchura.theory.prediction import Prediction
 
 

@@ -8,7 +8,7 @@ from torchura._core.errors import TorchuraError
 from torchura.detectors.baselines.linear_mmse import expected_error
 from torchura.system.codebooks.codebook import Codebook
 from torchura.system.scenario import Scenario
-from torchura.theory.evolution import noise_floor
+from torchura.theory.exact.state_evolution import noise_floor
 
 _NEWTON_STEPS = 200
 

@@ -10,11 +10,11 @@ from torchura._core.checks import Array, choice, number
 from torchura._core.errors import TorchuraError
 from torchura.detectors.detector import Detector
 from torchura.system.scenario import Scenario
-from torchura.theory.bayes import predict
-from torchura.theory.choice import Theory
 from torchura.theory.codewords import at_unit_energy, relative_energies
 from torchura.theory.decision import Rule, samples_needed
-from torchura.theory.evolution import Algorithm
+from torchura.theory.exact.state_evolution import Algorithm
+from torchura.theory.of_detector import Theory
+from torchura.theory.of_scenario import predict
 from torchura.theory.prediction import Prediction
 
 _SNR_RANGE_DB = (-60.0, 100.0)  # over the strongest link, for a whole codeword

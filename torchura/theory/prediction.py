@@ -9,7 +9,7 @@ from torch import Tensor
 from torchura._core.checks import Array, array
 from torchura._core.errors import TorchuraError
 from torchura.system.scenario import Scenario
-from torchura.theory.detection import location_weights
+from torchura.theory.exact.error_rates import location_weights
 
 _TINY, _LARGEST_LLR = 1e-300, 1e30
 _BALANCED = 1e-4  # MD and FA within this share of each other count as equal

@@ -11,9 +11,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import logsigmoid
 
-from torchura.theory.detection import ErrorRates, visible_snr
-from torchura.theory.modes import Modes
-from torchura.theory.quadratic import density, in_chunks, tails
+from torchura.theory.exact.error_rates import ErrorRates, visible_snr
+from torchura.theory.exact.modes import Modes
+from torchura.theory.exact.quadratic_form import density, in_chunks, tails
 
 _STEP, _REACH = 0.125, 24  # of the tanh-sinh rule, which has 2·_REACH + 1 nodes on each of up to three pieces
 _SETTLED = 45.0  # exp(−45) is below double precision

@@ -8,8 +8,8 @@ from torch import Tensor
 
 from torchura.system.scenario import Scenario
 from torchura.theory.decision import Rule
-from torchura.theory.modes import Modes
-from torchura.theory.quadratic import in_chunks, tails
+from torchura.theory.exact.modes import Modes
+from torchura.theory.exact.quadratic_form import in_chunks, tails
 
 _NEWTON_STEPS = 100
 _LONGEST_STEP = 6.0

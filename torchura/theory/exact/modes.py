@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchura.system.scenario import Scenario
-from torchura.theory.quadratic import Factors, in_chunks
+from torchura.theory.exact.quadratic_form import Factors, in_chunks
 
 # The integrands fall like exp(−πω), and the midpoint rule errs by exp(−π / step).
 _STEP, _NODES = 0.03, 400

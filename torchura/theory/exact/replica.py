@@ -8,8 +8,8 @@ from torch import Tensor
 from torchura._core.errors import TorchuraError, warn
 from torchura.system.channels.moments import is_correlated
 from torchura.system.scenario import Scenario
-from torchura.theory.evolution import amp_update, row_mmse
-from torchura.theory.modes import Modes, half
+from torchura.theory.exact.modes import Modes, half
+from torchura.theory.exact.state_evolution import amp_update, row_mmse
 
 _MOST_ITERATIONS = 20_000
 _DISTINCT = 1e-4

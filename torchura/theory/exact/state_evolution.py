@@ -10,7 +10,7 @@ from torchura._core.blocks import diagonal_of
 from torchura.detectors.vamp import linear_stage
 from torchura.system.channels.moments import channel_blocks, channel_covariance
 from torchura.system.scenario import Scenario
-from torchura.theory.modes import Modes, half
+from torchura.theory.exact.modes import Modes, half
 
 Algorithm: TypeAlias = Literal["amp", "vamp", "separated"]
 

@@ -27,7 +27,7 @@ from torchura.detectors.vamp import LARGEST_SLOPE, SMALLEST_ERROR, linear_stage
 from torchura.system.channels.correlation import matrix_root
 from torchura.system.channels.moments import channel_blocks
 from torchura.system.scenario import Scenario
-from torchura.theory.evolution import noise_floor, vamp_load, vamp_spectrum
+from torchura.theory.exact.state_evolution import noise_floor, vamp_load, vamp_spectrum
 
 Progress: TypeAlias = Callable[[float], None]
 """Told the share of the work that is done."""

@@ -27,10 +27,10 @@ from torchura.system.channels.correlation import scale_blocks
 from torchura.system.scenario import Scenario
 from torchura.system.simulation.slots import draw_channels
 from torchura.theory.decision import Rule
-from torchura.theory.modes import half
-from torchura.theory.recursion import Progress, Recursion, scaled
-from torchura.theory.samples import SampledPrediction, Samples
-from torchura.theory.strata import Senders, choose_slots, systematic_variance, unit_power
+from torchura.theory.exact.modes import half
+from torchura.theory.sampling.recursion import Progress, Recursion, scaled
+from torchura.theory.sampling.sampled_prediction import SampledPrediction, Samples
+from torchura.theory.sampling.strata import Senders, choose_slots, systematic_variance, unit_power
 
 _SAMPLES = 2**17  # rows by default, which set an error rate of 1% to about 3%
 _BUDGET = 3 * 2**23  # entries that pass through the denoisers by default, which takes about half a second

@@ -13,15 +13,15 @@ from torchura.detectors.evolution import StateEvolution
 from torchura.system.channels.moments import is_correlated, is_gaussian, mean_gains
 from torchura.system.codebooks.ensemble import Ensemble
 from torchura.system.scenario import Scenario, require_same_shape, same_taps
-from torchura.theory.bayes import bayes_evolution
 from torchura.theory.codewords import at_unit_energy, relative_energies
 from torchura.theory.decision import Decision, Rule, parse_decision
-from torchura.theory.exact import exact_prediction
-from torchura.theory.finite import affordable_rows, sample_finite
+from torchura.theory.exact.exact_prediction import exact_prediction
+from torchura.theory.of_scenario import bayes_evolution
 from torchura.theory.prediction import Prediction
-from torchura.theory.recursion import Progress, Recursion
-from torchura.theory.sampled import SAMPLES, sample_limit, warn_if_unresolved
-from torchura.theory.samples import SampledPrediction
+from torchura.theory.sampling.finite_length import affordable_rows, sample_finite
+from torchura.theory.sampling.monte_carlo import SAMPLES, sample_limit, warn_if_unresolved
+from torchura.theory.sampling.recursion import Progress, Recursion
+from torchura.theory.sampling.sampled_prediction import SampledPrediction
 
 _BASELINE_ITERATIONS = 20  # for a detector without layers; Bayes AMP has settled by then
 _SCHEDULE_TOLERANCE = 1e-5  # it admits a predicted noise schedule that was cast to single precision

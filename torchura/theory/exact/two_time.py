@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchura.theory.exact import require_diagonal_amp
+from torchura.theory.exact.exact_prediction import require_diagonal_amp
 from torchura.theory.prediction import Prediction
 
 

@@ -8,9 +8,9 @@ from torch import Tensor
 from torchura._core.errors import TorchuraError
 from torchura.system.scenario import Scenario
 from torchura.theory.decision import Rule
-from torchura.theory.detection import ErrorRates, error_rates, location_weights, solve_level
-from torchura.theory.estimation import Beams, Errors, conditional_beams, conditional_errors
-from torchura.theory.evolution import Algorithm, Evolution, evolve, evolve_correlated
+from torchura.theory.exact.channel_errors import Beams, Errors, conditional_beams, conditional_errors
+from torchura.theory.exact.error_rates import ErrorRates, error_rates, location_weights, solve_level
+from torchura.theory.exact.state_evolution import Algorithm, Evolution, evolve, evolve_correlated
 from torchura.theory.prediction import Prediction
 
 

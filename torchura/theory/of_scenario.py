@@ -14,12 +14,12 @@ from torchura.detectors.iterative.layer import MOST_ITERATIONS
 from torchura.system.channels.moments import is_correlated
 from torchura.system.scenario import Scenario
 from torchura.theory.decision import Decision, parse_decision
-from torchura.theory.evolution import Algorithm, gaussian_spectrum
-from torchura.theory.exact import exact_prediction
-from torchura.theory.finite import gaussian_energies, sample_finite
+from torchura.theory.exact.exact_prediction import exact_prediction
+from torchura.theory.exact.state_evolution import Algorithm, gaussian_spectrum
 from torchura.theory.prediction import Prediction
-from torchura.theory.recursion import Recursion
-from torchura.theory.sampled import warn_if_unresolved
+from torchura.theory.sampling.finite_length import gaussian_energies, sample_finite
+from torchura.theory.sampling.monte_carlo import warn_if_unresolved
+from torchura.theory.sampling.recursion import Recursion
 
 
 def predict(

@@ -15,8 +15,8 @@ from torchura._core.tensors import row_energy
 from torchura.system.simulation.slots import draw_channels
 from torchura.theory.decision import Rule, samples_needed
 from torchura.theory.prediction import Prediction
-from torchura.theory.recursion import Progress, Recursion, scaled
-from torchura.theory.samples import SampledPrediction, Samples
+from torchura.theory.sampling.recursion import Progress, Recursion, scaled
+from torchura.theory.sampling.sampled_prediction import SampledPrediction, Samples
 
 SAMPLES = 2**18
 _REPLICAS = 8

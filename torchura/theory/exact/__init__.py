@@ -1,0 +1,1 @@
+"""State evolution in closed form, for the Bayes denoiser on Gaussian channels."""
