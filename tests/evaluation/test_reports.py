@@ -9,7 +9,7 @@ import torch
 import torchura as ura
 from tests.helpers import DATA, SMALL, small
 from tests.studies_long.finite_length import amp, wyner
-from torchura.evaluation.predicted import predicted_report
+from torchura.evaluation.reports.predicted import predicted_report
 from torchura.theory.of_detector import Theory
 
 SCENARIO = small(noise_var=0.2)

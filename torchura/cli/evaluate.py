@@ -41,7 +41,7 @@ def evaluate(
     """
     from torchura._core.processes import is_first_process, process_group
     from torchura.evaluation.measure import Interrupted
-    from torchura.evaluation.report import REPORT_FILE
+    from torchura.evaluation.reports.report import REPORT_FILE
     from torchura.studies.folders import claimed
 
     flags = {"evaluation.device": device, "recorded.test.file": file, "recorded.calibration.file": calibration}

@@ -48,7 +48,7 @@ Formats = Annotated[
 
 def figure_formats(asked: list[str] | None) -> tuple[str, ...]:
     from torchura._core.checks import choice
-    from torchura.evaluation.report import FIGURE_FORMATS
+    from torchura.evaluation.reports.report import FIGURE_FORMATS
 
     names = ["png", *(name.strip(" .").lower() for each in asked or [] for name in each.split(","))]
     return tuple(choice("--format", name, FIGURE_FORMATS) for name in dict.fromkeys(names))

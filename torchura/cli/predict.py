@@ -25,7 +25,7 @@ def predict(
 
     Writes report.json and plots, as evaluate does.
     """
-    from torchura.evaluation.report import REPORT_FILE
+    from torchura.evaluation.reports.report import REPORT_FILE
     from torchura.studies.folders import claimed
 
     experiment, suffixes = open_experiment(config, overrides, model, allow), figure_formats(formats)

@@ -37,7 +37,7 @@ def sweep(
     torchura sweep wyner sweep.key=scenario.snr_db 'sweep.values=[-18,-15,-12]' --out runs/snr
     """
     from torchura._core.processes import process_group
-    from torchura.evaluation.report import Report
+    from torchura.evaluation.reports.report import Report
     from torchura.studies.sweeps.rows import SWEEP_FILE
     from torchura.studies.sweeps.run import run_sweep
 

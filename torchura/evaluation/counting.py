@@ -14,10 +14,10 @@ from torchura._core.tensors import in_eval_mode
 from torchura.detectors.detector import Detector
 from torchura.detectors.estimate import Estimate
 from torchura.evaluation.batches import Batch, Source
-from torchura.evaluation.downlink import Downlink
-from torchura.evaluation.extras import Extras
+from torchura.evaluation.downlink_rate import Downlink
+from torchura.evaluation.own_metrics import Extras
 from torchura.evaluation.tally import Observed, Tally, count_errors, observe, to_host
-from torchura.evaluation.users import count_users, observe_users
+from torchura.evaluation.user_errors import count_users, observe_users
 from torchura.system.codebooks.tapped import in_taps_of
 from torchura.system.scenario import same_taps
 

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchura._core.errors import TorchuraError
-from torchura.evaluation.downlink import Downlink
+from torchura.evaluation.downlink_rate import Downlink
 from torchura.evaluation.gain_groups import GainGroups
 from torchura.evaluation.progress import share_bar
 from torchura.evaluation.thresholds import OperatingPoint

@@ -10,13 +10,13 @@ from torchura._core.memory import require_memory
 from torchura._core.processes import find_device, process_layout
 from torchura.evaluation.batches import Source, batch_size_for, counting_step, visiting
 from torchura.evaluation.counting import Counter, stopping_together, tallies
-from torchura.evaluation.downlink import downlink_for
+from torchura.evaluation.downlink_rate import downlink_for
 from torchura.evaluation.expected import Expected
-from torchura.evaluation.extras import Extra, Extras
+from torchura.evaluation.own_metrics import Extra, Extras
 from torchura.evaluation.progress import progress_bar
 from torchura.evaluation.recorded import Recorded
-from torchura.evaluation.report import Report
-from torchura.evaluation.summary import Summary
+from torchura.evaluation.reports.report import Report
+from torchura.evaluation.reports.summary import Summary
 from torchura.evaluation.tally import Tally
 from torchura.evaluation.thresholds import OperatingPoint, operating_point
 from torchura.theory.decision import Decision

@@ -4,8 +4,8 @@ from pathlib import Path
 from typing import Any
 
 from torchura._core.files import PathLike, plain
-from torchura.evaluation.predicted import predicted_report
-from torchura.evaluation.report import Report
+from torchura.evaluation.reports.predicted import predicted_report
+from torchura.evaluation.reports.report import Report
 from torchura.studies.setup import Setup
 from torchura.studies.trained import train_and_compare
 

@@ -8,7 +8,7 @@ from pathlib import Path
 from torchura._core.errors import TorchuraError
 from torchura._core.locks import folder_lock
 from torchura._core.processes import gathered, is_first_process
-from torchura.evaluation.report import is_finished
+from torchura.evaluation.reports.report import is_finished
 
 
 @contextmanager

@@ -12,10 +12,10 @@ from torchura._core.files import plain, write_csv
 from torchura._core.tensors import row_energy
 from torchura.detectors import AMP, SeparatedAMP, linear_mmse
 from torchura.evaluation.measure import evaluate
-from torchura.evaluation.panels import Panel, Series, draw, measured_series, save_figures
-from torchura.evaluation.plots import AXIS_LABELS, network_map, rate_panel, tradeoff_panel
-from torchura.evaluation.report import Metric
-from torchura.evaluation.summary import describe_network
+from torchura.evaluation.reports.figures import AXIS_LABELS, network_map, rate_panel, tradeoff_panel
+from torchura.evaluation.reports.panels import Panel, Series, draw, measured_series, save_figures
+from torchura.evaluation.reports.report import Metric
+from torchura.evaluation.reports.summary import describe_network
 from torchura.system import GaussianCodebook, Scenario, SlotDataset
 from torchura.system.scenarios import hexagonal, wyner
 from torchura.theory import genie_mmse, predict

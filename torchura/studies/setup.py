@@ -14,7 +14,7 @@ from torchura._core.errors import TorchuraError
 from torchura._core.files import plain
 from torchura.detectors.detector import Detector, as_detector
 from torchura.evaluation.measure import Interrupted, evaluate
-from torchura.evaluation.report import Report
+from torchura.evaluation.reports.report import Report
 from torchura.io.classes import searching
 from torchura.io.configs.build import build, build_arguments, load_value
 from torchura.io.models import load

@@ -10,7 +10,7 @@ from torchura import training
 from torchura._core.errors import TorchuraError, warn
 from torchura._core.files import plain
 from torchura._core.processes import is_first_process
-from torchura.evaluation.report import REPORT_FILE, Report
+from torchura.evaluation.reports.report import REPORT_FILE, Report
 from torchura.io.models import require_savable, save
 from torchura.studies.folders import claimed
 from torchura.studies.setup import Setup

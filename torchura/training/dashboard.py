@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 
-from torchura.evaluation.panels import Panel, Series, draw
+from torchura.evaluation.reports.panels import Panel, Series, draw
 from torchura.evaluation.tally import Tally
 
 _SCALARS = ("loss", "nmse_db", "md", "fa", "equal_error")

@@ -7,8 +7,9 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
-from torchura.evaluation.findings import Metric
-from torchura.evaluation.panels import (
+from torchura.evaluation.reports.figures import AXIS_LABELS
+from torchura.evaluation.reports.findings import Metric
+from torchura.evaluation.reports.panels import (
     DEEPEST_INTERVAL,
     Panel,
     Series,
@@ -18,7 +19,6 @@ from torchura.evaluation.panels import (
     literal,
     metric_series,
 )
-from torchura.evaluation.plots import AXIS_LABELS
 from torchura.studies.sweeps.points import Point, cell
 
 # By the last part of a config key.

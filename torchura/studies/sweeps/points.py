@@ -4,7 +4,7 @@ import json
 from typing import Any, NamedTuple
 
 from torchura._core.files import plain
-from torchura.evaluation.report import Report
+from torchura.evaluation.reports.report import Report
 
 
 class Point(NamedTuple):

@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any
 from torchura._core.checks import choice
 from torchura._core.errors import TorchuraError
 from torchura._core.files import PathLike, write_csv
-from torchura.evaluation.findings import Metric
-from torchura.evaluation.report import FIGURE_FORMATS
+from torchura.evaluation.reports.findings import Metric
+from torchura.evaluation.reports.report import FIGURE_FORMATS
 from torchura.studies.sweeps.points import Point, cell
 
 if TYPE_CHECKING:
@@ -42,7 +42,7 @@ class Rows(list[dict[str, Any]]):
 
     def save(self, directory: PathLike, *, overwrite: bool = False, formats: str | Sequence[str] = "png") -> None:
         """Write sweep.csv, and each figure in each of `formats`: "png", "pdf" or "svg"."""
-        from torchura.evaluation.panels import save_figures
+        from torchura.evaluation.reports.panels import save_figures
 
         asked = [formats] if isinstance(formats, str) else formats
         suffixes = [choice("a figure's format", each, FIGURE_FORMATS) for each in asked]

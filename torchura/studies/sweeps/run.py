@@ -12,8 +12,8 @@ from typing import Any
 from torchura._core.errors import TorchuraError, warn
 from torchura._core.files import plain, write_json
 from torchura._core.processes import gathered, is_first_process
-from torchura.evaluation.extras import Extra
-from torchura.evaluation.report import Report
+from torchura.evaluation.own_metrics import Extra
+from torchura.evaluation.reports.report import Report
 from torchura.io.classes import split_path
 from torchura.io.models.files import Allowed
 from torchura.studies.comparison import same_codebook

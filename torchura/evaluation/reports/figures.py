@@ -8,9 +8,9 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection, PolyCollection
 from matplotlib.figure import Figure
 
-from torchura.evaluation.findings import Findings, Metric
 from torchura.evaluation.gain_groups import MANY_LOCATIONS, GainGroups
-from torchura.evaluation.panels import (
+from torchura.evaluation.reports.findings import Findings, Metric
+from torchura.evaluation.reports.panels import (
     COLOURS,
     Panel,
     Series,

@@ -10,16 +10,16 @@ import torch
 
 from torchura._core.files import plain
 from torchura._core.version import __version__
-from torchura.evaluation.downlink import Downlink
+from torchura.evaluation.downlink_rate import Downlink
 from torchura.evaluation.expected import Expected, Figures, is_error_rate
-from torchura.evaluation.extras import Extras
-from torchura.evaluation.findings import Metric
 from torchura.evaluation.gain_groups import MANY_LOCATIONS
-from torchura.evaluation.report import Report
+from torchura.evaluation.own_metrics import Extras
+from torchura.evaluation.reports.findings import Metric
+from torchura.evaluation.reports.report import Report
+from torchura.evaluation.reports.verdicts import missed_target, refutation
 from torchura.evaluation.tally import CURVE_THRESHOLDS, Tally
 from torchura.evaluation.thresholds import OperatingPoint
-from torchura.evaluation.users import ROOT_MEAN_SQUARES, USER_METRICS
-from torchura.evaluation.verdicts import missed_target, refutation
+from torchura.evaluation.user_errors import ROOT_MEAN_SQUARES, USER_METRICS
 from torchura.system.codebooks.codebook import Codebook
 from torchura.system.scenario import Scenario
 from torchura.theory.codewords import at_unit_energy

@@ -19,7 +19,7 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
 from torchura._core.files import PathLike, atomic
-from torchura.evaluation.findings import Metric
+from torchura.evaluation.reports.findings import Metric
 
 Style = Literal["measured", "theory", "finite", "baseline", "bound", "trace", "point", "genie"]
 Values = Sequence[float | None]

@@ -3,11 +3,11 @@
 from torch import nn
 
 from torchura._core.checks import whole
-from torchura.evaluation.downlink import downlink_for
+from torchura.evaluation.downlink_rate import downlink_for
 from torchura.evaluation.expected import Expected
-from torchura.evaluation.extras import Extras
-from torchura.evaluation.report import Report
-from torchura.evaluation.summary import Summary
+from torchura.evaluation.own_metrics import Extras
+from torchura.evaluation.reports.report import Report
+from torchura.evaluation.reports.summary import Summary
 from torchura.evaluation.thresholds import OperatingPoint, operating_point
 from torchura.system.scenario import Scenario
 from torchura.theory.decision import Decision

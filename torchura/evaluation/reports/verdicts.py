@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator
 import torch
 
 from torchura._core.tensors import row_energy
-from torchura.evaluation.findings import Findings, Metric
+from torchura.evaluation.reports.findings import Findings, Metric
 from torchura.system.codebooks.codebook import Codebook
 from torchura.system.scenario import Scenario
 from torchura.theory.decision import Rule

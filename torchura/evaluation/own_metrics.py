@@ -10,7 +10,7 @@ from torchura._core.checks import as_tensor
 from torchura._core.errors import TorchuraError
 from torchura.detectors.estimate import Estimate
 from torchura.evaluation.intervals import Ratio
-from torchura.evaluation.table import LABELS
+from torchura.evaluation.reports.table import LABELS
 from torchura.evaluation.tally import Observed, Tally
 from torchura.system.simulation.draws import Slot
 

@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, Any
 from torchura._core.checks import choice
 from torchura._core.errors import TorchuraError, first_line
 from torchura._core.files import PathLike, check_header, existing, header, plain, write_json
-from torchura.evaluation.findings import Findings, Metric
-from torchura.evaluation.table import as_html, as_text
+from torchura.evaluation.reports.findings import Findings, Metric
+from torchura.evaluation.reports.table import as_html, as_text
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -51,7 +51,7 @@ class Report(Findings):
 
     def figures(self) -> "dict[str, Figure]":
         """Matplotlib figures by name: mse, tradeoff and network, and rates and positions if there are any."""
-        from torchura.evaluation.plots import report_figures  # matplotlib is slow to import
+        from torchura.evaluation.reports.figures import report_figures  # matplotlib is slow to import
 
         return report_figures(self)
 
@@ -60,7 +60,7 @@ class Report(Findings):
 
         A finished report is replaced only if `overwrite`.
         """
-        from torchura.evaluation.panels import save_figure
+        from torchura.evaluation.reports.panels import save_figure
 
         asked = [formats] if isinstance(formats, str) else formats
         suffixes = [choice("a figure's format", each, FIGURE_FORMATS) for each in asked]

@@ -4,7 +4,7 @@ import html
 import math
 import textwrap
 
-from torchura.evaluation.findings import Findings, Metric
+from torchura.evaluation.reports.findings import Findings, Metric
 
 LABELS = {
     "md": "Missed detection",

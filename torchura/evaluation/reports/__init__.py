@@ -1,0 +1,1 @@
+"""What is printed, drawn and stored of a measurement."""
