@@ -52,7 +52,8 @@ def test_models_that_hold_subclasses_give_the_same_answers(path, tmp_path):
     loaded = ura.load(path, allow=subclasses.ALLOWED)
     ura.save(loaded, tmp_path / "again.pt")
     for detector in (loaded, ura.load(tmp_path / "again.pt", allow=subclasses.ALLOWED)):
-        estimate = detector(y)
+        with torch.no_grad():
+            estimate = detector(y)
         assert_close(estimate.llr, llr, rtol=1e-3, atol=1e-3)
         assert_close(estimate.x, x, rtol=1e-3, atol=1e-3)
 

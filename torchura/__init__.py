@@ -138,7 +138,18 @@ __all__ = [
 
 # PyTorch takes seconds to import, and `torchura --help` should not. So each name is imported on its first use, from
 # the first of these packages that exports it.
-_PACKAGES = ("system", "denoisers", "detectors", "theory", "evaluation", "io", "studies", "training")
+_PACKAGES = (
+    "system",
+    "denoisers",
+    "detectors",
+    "theory",
+    "evaluation",
+    "messages",
+    "prach",
+    "io",
+    "studies",
+    "training",
+)
 
 if not TYPE_CHECKING:  # a type checker would take any misspelt name for valid
 

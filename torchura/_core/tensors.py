@@ -1,14 +1,12 @@
 """Small tensor operations that treat real and complex values alike."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
-from typing import Any, Self
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 from torch.autograd.forward_ad import unpack_dual
-
-from torchura._core.errors import TorchuraError
 
 _REAL = {torch.complex64: torch.float32, torch.complex128: torch.float64}
 
@@ -148,20 +146,6 @@ def full_precision(x: Tensor) -> AbstractContextManager[Any]:
     if kind != "meta" and torch.is_autocast_enabled(kind):
         return torch.autocast(kind, enabled=False)
     return nullcontext()
-
-
-class RealStateModule(nn.Module):
-    """A module whose complex state is stored as real parts, so that every cast keeps it whole."""
-
-    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
-        def cast(tensor: Tensor) -> Tensor:
-            result = fn(tensor)
-            if result.dtype != tensor.dtype and result.dtype in (torch.float16, torch.bfloat16):
-                raise TorchuraError("16-bit precision cannot hold gains and residuals; use 32 or 64 bits")
-            # .to(torch.complex128) can only mean a change of precision.
-            return result.real.contiguous() if result.is_complex() and not tensor.is_complex() else result
-
-        return super()._apply(cast, recurse)
 
 
 @contextmanager

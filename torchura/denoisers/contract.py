@@ -1,14 +1,13 @@
 """What a denoiser takes, what it returns, and how it says what else it can do."""
 
 from dataclasses import dataclass
-from typing import Any, Literal, NamedTuple, TypeAlias, get_args
+from typing import ClassVar, Literal, NamedTuple, TypeAlias, get_args
 
 from torch import Tensor, nn
 
 from torchura._core.checks import choice
 from torchura._core.errors import TorchuraError
-from torchura._core.inheritance import outdates
-from torchura._core.tensors import RealStateModule
+from torchura._core.parts import Part
 from torchura.system.scenario import Scenario
 from torchura.system.users import Users
 
@@ -68,17 +67,13 @@ class Traits:
         object.__setattr__(self, "noise", forms)
 
 
-class Denoiser(RealStateModule):
+class Denoiser(Part):
     """A denoiser that describes itself. A plain `nn.Module` is a denoiser too; see `Denoised`.
 
     A subclass that replaces `forward` does not inherit its parent's `traits`, since they described the old one.
     """
 
-    def __init_subclass__(cls, **options: Any) -> None:
-        super().__init_subclass__(**options)
-        for promise, behaviour in (("traits", ["forward"]), ("is_bayes", ["forward", "denoise_groups"])):
-            if outdates(cls, behaviour, promise):
-                setattr(cls, promise, vars(Denoiser)[promise])
+    _rests_on: ClassVar = {"traits": ("forward",), "is_bayes": ("forward", "denoise_groups")}
 
     @property
     def traits(self) -> Traits:

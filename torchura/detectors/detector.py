@@ -1,19 +1,20 @@
 """What all detectors share, and how each describes itself."""
 
 import math
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from functools import cached_property
 from itertools import chain
-from typing import Any
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor, nn
 
 from torchura._core.checks import Array, as_tensor, require_finite
 from torchura._core.errors import TorchuraError
-from torchura._core.inheritance import outdates
 from torchura._core.memory import require_memory
-from torchura._core.tensors import RealStateModule, antenna_energy, readable, real_dtype
+from torchura._core.parts import Part
+from torchura._core.tensors import antenna_energy, readable, real_dtype
 from torchura.detectors.estimate import Estimate
 from torchura.detectors.evolution import StateEvolution
 from torchura.system.codebooks.codebook import Codebook, require_fit
@@ -25,7 +26,7 @@ _LARGEST_BATCH = 32
 _SINGLE_PRECISION_POWERS = (1e-28, 1e28)  # the range of float32, less room for residuals and for sums
 
 
-class Detector(RealStateModule):
+class Detector(Part):
     """A module from received slots y [..., L, F] to an `Estimate`, computed at the precision of y.
 
     A detector of your own needs only `forward(y)`. The other methods let it say more about itself, and the rest
@@ -40,17 +41,15 @@ class Detector(RealStateModule):
         assumed_signal_power: Likewise the mean power of S X at its strongest radio unit.
         prefers_calibration: Whether its default threshold is a rule of thumb, so that commands calibrate one.
         depth: The number of layers at which `decode` can stop, or None for a detector without layers.
+        rescue: Whether a slot in trouble may be decoded again, which takes more steps than `depth`.
     """
 
     score_is_llr = True
     prefers_calibration = False
     depth: int | None = None
+    rescue = True
 
-    def __init_subclass__(cls, **options: Any) -> None:
-        super().__init_subclass__(**options)
-        for promise, behaviour in (("state_evolution", ["forward", "step", "denoise"]), ("untrained", ["step"])):
-            if outdates(cls, behaviour, promise):
-                setattr(cls, promise, vars(Detector)[promise])
+    _rests_on: ClassVar = {"state_evolution": ("forward", "step", "denoise"), "untrained": ("step",)}
 
     def __init__(self, scenario: Scenario, codebook: Codebook) -> None:
         super().__init__()
@@ -204,6 +203,19 @@ class _Wrapped(Detector):
 def as_detector(module: nn.Module, scenario: Scenario, codebook: Codebook) -> Detector:
     """A `Detector` as it is, and any other module from y to an `Estimate` wrapped in one."""
     return module if isinstance(module, Detector) else _Wrapped(module, scenario, codebook)
+
+
+@contextmanager
+def at_stated_depth(module: nn.Module) -> Iterator[None]:
+    """Within the block, no detector in `module` decodes a slot again."""
+    before = [(each, each.rescue) for each in module.modules() if isinstance(each, Detector)]
+    try:
+        for each, _ in before:
+            each.rescue = False
+        yield
+    finally:
+        for each, rescue in before:
+            each.rescue = rescue
 
 
 def working_bytes(scenario: Scenario, codebook: Codebook, width: int = 0) -> int:

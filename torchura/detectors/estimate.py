@@ -32,7 +32,7 @@ class _Fields(NamedTuple):
 class Estimate(_Fields):
     """A detector's answer for slots y [..., L, F]. A field that does not apply is None.
 
-    It is a tuple of the first eight attributes. The other three are set by the detector that returns it.
+    It is a tuple of the first eight attributes. The others are set by the detector that returns it.
 
     Attributes:
         x: [..., N, F], the estimated channels, near zero in idle rows.
@@ -44,11 +44,15 @@ class Estimate(_Fields):
         history: With `history=True`, the `Estimate` after each iteration.
         squared_error: [T, ...], with `truth=X`: ‖x − X‖² after each iteration.
         rescued: [...], whether the slot was in trouble and was decoded again with stronger damping.
+        mismatched: [...], whether the slot did not fit the assumed model, so that its answer is in doubt.
+        steps: [...], the steps that were taken for the slot, over all attempts.
         is_llr: False if `llr` holds a score of another kind.
         default_threshold: [U], what `active` uses if it is given no threshold. None stands for MAP.
     """
 
     rescued: Tensor | None = None
+    mismatched: Tensor | None = None
+    steps: Tensor | None = None
     is_llr: bool = True
     default_threshold: Tensor | None = None
 

@@ -332,7 +332,7 @@ class IterativeDetector(Detector, ABC):
             self.step,
             self.noise_level,
             depth,
-            self.dampings if self.damping is None else (self.damping,),
+            self.dampings[: None if self.rescue else 1] if self.damping is None else (self.damping,),
             self.tolerance,
             self.checkpoint,
             sparse=self.shortcuts and inference and readable(y),

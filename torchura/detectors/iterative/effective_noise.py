@@ -9,7 +9,8 @@ import torch
 from torch import Tensor, nn
 
 from torchura._core.blocks import block_diagonal, diagonal_of, from_diagonal, gram_blocks, times_blocks
-from torchura._core.tensors import RealStateModule, antenna_energy, from_parts, pool_antennas, to_parts
+from torchura._core.parts import Part
+from torchura._core.tensors import antenna_energy, from_parts, pool_antennas, to_parts
 from torchura.denoisers.contract import Denoiser
 from torchura.system.channels.moments import channel_blocks, channel_covariance
 from torchura.system.scenario import Scenario
@@ -18,7 +19,7 @@ from torchura.system.scenario import Scenario
 SYMBOLS_FOR_EACH_ANTENNA = 64
 
 
-class ChannelModes(RealStateModule):
+class ChannelModes(Part):
     """The eigenvectors of the mean covariance of the channels, as the denoiser or else the scenario has it."""
 
     vectors: Tensor

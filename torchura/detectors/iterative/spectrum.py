@@ -5,7 +5,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchura._core.tensors import RealStateModule, at_precision, from_parts, to_parts
+from torchura._core.parts import Part
+from torchura._core.tensors import at_precision, from_parts, to_parts
 from torchura.system.codebooks.codebook import Codebook, apply_matrix
 
 
@@ -28,7 +29,7 @@ class Eigenbasis(NamedTuple):
         return z if self.vectors is None else apply_matrix(self.vectors, z)
 
 
-class Spectrum(RealStateModule):
+class Spectrum(Part):
     """Keeps a fixed codebook's eigenbasis, and recomputes that of a codebook which is being learned."""
 
     values: Tensor | None

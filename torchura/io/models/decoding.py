@@ -9,10 +9,13 @@ from typing import Any
 from torch import nn
 
 from torchura._core.errors import TorchuraError
+from torchura._core.parts import Part
 from torchura.io.classes import dotted, import_name, is_named_tuple, is_plain_class, split_path
 from torchura.io.models.arguments import BUILDERS
 from torchura.io.models.values import ACTIVATIONS, FORMS, UNPACK
 from torchura.system import Channel
+
+_STORED_PACKAGES = ("torchura.system.", "torchura.denoisers.", "torchura.detectors.")
 
 
 def decode_table(table: list[dict[str, Any]], allowed: Mapping[str, Any]) -> list[Any]:
@@ -55,11 +58,21 @@ def _trusted(path: str) -> Any:
     if f"{module}.".startswith("torch.nn.") and module in sys.modules:
         found = vars(sys.modules[module]).get(name)
         return found if isinstance(found, type) and issubclass(found, nn.Module) else ACTIVATIONS.get(path)
-    if module.startswith(("torchura.system.", "torchura.denoisers.", "torchura.detectors.")):
-        found = import_name(path)
-        ours = isinstance(found, type) and found.__module__.startswith("torchura.")
-        return found if ours and (issubclass(found, nn.Module | Channel | tuple) or is_dataclass(found)) else None
+    if module.startswith("torchura."):
+        return _library_classes().get(name)
     return ACTIVATIONS.get(path)
+
+
+def _library_classes() -> dict[str, type]:
+    """By name alone, since classes have moved between modules. So the file chooses nothing that is imported."""
+    modules = [each for name, each in list(sys.modules.items()) if name.startswith(_STORED_PACKAGES)]
+    return {
+        name: found
+        for module in modules
+        for name, found in vars(module).items()
+        if isinstance(found, type) and found.__module__ == module.__name__
+        if issubclass(found, nn.Module | Channel | tuple) or is_dataclass(found)
+    }
 
 
 def _restore(cls: Any, form: str, content: Any) -> Any:
@@ -72,7 +85,7 @@ def _restore(cls: Any, form: str, content: Any) -> Any:
         raise TorchuraError(f"{cls.__name__} is not the kind of class that was saved")
     instance = object.__new__(cls)
     if isinstance(instance, nn.Module):
-        nn.Module.__init__(instance)
+        (Part if isinstance(instance, Part) else nn.Module).__init__(instance)
     if not hasattr(instance, "__dict__"):
         for name, value in content.items():
             object.__setattr__(instance, name, value)

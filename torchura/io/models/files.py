@@ -11,6 +11,7 @@ from torch import Tensor, nn
 from torchura._core.checks import require_finite
 from torchura._core.errors import TorchuraError, first_line
 from torchura._core.files import PathLike, atomic, check_header, existing, header
+from torchura._core.parts import derive_all
 from torchura._core.tensors import from_parts, to_parts
 from torchura._core.version import __version__
 from torchura.detectors.detector import Detector
@@ -102,6 +103,7 @@ def _assemble(content: dict[str, Any], allowed: Mapping[str, Any]) -> Detector:
             raise TorchuraError(f"it lacks the weight {name}")
         require_finite(name, parameter)
         parameter.requires_grad_(name not in content["frozen"])
+    derive_all(detector)
     return detector.eval()
 
 

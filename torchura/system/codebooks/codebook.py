@@ -3,18 +3,17 @@
 import copy
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
 
 from torchura._core.checks import require
 from torchura._core.errors import TorchuraError
-from torchura._core.inheritance import outdates
 from torchura._core.memory import require_memory
+from torchura._core.parts import Part
 from torchura._core.random import generator, normal
 from torchura._core.tensors import (
-    RealStateModule,
     antenna_energy,
     at_precision,
     full_precision,
@@ -34,7 +33,7 @@ _PROBES = 64
 _SPECTRUM_SLACK = 0.15
 
 
-class Codebook(RealStateModule, ABC):
+class Codebook(Part, ABC):
     """The linear map S of shape [L, N], whose columns are the codewords.
 
     `codebook(x)` is S X, from [..., N, F] to [..., L, F], and `codebook.adjoint(z)` is Sᴴ Z. Both work at
@@ -57,11 +56,7 @@ class Codebook(RealStateModule, ABC):
     is_randomly_rotated = False
     _verified = False
 
-    def __init_subclass__(cls, **options: Any) -> None:
-        super().__init_subclass__(**options)
-        for promise in ("knows_energy", "is_stored", "is_randomly_rotated"):
-            if outdates(cls, ["multiply", "columns"], promise):
-                setattr(cls, promise, False)
+    _rests_on: ClassVar = dict.fromkeys(("knows_energy", "is_stored", "is_randomly_rotated"), ("multiply", "columns"))
 
     def __init__(self, length: int, size: int, real: bool) -> None:
         super().__init__()
