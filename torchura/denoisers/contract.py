@@ -50,6 +50,8 @@ class Traits:
             [..., F/K, K, K], for a noise of the form "antenna".
         jacobian_probes: If it returns no Jacobian, estimate one from so many backward passes, in place of 2F.
         width: The columns of its largest intermediate array, beyond those of r. Batches are sized by it.
+        takes_prior: Whether it takes `log_odds` [..., K], the logit of each row's own chance of being active, in
+            place of the scenario's. It may be infinite. The LLR still leaves it out.
     """
 
     noise: tuple[Form, ...] = ("antenna",)
@@ -58,6 +60,7 @@ class Traits:
     jacobian_blocks: tuple[int, ...] = ()
     jacobian_probes: int = 0
     width: int = 0
+    takes_prior: bool = False
 
     def __post_init__(self) -> None:
         given = [self.noise] if isinstance(self.noise, str) else self.noise
