@@ -60,3 +60,24 @@ def test_one_antenna_needs_no_axis(tmp_path):
 def test_a_wrong_truth_is_named(tmp_path, arrays, message):
     with pytest.raises(ura.TorchuraError, match=message):
         read(write(tmp_path, "a.npz", Y=Y, **arrays))
+
+
+@pytest.mark.parametrize("name", ["a.npy", "a.npz", "v7.mat"])
+def test_a_signal_without_labels_is_read_alone(tmp_path, name):
+    file = LabelledFile(file=str(write(tmp_path, name, Y=Y)))
+    assert same(file.read(small(), need_labels=False), (SLOTS.y,))
+    with pytest.raises(ura.TorchuraError, match="does not say which codewords were sent"):
+        file.read(small())
+
+
+def test_labels_under_another_name_are_not_passed_over_in_silence(tmp_path):
+    file = LabelledFile(file=str(write(tmp_path, "a.npz", Y=Y, sent=ACTIVE)))
+    with pytest.warns(ura.TorchuraWarning, match=r"Y is used alone.*sent \[5, 100\]"):
+        assert same(file.read(small(), need_labels=False), (SLOTS.y,))
+
+
+def test_the_channels_of_all_users_are_not_taken_for_x(tmp_path):
+    everyone = np.where(ACTIVE[..., None], X, 1 + 1j).astype(X.dtype)
+    assert same(read(write(tmp_path, "a.npz", Y=Y, H=everyone, active=ACTIVE)), SLOTS)
+    with pytest.raises(ura.TorchuraError, match="those of all users"):
+        read(write(tmp_path, "a.npz", Y=Y, H=everyone))

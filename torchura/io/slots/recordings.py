@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -11,7 +12,7 @@ import torch
 from torch import Tensor
 
 from torchura._core.checks import as_tensor
-from torchura._core.errors import TorchuraError
+from torchura._core.errors import TorchuraError, warn
 from torchura._core.files import PathLike
 from torchura._core.memory import require_memory
 from torchura._core.tensors import signal_dtype
@@ -104,7 +105,7 @@ class LabelledFile:
     Attributes:
         file: A .npz, .pt or .mat file; or a .npy file that holds y alone.
         y: The received signal. By default the variable Y, or the only one that fits.
-        x: The true channels, which may be absent. By default X, H or channels.
+        x: The true channels, which may be absent. By default X, H or channels. Rows of idle codewords are ignored.
         active: Which codewords were sent, as 0 and 1. By default active, labels, support or A; or else the rows of
             x that are not zero.
         slot_axis: Where the slot axis is, if the sizes leave that open.
@@ -118,26 +119,41 @@ class LabelledFile:
     slot_axis: SlotAxis | None = None
     transpose: bool = False
 
-    def read(self, scenario: Scenario, precision: torch.dtype = torch.float32) -> tuple[Tensor, ...]:
-        """(Y, X, active), or (Y, active) if there are no channels, each with the slot axis first."""
+    def read(
+        self, scenario: Scenario, precision: torch.dtype = torch.float32, *, need_labels: bool = True
+    ) -> tuple[Tensor, ...]:
+        """(Y, X, active), or (Y, active) if there are no channels, each with the slot axis first.
+
+        A file with neither gives (Y,), unless `need_labels` makes that an error.
+        """
         dtype = signal_dtype(precision, scenario.real)
         file, variable = self._source(self.y)
         with open_recording(file, scenario, variable, self.slot_axis, self.transpose) as recording:
             y = _whole(recording, dtype)
         x = self._truth(self.x, _parts(scenario)["x"], recording, dtype)
         labels = self._truth(self.active, _parts(scenario)["active"], recording, torch.float32)
-        if labels is None and x is None:
-            with variables(Path(self.file)) as found:
-                raise TorchuraError(
-                    f"{self.file} does not say which codewords were sent: it holds {listing(found)}; call the labels "
-                    "'active', or name their variable or file with the option active"
-                )
-        if labels is not None and not ((labels == 0) | (labels == 1)).all():
+        if labels is None:
+            if x is not None and not x.any(-1).all():  # with no row of zeros it is H, which says nothing of activity
+                return y, x, x.any(-1)
+            self._explain_no_labels(_parts(scenario)["active"], recording, need_labels, x is not None)
+            return (y,)
+        if not ((labels == 0) | (labels == 1)).all():
             raise TorchuraError(f"the labels of {self.file} must be 0 or 1 for each codeword, not indices or scores")
-        if x is None:
-            assert labels is not None
-            return y, labels[..., 0].bool()
-        return y, x, (x != 0).any(-1) if labels is None else labels[..., 0].bool()
+        active = labels[..., 0].bool()
+        # Most simulators store the channels H of all users, sending or not: X = diag(active) H.
+        return (y, active) if x is None else (y, x.masked_fill_(~active[..., None], 0), active)
+
+    def _explain_no_labels(self, part: _Part, signal: Recording, needed: bool, has_channels: bool) -> None:
+        """A truth that cannot be used must not be passed over in silence."""
+        with variables(Path(self.file)) as found:
+            why = ", as its channels have no row of zeros and so are those of all users" * has_channels
+            trouble = f"{self.file} does not say which codewords were sent{why}"
+            way_out = "call the labels 'active', or name their variable or file with the option active"
+            if needed:
+                raise TorchuraError(f"{trouble}: it holds {listing(found)}; {way_out}")
+            others = (each for name, each in found.arrays.items() if name != signal.name)
+            if has_channels or any(_goes_with(signal, each.shape, part, False) for each in others):
+                warn(f"{trouble}, so Y is used alone. It holds {listing(found)}; to use a truth, {way_out}")
 
     def _source(self, given: str | None) -> tuple[Path, str | None]:
         return (Path(given), None) if given and is_container(given) else (Path(self.file), given)
@@ -158,10 +174,7 @@ class LabelledFile:
                     return None
                 variable = names[0]
             transpose = self.transpose and part.shape[1] > 1
-
-            def fits(shape: tuple[int, ...]) -> bool:
-                return any(each.slots == signal.size for each in possible_layouts(shape, part.shape, transpose, None))
-
+            fits = partial(_goes_with, signal, part=part, transpose=transpose)
             name, stored = pick(path, found, Wanted(part.names), variable, fits)
             layouts = possible_layouts(stored.shape, part.shape, transpose, None)
             like_the_signal: SlotAxis = "last" if signal.layout.axis else "first"
@@ -170,6 +183,10 @@ class LabelledFile:
             if layout.slots != signal.size:
                 raise TorchuraError(f"{name} in {path} has {layout.slots:,} slots, but the signal has {signal.size:,}")
             return _whole(Recording(path, name, stored, layout, "codeword"), dtype)
+
+
+def _goes_with(signal: Recording, shape: tuple[int, ...], part: _Part, transpose: bool) -> bool:
+    return any(each.slots == signal.size for each in possible_layouts(shape, part.shape, transpose, None))
 
 
 def _whole(recording: Recording, dtype: torch.dtype) -> Tensor:
