@@ -10,7 +10,6 @@ from torchura._core.blocks import block_diagonal, diagonal_blocks, diagonal_of, 
 from torchura._core.checks import Array, array
 from torchura._core.errors import TorchuraError
 from torchura._core.tensors import from_parts, pool_antennas, signal_dtype, to_parts
-from torchura.denoisers import fused as kernels
 from torchura.denoisers import gaussian_rows
 from torchura.denoisers.contract import Denoised, Form, Traits
 from torchura.denoisers.location import LocationDenoiser
@@ -59,8 +58,6 @@ class BernoulliGaussian(LocationDenoiser):
         super().__init__(scenario, learnable)
         self.learnable = bool(learnable)
         self.full_covariance = bool(full_covariance) or covariance is not None
-        # A subclass may change the formula, which the kernel would not know.
-        self._is_plain = type(self) is BernoulliGaussian and not self.full_covariance and scenario.delays is None
         self.register_buffer("prior_gains", self.scenario.gains.clone())
         self.log_gain_shift = nn.Parameter(torch.zeros(scenario.gains.shape)) if learnable else None
         if self.full_covariance:
@@ -86,7 +83,7 @@ class BernoulliGaussian(LocationDenoiser):
             forms = ("covariance", "blocks") if suits_full_matrices(scenario) else ("blocks", "covariance")
         # Rows that are alone in their group each have matrices of their own.
         width = scenario.total_antennas * (scenario.antennas if forms[0] == "blocks" else scenario.total_antennas)
-        return Traits((*forms, "row"), some_rows=True, gives_jacobian=True, width=4 * width // self._group_size)
+        return replace(super().traits, noise=(*forms, "row"), jacobian_blocks=(), width=4 * width // self._group_size)
 
     @property
     def gains(self) -> Tensor:
@@ -137,23 +134,6 @@ class BernoulliGaussian(LocationDenoiser):
             return BernoulliGaussian(scenario, covariance=from_parts(self.prior_covariance.double()))
         return BernoulliGaussian(scenario, full_covariance=True)
 
-    def forward(
-        self,
-        r: Tensor,
-        noise_var: Tensor,
-        *,
-        rows: Tensor | None = None,
-        energy: Tensor | None = None,
-        form: Form | None = None,
-        block: int | None = None,
-    ) -> Denoised:
-        """Denoise `r` [..., N, F] with noise variance [..., F]; see `Denoised`. `Traits` describes the options."""
-        if self._is_plain and rows is form is block is None and r.shape[1:] == self._shape:
-            gains, log_odds = self.gains, self.log_odds
-            if r.is_complex() != self.scenario.real and kernels.suit_few(r, noise_var, gains, log_odds, energy):
-                return kernels.for_few(r, noise_var, gains, log_odds, self.group_location, energy)
-        return super().forward(r, noise_var, rows=rows, energy=energy, form=form, block=block)
-
     def denoise_groups(self, r: Tensor, c: Tensor, location: Tensor, log_odds: Tensor) -> Denoised:
         """With `full_covariance`, the noise of a radio unit's antennas is taken as equal, at their mean."""
         if not self.full_covariance:
@@ -162,7 +142,8 @@ class BernoulliGaussian(LocationDenoiser):
         if self._couples_units:
             # Each row is a group of one, with a covariance of its own.
             noise = from_diagonal(c.expand(r.shape).flatten(-3, -2), r.shape[-1])
-            location, log_odds = (each.repeat_interleave(r.shape[-2], dim=0) for each in (location, log_odds))
+            location = location.repeat_interleave(r.shape[-2])
+            log_odds = log_odds.expand(r.shape[:-1]).flatten(-2)[..., None]
             mean, llr, jacobian = self.denoise_correlated(r.flatten(-3, -2)[..., None, :], noise, location, log_odds)
             assert jacobian is not None
             return Denoised(mean.reshape(r.shape), llr.reshape(r.shape[:-1]), diagonal_of(jacobian).view(r.shape))

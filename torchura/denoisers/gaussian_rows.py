@@ -1,6 +1,6 @@
 """The posterior of a row that is zero or Gaussian, for each form of noise. `BernoulliGaussian` has the equations.
 
-Rows are r [..., G, n, F], and `log_odds` is [G, 1].
+Rows are r [..., G, n, F], and `log_odds` is [G, 1] or [..., G, n].
 """
 
 import torch

@@ -2,6 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
+from dataclasses import replace
 from functools import cached_property
 
 import torch
@@ -45,9 +46,9 @@ class LocationDenoiser(Denoiser, ABC):
 
     @cached_property
     def traits(self) -> Traits:
-        """It takes a noise for each antenna or each row, works on some rows alone, and gives its Jacobian."""
-        blocks = (self.scenario.antennas,)
-        return Traits(("antenna", "row"), some_rows=True, gives_jacobian=True, jacobian_blocks=blocks, width=self.width)
+        """It takes a noise for each antenna or each row, a prior and some rows alone, and gives its Jacobian."""
+        shared = Traits(("antenna", "row"), some_rows=True, gives_jacobian=True, takes_prior=True)
+        return replace(shared, jacobian_blocks=(self.scenario.antennas,), width=self.width)
 
     @property
     def log_odds(self) -> Tensor:
@@ -73,10 +74,12 @@ class LocationDenoiser(Denoiser, ABC):
         energy: Tensor | None = None,
         form: Form | None = None,
         block: int | None = None,
+        log_odds: Tensor | None = None,
     ) -> Denoised:
         """Denoise `r` [..., N, F] with noise variance [..., F]; see `Denoised`. `Traits` describes the options."""
         form = form or ("covariance" if self.full_covariance else "antenna")
-        grouped, noise, location, log_odds = self.group(r, noise_var, form, rows, energy)
+        grouped, noise, location, assumed = self.group(r, noise_var, form, rows, energy)
+        log_odds = assumed if log_odds is None else grouped_prior(log_odds, grouped)
         with full_precision(r):
             if form in ("covariance", "blocks"):
                 result = self.denoise_correlated(grouped, noise, location, log_odds)
@@ -112,6 +115,8 @@ class LocationDenoiser(Denoiser, ABC):
     def denoise_groups(self, r: Tensor, c: Tensor, location: Tensor, log_odds: Tensor) -> Denoised:
         """Denoise r [..., G, n, F] in noise c [..., G or 1, n or 1, F], given location [G] and log_odds [G, 1].
 
+        If each row has a prior of its own, log_odds is [..., G, n].
+
         The Jacobian is [..., G, n, F], a row each. If c has no row axis, a subclass with its own
         `denoise_with_blocks` may sum it to [..., G, 1, F].
         """
@@ -145,6 +150,15 @@ class LocationDenoiser(Denoiser, ABC):
         noise = {"antenna": shape[1:], "row": shape, "covariance": shape[1:] * 2, "blocks": blocks}[form]
         if noise_var.shape[-len(noise) :] != noise or noise_var.ndim - len(noise) > r.ndim - 2:
             raise TorchuraError(f"noise_var must have shape {[*r.shape[:-2], *noise]}, got {list(noise_var.shape)}")
+
+
+def grouped_prior(log_odds: Tensor, r: Tensor) -> Tensor:
+    """From the prior of each row, [..., K], to [..., G, n] for rows r [..., G, n, F]."""
+    shape = (*r.shape[:-3], r.shape[-3] * r.shape[-2])
+    sizes = zip(reversed(log_odds.shape), reversed(shape), strict=False)
+    if log_odds.shape[-1:] != shape[-1:] or log_odds.ndim > len(shape) or any(a not in (1, b) for a, b in sizes):
+        raise TorchuraError(f"log_odds must have shape {list(shape)}, got {list(log_odds.shape)}")
+    return log_odds.to(real_dtype(r)).expand(shape).unflatten(-1, r.shape[-3:-1])
 
 
 def ungroup(result: Denoised, form: Form, block: int | None) -> Denoised:

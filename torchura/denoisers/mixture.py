@@ -62,7 +62,7 @@ class GaussianMixture(LocationDenoiser):
             return _posterior(r, c, gains, log_weights, log_odds)
         # A row with a noise of its own is a group of one.
         mean, llr, jacobian = _posterior(
-            r[..., None, :], c[..., None, :], gains[:, None], log_weights[:, None], log_odds[:, None]
+            r[..., None, :], c[..., None, :], gains[:, None], log_weights[:, None], log_odds[..., None]
         )
         assert jacobian is not None
         return Denoised(mean[..., 0, :], llr[..., 0], jacobian[..., 0, :])

@@ -6,15 +6,21 @@ from torchura._core.tensors import full_precision
 from torchura.denoisers import gaussian_rows
 from torchura.denoisers.bernoulli_gaussian import BernoulliGaussian
 from torchura.denoisers.contract import Denoised, Denoiser
-from torchura.denoisers.location import ungroup
+from torchura.denoisers.location import grouped_prior, ungroup
 from torchura.system.scenario import Scenario
 
 
 def by_radio_unit(
-    joint: BernoulliGaussian, r: Tensor, noise_var: Tensor, energy: Tensor | None = None, block: int | None = None
+    joint: BernoulliGaussian,
+    r: Tensor,
+    noise_var: Tensor,
+    energy: Tensor | None = None,
+    block: int | None = None,
+    log_odds: Tensor | None = None,
 ) -> Denoised:
     """A diagonal `BernoulliGaussian` in which each radio unit has a posterior of its own. Their LLRs are added."""
-    grouped, c, location, log_odds = joint.group(r, noise_var, "antenna", None, energy)
+    grouped, c, location, assumed = joint.group(r, noise_var, "antenna", None, energy)
+    log_odds = assumed if log_odds is None else grouped_prior(log_odds, grouped)
     with full_precision(r):
         gains = joint.column_gains(location, c.dtype)
         result = gaussian_rows.in_clusters(grouped, c, gains, log_odds, joint.scenario.antennas, block)

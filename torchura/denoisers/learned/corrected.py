@@ -51,7 +51,7 @@ def corrected_bayes(
         r: [..., G, n, C].
         c: [..., G or 1, n or 1, C].
         gains: [G, 1, C].
-        log_odds: [G, 1].
+        log_odds: [G, 1] or [..., G, n].
         columns: C as three axes, of which the middle one counts the B units.
         correct: From each unit's mean of |r|²/c, [B, G, slots, n], and of g/c, [B, G, slots, n or 1].
     """
@@ -63,7 +63,7 @@ def corrected_bayes(
     llr_shift, shift, llr_slope, shift_slope = correct(snr.sum(_WITHIN_UNIT) / size, a.mean(_WITHIN_UNIT))
     bayes_w = stored(a / (1 + a))
     llr = half * ((bayes_w * snr).sum(_COLUMNS) - stored(a.log1p().sum(_COLUMNS))) + llr_shift
-    posterior = flushed(torch.sigmoid(llr + log_odds[..., None]))
+    posterior = flushed(torch.sigmoid(llr + log_odds.reshape(-1, *log_odds.shape[-2:]).transpose(0, 1)))
     log_a = stored(torch.where(a > 0, a.clamp_min(torch.finfo(a.dtype).tiny).log(), -math.inf))
     w = (log_a + shift[:, None]).sigmoid_()
     shrinkage = posterior * w

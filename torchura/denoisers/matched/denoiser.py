@@ -13,7 +13,7 @@ from torchura._core.blocks import block_diagonal, diagonal_blocks
 from torchura._core.checks import whole
 from torchura._core.tensors import from_parts, full_precision, pool_antennas, power, readable, to_parts
 from torchura.denoisers.contract import Denoised, Form, Traits
-from torchura.denoisers.location import LocationDenoiser, negligible
+from torchura.denoisers.location import LocationDenoiser, grouped_prior, negligible
 from torchura.denoisers.matched.component_fit import ComponentFit, Fit, of_groups
 from torchura.denoisers.matched.components import mixture_of
 from torchura.system.channels.moments import is_correlated, is_gaussian
@@ -114,15 +114,17 @@ class MatchedDenoiser(LocationDenoiser):
         return Denoised(mean, llr, blocks.flatten(-4, -3) if block == blocks.shape[-1] else block_diagonal(blocks))
 
     @torch.no_grad()
-    def users(self, r: Tensor, noise_var: Tensor) -> Users:
+    def users(self, r: Tensor, noise_var: Tensor, *, log_odds: Tensor | None = None) -> Users:
         """Who sent each codeword, from r [..., N, D·F] and its noise, [..., D·F] or one for each row.
 
         The delay and the position are posterior means, given that the codeword was sent. The count is the most
-        probable one, and 0 for a codeword that was more probably idle.
+        probable one, and 0 for a codeword that was more probably idle, under the prior `log_odds` [..., N] if given.
         """
         form: Form = "row" if noise_var.shape == r.shape else "antenna"
+        grouped, c, location, assumed = self.group(r, noise_var, form, None, None)
+        log_odds = assumed if log_odds is None else grouped_prior(log_odds, grouped)
         with full_precision(r):
-            pieces = [self._label_piece(*piece) for piece in self._pieces(*self.group(r, noise_var, form, None, None))]
+            pieces = [self._label_piece(*piece) for piece in self._pieces(grouped, c, location, log_odds)]
         delay, count, position = (torch.cat(parts) for parts in zip(*pieces, strict=True))
         rows = r.shape[:-1]
         return Users(delay.view(rows), count.view(rows), None if self.places is None else position.view(*rows, -1))
@@ -151,7 +153,7 @@ class MatchedDenoiser(LocationDenoiser):
             r.reshape(-1, rows, r.shape[-1]),
             c.expand(*groups, -1).reshape(-1, 1, r.shape[-1]),
             location[:, None].expand(groups).flatten(),
-            log_odds.expand(groups).reshape(-1, 1),
+            log_odds.expand(r.shape[:-1]).reshape(-1, rows),
         )
         size = max(1, _CHUNK_ENTRIES // (rows * self._row_width + self._group_width)) if readable(r) else len(parts[0])
         return zip(*(part.split(size) for part in parts), strict=True)
