@@ -34,8 +34,16 @@ AXIS_LABELS = {
     "position_error": "Position error (m rms)",
     "count_error": "Share of wrong user counts",
 }
+_RULES = {
+    "equal_error": "MD = FA",
+    "map": "MAP",
+    "fa": "FA target",
+    "md": "MD target",
+    "fa_per_occasion": "false alarms per occasion",
+    "threshold": "fixed threshold",
+}
 _USERS, _ESTIMATES = COLOURS[0], COLOURS[2]
-_MAP_INCHES = (6.0, 4.6)
+_MAP_INCHES = (4.6, 3.6)
 _MOST_USERS = 150  # beyond these a map cannot be read
 _DEEPEST_PREDICTION = 1e-6  # of the highest; a strong user's rate can be 1e-60, and would flatten all the others
 _LEAST_SPAN = 3
@@ -53,6 +61,15 @@ def report_figures(report: Findings) -> dict[str, Figure]:
     if report.positions:
         figures["positions"] = positions_figure(report.network, report.positions)
     return figures
+
+
+def decision_label(*reports: Findings) -> str:
+    """The rule that set the thresholds, with its value if all the reports share one."""
+    rules = [report.decision["rule"] for report in reports]
+    kinds = dict.fromkeys(rule if isinstance(rule, str) else next(iter(rule)) for rule in rules)
+    label = "Decision: " + " or ".join(_RULES.get(kind, kind) for kind in kinds)
+    values = {value for rule in rules if not isinstance(rule, str) for value in np.ravel(*rule.values())}
+    return f"{label} {values.pop():g}" if len(values) == len(kinds) == 1 else label
 
 
 def mse_panel(report: Findings) -> Panel:
@@ -101,6 +118,7 @@ def tradeoff_panel(report: Findings) -> Panel:
         point = Series("predicted operating point", [fa_point.predicted], [md_point.predicted], "point")
     if report.counts["slots"] and not any(panel.series[0].y):
         panel.title = "Too few errors to measure a curve"
+    point.label += f" ({decision_label(report).removeprefix('Decision: ')})"
     panel.series.append(point)
     return panel
 
@@ -115,7 +133,7 @@ def rate_panel(report: Findings, name: str = "", colour: int = 0) -> Panel:
     """The distribution of the downlink rate over the users."""
     users = np.multiply(report.network["activity"], report.network["codewords"])
     rates = report.curves["rate_by_location"]
-    panel = Panel(AXIS_LABELS["rate"], "Share of users", log_y=False)
+    panel = Panel(AXIS_LABELS["rate"], "Share of users", title=decision_label(report), log_y=False)
     curves: list[tuple[str, Any, Style]] = [
         ("measured", column(rates, "empirical"), "measured"),
         ("state evolution", column(rates, "predicted"), "theory"),
@@ -144,9 +162,8 @@ def network_figure(report: Findings) -> Figure:
     else:
         x = [10 * math.log10(gain) if gain else None for gain in groups.gains]
         label, by = "Gain to the strongest radio unit (dB)", "gain"
-    panels = [
-        Panel(label, AXIS_LABELS[kind], _rate_series(x, report.curves[f"{kind}_by_{by}"])) for kind in ("md", "fa")
-    ]
+    rates = {AXIS_LABELS[kind]: _rate_series(x, report.curves[f"{kind}_by_{by}"]) for kind in ("md", "fa")}
+    panels = [Panel(label, name, series, decision_label(report), joined=by == "gain") for name, series in rates.items()]
     return network_map(report.network, *panels)
 
 
@@ -165,8 +182,9 @@ def network_map(network: dict[str, Any], *beside: Panel) -> Figure:
     if network["locations"] is None:
         gains = np.ma.masked_equal(np.array(network["gains"], dtype=float), 0)
         image = axes.imshow(10 * np.ma.log10(gains), aspect="auto", interpolation="nearest")
-        figure.colorbar(image, ax=axes, label="Gain (dB)")
+        figure.colorbar(image, ax=axes).ax.tick_params(labelsize=axes.title.get_fontsize())
         axes.set(xlabel="Radio unit", ylabel="Location")
+        axes.title.set_text("Gain (dB)")
         axes.locator_params(integer=True, min_n_ticks=1)
         return figure
     locations = _in_plane(network["locations"])
@@ -199,7 +217,7 @@ def _finish_map(axes: Axes, network: dict[str, Any]) -> None:
         axes.plot(*_in_plane(network["radio_units"]).T, "^", color="black", label="radio units")
     axes.set(xlabel="x (m)", ylabel="y (m)")
     axes.set_aspect("equal", adjustable="datalim")
-    axes.legend(fontsize=8, ncols=3, loc="lower center", bbox_to_anchor=(0.5, 1), frameon=False)
+    axes.legend(fontsize=7, ncols=3, loc="lower center", bbox_to_anchor=(0.5, 1), frameon=False)
 
 
 def _in_plane(points: Any) -> np.ndarray:

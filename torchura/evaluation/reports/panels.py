@@ -6,6 +6,7 @@ broken lines and hollow markers.
 
 import io
 import math
+import textwrap
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -14,9 +15,11 @@ from typing import Any, Literal
 import matplotlib
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.backends.backend_pdf import PdfPages
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
+from scipy.spatial.distance import cdist
 
 from torchura._core.files import PathLike, atomic
 from torchura.evaluation.reports.findings import Metric
@@ -31,16 +34,28 @@ COLOURS = ("#004488", "#e69f00", "#bb2244", "#56b4e9", "#000000", "#009e73", "#c
 _MARKERS = ("o", "s", "^", "D", "P", "X", "<", "h")  # one more than the colours, so that pairs repeat only after 56
 _NEUTRAL = "0.4"
 _STYLES: dict[Style, dict[str, Any]] = {
-    "measured": {"linewidth": 1.2, "markersize": 4.5, "zorder": 3},
-    "theory": {"linewidth": 1.3, "linestyle": "--"},
-    "finite": {"linewidth": 1.3, "linestyle": "-."},
+    "measured": {"linewidth": 1.0, "markersize": 3.5, "zorder": 3},
+    "theory": {"linewidth": 1.0, "linestyle": "--"},
+    "finite": {"linewidth": 1.0, "linestyle": "-."},
     "baseline": {"linewidth": 1.3, "linestyle": ":", "color": _NEUTRAL},
-    "bound": {"linestyle": "", "marker": "v", "markersize": 6, "markerfacecolor": "white"},
-    "trace": {"linewidth": 0.7, "alpha": 0.5, "zorder": 1},
-    "point": {"linestyle": "", "marker": "*", "markersize": 11, "markerfacecolor": "white", "zorder": 4},
+    "bound": {"linestyle": "", "marker": "v", "markersize": 5, "markerfacecolor": "white", "zorder": 3},
+    "trace": {"linewidth": 0.6, "color": "#80a1c3", "zorder": 1},
+    "point": {
+        "linestyle": "",
+        "marker": "*",
+        "markersize": 10,
+        "markerfacecolor": "none",
+        "color": "black",
+        "zorder": 4,
+    },
     "genie": {"linewidth": 1.3, "linestyle": (0, (1, 2.5))},
 }
-_PANEL_INCHES = (4.6, 3.5)
+_LONE_MARKERS = {"theory": "_", "finite": "x", "baseline": "+"}  # of predictions that have no line
+_PANEL_INCHES = (3.5, 2.7)  # as wide as one column of a journal
+_FONT_POINTS = 8
+_LINE_CHARACTERS = 50  # what fits across a panel
+_COINCIDING = 0.01  # of the axes; a point this close to a later one is hidden by it
+_DEEPEST_THEORY = 1e4  # a log axis ends this factor below the lowest measurement; a prediction can go on to 1e-40
 _MOST_MARKERS = 12  # on one predicted curve
 _MOST_LEGEND_ROWS = 5
 DEEPEST_INTERVAL = 30  # on a log axis an interval ends at this factor below its point, as it may reach zero
@@ -76,20 +91,29 @@ class Series:
 
 @dataclass
 class Panel:
+    """One pair of axes. Its points are not `joined` by lines if x only names things, such as locations."""
+
     x_label: str
     y_label: str
     series: list[Series] = field(default_factory=list)
     title: str = ""
     log_x: bool = False
     log_y: bool = True
+    joined: bool = True
 
 
 class NotebookFigure(Figure):
-    """A figure that a notebook shows without pyplot."""
+    """A figure that a notebook shows without pyplot, and whose files have no Type 3 fonts, which publishers refuse."""
+
+    def savefig(self, fname: Any, **options: Any) -> None:
+        if isinstance(fname, PdfPages):  # it embeds its fonts when it closes, by the settings that hold then
+            return super().savefig(fname, **options)
+        with matplotlib.rc_context({"pdf.fonttype": 42, "ps.fonttype": 42}):
+            return super().savefig(fname, **options)
 
     def _repr_png_(self) -> bytes:
         image = io.BytesIO()
-        self.savefig(image, format="png")
+        self.savefig(image, format="png", dpi=150)
         return image.getvalue()
 
 
@@ -120,30 +144,20 @@ def baseline_series(x: Sequence[Any], metrics: Sequence[Metric]) -> Series:
     return Series(BASELINE, x, column(metrics, "baseline"), "baseline")
 
 
-def draw(*panels: Panel | None, columns: int | None = None, one_legend: bool = False) -> Figure:
-    """The panels in rows of `columns`, or side by side. None leaves empty axes for the caller to draw on."""
+def draw(*panels: Panel | None, columns: int | None = None, one_legend: bool = True) -> Figure:
+    """The panels in rows of `columns`, or side by side, above one legend. None leaves empty axes to draw on."""
     columns = columns or len(panels)
     rows = math.ceil(len(panels) / columns)
     figure = NotebookFigure(figsize=(_PANEL_INCHES[0] * columns, _PANEL_INCHES[1] * rows), layout="constrained")
-    everything = []
+    drawn = []
     for index, panel in enumerate(panels, start=1):
         axes = figure.add_subplot(rows, columns, index)
-        drawn = [] if panel is None else _draw_panel(axes, panel)
-        everything += drawn
-        if drawn and not one_legend:
-            entries = _legend(drawn)
-            axes.legend(entries.values(), entries.keys(), fontsize=8, handlelength=3.2, framealpha=0.85)
-    if everything and one_legend:
-        entries = _legend(everything)
-        figure.legend(
-            entries.values(),
-            entries.keys(),
-            loc="outside lower center",
-            ncols=2 * columns,
-            frameon=False,
-            fontsize=9,
-            handlelength=3.5,
-        )
+        drawn += [] if panel is None else _draw_panel(axes, panel)
+        axes.tick_params(which="both", labelsize=_FONT_POINTS)
+        for text in (axes.xaxis.label, axes.yaxis.label, axes.xaxis.offsetText, axes.yaxis.offsetText, axes.title):
+            text.set_fontsize(_FONT_POINTS)
+    if drawn:
+        _add_legend(figure, _legend(drawn))
     return figure
 
 
@@ -154,9 +168,8 @@ def save_figures(figures: Mapping[str, Figure], folder: PathLike, formats: Seque
 
 
 def save_figure(figure: Figure, path: PathLike) -> None:
-    # Publishers refuse the Type 3 fonts that matplotlib embeds by default.
-    with atomic(path) as scratch, matplotlib.rc_context({"pdf.fonttype": 42}):
-        figure.savefig(scratch, dpi=130)
+    with atomic(path) as scratch:
+        figure.savefig(scratch, dpi=170)
 
 
 def literal(text: str) -> str:
@@ -168,19 +181,41 @@ def _draw_panel(axes: Axes, panel: Panel) -> list[tuple[Series, Line2D]]:
     visible = [(series, shown) for series in panel.series if (shown := _visible(series, panel)).any()]
     several = len({series.name for series, _ in visible if series.name}) > 1
     drawn = [(series, _draw_series(axes, panel, series, shown, marked=several)) for series, shown in visible]
-    axes.set(xlabel=panel.x_label, ylabel=panel.y_label)
-    axes.set_title(panel.title, fontsize=10)
-    axes.grid(alpha=0.3)
+    axes.set(xlabel=panel.x_label, ylabel=panel.y_label, title=_wrapped(panel.title), axisbelow=True)
+    axes.grid(color="0.9")  # nothing is transparent, as EPS cannot be
     if not drawn:
         axes.text(0.5, 0.5, "nothing to show", ha="center", transform=axes.transAxes)
         return []
+    if not panel.joined:
+        axes.set_xmargin(0.5 / max(len(series.x) for series, _ in drawn))
     if panel.log_x:
         axes.set_xscale("log")
     elif all(np.array(series.x).dtype.kind == "i" for series, _ in drawn):
         axes.xaxis.set_major_locator(MaxNLocator("auto", steps=[1, 2, 5, 10], integer=True, min_n_ticks=1))
     if panel.log_y:
         axes.set_yscale("log")
+        seen = [np.min(line.get_ydata()) for series, line in drawn if series.style in ("measured", "bound")]
+        if (floor := min(seen, default=0) / _DEEPEST_THEORY) > axes.get_ylim()[0]:
+            axes.set_ylim(floor, 2 * axes.dataLim.ymax)
+    _uncover(axes, [line for series, line in drawn if series.style != "trace"])
     return drawn
+
+
+def _uncover(axes: Axes, lines: list[Line2D]) -> None:
+    """Widen each line and marker that would be hidden, so that it shows around those that are drawn over it."""
+    axes.autoscale_view()
+    to_axes = axes.transScale + axes.transLimits
+    above: list[Line2D] = []
+    for line in sorted(lines, key=Line2D.get_zorder)[::-1]:
+        for other in above:
+            close = cdist(*(to_axes.transform(each.get_xydata()) for each in (line, other))) < _COINCIDING
+            if close.any() and line.get_marker() == other.get_marker() == "v":
+                line.set_markersize(max(line.get_markersize(), other.get_markersize() + 4))
+            elif close.any() and line.get_zorder() == other.get_zorder() and other.get_marker():
+                line.set_markersize(max(line.get_markersize(), other.get_markersize() + 2))
+            if max(close.any(0).mean(), close.any(1).mean()) > 0.5 and other.get_linestyle() != "None":
+                line.set_linewidth(max(line.get_linewidth(), other.get_linewidth() + 0.6))
+        above.append(line)
 
 
 def _positions(series: Series) -> np.ndarray:
@@ -196,10 +231,12 @@ def _visible(series: Series, panel: Panel) -> np.ndarray:
 def _draw_series(axes: Axes, panel: Panel, series: Series, shown: np.ndarray, marked: bool) -> Line2D:
     x, y = _positions(series)[shown], np.array(series.y, dtype=float)[shown]
     style = _identity(series.colour) | _STYLES[series.style]
-    if series.style in ("theory", "finite", "baseline") and len(x) == 1:
-        style |= {"marker": {"theory": "_", "finite": "x", "baseline": "+"}[series.style], "markersize": 11}
+    if not panel.joined:
+        style["linestyle"] = ""
+    if series.style in _LONE_MARKERS and (len(x) == 1 or not panel.joined):
+        style |= {"marker": _LONE_MARKERS[series.style], "markersize": 7}
     elif series.style in ("theory", "finite") and marked:  # in greyscale, only its marker says whose it is
-        style |= {"markerfacecolor": "white", "markersize": 3.5, "markevery": math.ceil(len(x) / _MOST_MARKERS)}
+        style |= {"markerfacecolor": "white", "markersize": 3, "markevery": math.ceil(len(x) / _MOST_MARKERS)}
     elif series.style != "measured" and "marker" not in _STYLES[series.style]:
         style["marker"] = ""
     (line,) = axes.plot(
@@ -208,7 +245,9 @@ def _draw_series(axes: Axes, panel: Panel, series: Series, shown: np.ndarray, ma
     if series.low is not None or series.x_low is not None:
         down_up = _reach(y, series.low, series.high, shown, panel.log_y)
         left_right = _reach(x, series.x_low, series.x_high, shown, panel.log_x)
-        axes.errorbar(x, y, down_up, left_right, fmt="none", ecolor=style["color"], elinewidth=0.8, capsize=2)
+        axes.errorbar(
+            x, y, down_up, left_right, fmt="none", ecolor=style["color"], elinewidth=0.6, capsize=1.5, capthick=0.6
+        )
     return line
 
 
@@ -233,11 +272,28 @@ def _legend(drawn: list[tuple[Series, Line2D]]) -> dict[str, Line2D]:
     names = {literal(series.name): series.colour for series, _ in drawn if series.name}
     if len(entries) <= _MOST_LEGEND_ROWS or len(names) < 2:
         return entries
-    entries = {name: Line2D([], [], linestyle="", **_identity(colour)) for name, colour in names.items()}
+    entries = {
+        name: Line2D([], [], linestyle="", markersize=4.5, **_identity(colour)) for name, colour in names.items()
+    }
     for series, line in drawn:
         style: dict[str, Any] = _STYLES[series.style] | {"color": _NEUTRAL}
         neutral = Line2D([], [], **style)
-        if len(np.atleast_1d(line.get_xdata())) == 1 and series.style != "measured":
-            neutral.set_marker(line.get_marker())
+        if series.style in _LONE_MARKERS and line.get_marker() == _LONE_MARKERS[series.style]:
+            neutral.set(marker=line.get_marker(), linestyle=line.get_linestyle())
         entries.setdefault(series.label, neutral if series.name else line)
     return entries
+
+
+def _add_legend(figure: Figure, entries: dict[str, Line2D]) -> None:
+    """Below the axes, in as many columns as fit. The figure grows by its height."""
+    style = {"loc": "outside lower center", "frameon": False, "fontsize": _FONT_POINTS - 1, "handlelength": 2.6}
+    for columns in range(min(len(entries), 3 * len(figure.axes)), 0, -1):
+        legend = figure.legend(entries.values(), map(_wrapped, entries), ncols=columns, columnspacing=1, **style)
+        if columns == 1 or legend.get_window_extent().width <= figure.bbox.width:
+            break
+        legend.remove()
+    figure.set_figheight(figure.get_figheight() + legend.get_window_extent().height / figure.dpi)
+
+
+def _wrapped(text: str) -> str:
+    return "\n".join(textwrap.fill(line, _LINE_CHARACTERS) for line in text.splitlines())

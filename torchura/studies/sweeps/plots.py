@@ -7,7 +7,7 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
-from torchura.evaluation.reports.figures import AXIS_LABELS
+from torchura.evaluation.reports.figures import AXIS_LABELS, decision_label
 from torchura.evaluation.reports.findings import Metric
 from torchura.evaluation.reports.panels import (
     DEEPEST_INTERVAL,
@@ -52,6 +52,7 @@ _KEY_LABELS = {
 }
 _UNITS = {"_db": " (dB)", "_deg": " (degrees)"}
 _ALWAYS = ("md", "fa", "equal_error", "nmse", "mse")
+_WITHOUT_THRESHOLD = ("equal_error", "nmse", "mse")
 _LINEAR = ("nmse", "rate", "timing_error", "position_error")
 _LOG_SPAN = 30  # positive values that span this factor get a log axis
 _COLUMNS = 3
@@ -69,11 +70,9 @@ def sweep_figures(points: list[Point]) -> dict[str, Figure]:
         metric: [_panel(metric, title, _grouped(group, curve), names) for title, group in groups.items()]
         for metric in metrics
     }
-    figures = {
-        metric: draw(*own, columns=min(len(own), _COLUMNS), one_legend=len(own) > 1) for metric, own in panels.items()
-    }
+    figures = {metric: draw(*own, columns=min(len(own), _COLUMNS)) for metric, own in panels.items()}
     by_group = [panel for row in zip(*panels.values(), strict=True) for panel in row]
-    overview = draw(*by_group, columns=_COLUMNS if len(groups) == 1 else len(metrics), one_legend=True)
+    overview = draw(*by_group, columns=_COLUMNS if len(groups) == 1 else len(metrics))
     return {"sweep": overview} | figures
 
 
@@ -82,7 +81,9 @@ def _panel(metric: str, title: str, curves: dict[str, list[Point]], names: list[
     key, values = next(iter(points[0].setting)), list(map(_position, points))
     numeric = all(type(value) in (int, float) for value in values)
     log_x = numeric and 0 < _LOG_SPAN * min(values) < max(values) and not key.endswith(("_db", "_dbm"))
-    panel = Panel(_key_label(key, points[0]), AXIS_LABELS[metric], [], literal(title), log_x, metric not in _LINEAR)
+    rule = "" if metric in _WITHOUT_THRESHOLD else decision_label(*(point.report for point in points))
+    title = "\n".join(filter(None, (literal(title), rule)))
+    panel = Panel(_key_label(key, points[0]), AXIS_LABELS[metric], [], title, log_x, metric not in _LINEAR, numeric)
     baselines: dict[str, Series] = {}
     for name, curve in curves.items():
         ordered = sorted(curve, key=_position) if numeric else curve
