@@ -9,7 +9,7 @@ from scipy.special import ndtri, pdtr
 from torch import Tensor
 
 from torchura._core.blocks import block_diagonal
-from torchura._core.checks import Array, array, number
+from torchura._core.checks import Array, array, number, require, whole
 from torchura._core.errors import TorchuraError, warn
 from torchura.system.channels.channel import Channel, GainProfiles, Senders, measured_gains
 from torchura.system.channels.correlation import (
@@ -29,6 +29,7 @@ _NEPER_PER_DB = math.log(10) / 10
 _MOST_COLLIDING = 100  # past the Poisson tail of any activity that a double can tell from 1
 _GATHERED_ENTRIES = 2**20  # of matrix roots at a time, since each user takes a copy of its own
 _RARE_COUNT = 1e-3  # a number of users that is rarer than this gets no probability of its own
+_ROUNDED_SUM = 0.02  # chances that were written with two digits may miss a sum of 1 by this
 _UNIT_DIAGONAL = 1e-6  # a diagonal this close to 1 differs from it by rounding in single precision
 # Shadowing as discrete levels. Gains within 3 dB of each other are hard to tell apart through fading.
 _LEVEL_STEP_DB, _LEVEL_RANGE, _MOST_LEVELS = 3.0, 3.0, 33  # the range is in standard deviations
@@ -52,12 +53,23 @@ class Fading(Channel):
         angles_deg: [U, B], the direction of each location from each radio unit's broadside. By default it follows
             from the scenario's positions, with every array along the second axis.
         in_gains: The scenario's gains already include the diagonal of `correlation`, so they are not scaled again.
+        max_users: The most users of one codeword. Their Poisson law is cut off there, and a `MatchedDenoiser`
+            counts up to it. By default it counts only as far as a number has a chance of 1e-3. Implies `collisions`.
+        count_law: [most] or [U, most], the chances that an active codeword has 1, 2, ... users, in place of the
+            Poisson law. Implies `collisions`.
+
+    Example:
+        >>> channel = ura.Fading(shadowing_db=4, count_law=[0.5, 0.3, 0.2])
+        >>> channel.user_counts(ura.scenarios.wyner(channel=channel))[0].tolist()
+        [0.5, 0.3, 0.2]
     """
 
-    # A subclass is stored as its attributes, which may predate these three.
+    # A subclass is stored as its attributes, which may predate these.
     angular_spread_deg: float | None = None
     angles_deg: Tensor | None = None
     in_gains = False
+    max_users: int | None = None
+    count_law: Tensor | None = None
 
     def __init__(
         self,
@@ -70,12 +82,14 @@ class Fading(Channel):
         angular_spread_deg: float | None = None,
         angles_deg: Array | None = None,
         in_gains: bool = False,
+        max_users: int | None = None,
+        count_law: Array | None = None,
     ) -> None:
         self.spread = bool(spread)
         self.shadowing_db = number("shadowing_db", shadowing_db, 0, 50)
         self.rician_k = number("rician_k", rician_k, 0)
         self.correlation = array("correlation", correlation, complex_ok=True).detach()
-        self.collisions = bool(collisions)
+        self.collisions = bool(collisions) or max_users is not None or count_law is not None
         self.in_gains = bool(in_gains)
         if self.correlation.ndim == 0:
             number("correlation", self.correlation, -1, 1)
@@ -89,6 +103,12 @@ class Fading(Channel):
             self.angles_deg = array("angles_deg", angles_deg).detach()
             if angular_spread_deg is None:
                 raise TorchuraError("angles_deg needs angular_spread_deg")
+        if max_users is not None:
+            self.max_users = whole("max_users", max_users)
+            if count_law is not None:
+                raise TorchuraError("give max_users or count_law, not both")
+        if count_law is not None:
+            self.count_law = _checked_law(count_law)
 
     def __repr__(self) -> str:
         options = vars(self) | {"correlation": self.correlation.item() if self.correlation.ndim == 0 else "matrix"}
@@ -101,6 +121,8 @@ class Fading(Channel):
             raise TorchuraError("spread users need a scenario with positions, tiles and a PathLoss")
         if self.correlation.ndim:
             require_antenna_matrices("correlation", self.correlation, scenario)
+        if self.count_law is not None and self.count_law.shape[:-1] not in ((), (1,), (scenario.locations,)):
+            raise TorchuraError(f"count_law has {len(self.count_law)} rows for {scenario.locations} locations")
         if self.angular_spread_deg is None:
             return
         if scenario.real:
@@ -138,7 +160,9 @@ class Fading(Channel):
 
     def mean_gains(self, scenario: Network) -> Tensor:
         gains = _geometry(scenario).tile_gains() * self._scale(scenario) if self.spread else scenario.gains
-        if self.collisions:
+        if (law := self._stated_law(scenario)) is not None:
+            gains = gains * (law * torch.arange(1, law.shape[1] + 1)).sum(1, keepdim=True)
+        elif self.collisions:
             gains = gains * (-torch.log1p(-scenario.activity) / scenario.activity)[:, None]
         gains = gains * math.exp((_NEPER_PER_DB * self.shadowing_db) ** 2 / 2)
         return measured_gains(self, scenario, expected=gains) if self._is_subclass() else gains
@@ -168,13 +192,12 @@ class Fading(Channel):
         return self.spread and not self._is_subclass()
 
     def user_counts(self, scenario: Network) -> Tensor:
+        if (law := self._stated_law(scenario)) is not None:
+            return law
         if not self.collisions or self._is_subclass():
             return super().user_counts(scenario)
-        activity = scenario.activity.detach()[:, None]
-        rate, users = -torch.log1p(-activity), torch.arange(1, _MOST_COLLIDING, dtype=torch.float64)
-        law = (users * rate.log() - rate - (users + 1).lgamma()).exp() / activity
-        most = max(2, int(users[(law > _RARE_COUNT).any(0)].max()))
-        return law[:, :most] / law[:, :most].sum(1, keepdim=True)
+        common = (_poisson_law(scenario, _MOST_COLLIDING) > _RARE_COUNT).any(0)
+        return _poisson_law(scenario, max(2, int(common.nonzero().max()) + 1))
 
     def gain_profiles(self, scenario: Network, most: int, rng: np.random.Generator) -> GainProfiles | None:
         if self._is_subclass():
@@ -196,7 +219,11 @@ class Fading(Channel):
     def _senders(self, scenario: Network, location: Tensor, streams: Streams, paths: int) -> Senders:
         codeword = position = None
         if self.collisions:
-            codeword = _colliding_users(scenario.activity.detach()[location], streams.uniform(1)[0])
+            law, uniform = self._stated_law(scenario), streams.uniform(1)[0]
+            if law is None:
+                codeword = _colliding_users(scenario.activity.detach()[location], uniform)
+            else:
+                codeword = torch.repeat_interleave(1 + (uniform[:, None] >= law.cumsum(1)[location, :-1]).sum(1))
             location, streams = location[codeword], streams.regrouped(codeword)
         if self.spread:
             position = _geometry(scenario).place(location, streams.uniform(3))
@@ -213,6 +240,12 @@ class Fading(Channel):
             sight = _line_of_sight(scenario, streams)
             fading[:, 0] = (fading[:, 0] + math.sqrt(self.rician_k) * sight) / math.sqrt(1 + self.rician_k)
         return Senders(fading * gains.sqrt().repeat_interleave(scenario.antennas, dim=1)[:, None], codeword, position)
+
+    def _stated_law(self, scenario: Network) -> Tensor | None:
+        """[U, most], if `count_law` or `max_users` was given."""
+        if self.count_law is not None:
+            return (self.count_law / self.count_law.sum(-1, keepdim=True)).expand(scenario.locations, -1)
+        return None if self.max_users is None else _poisson_law(scenario, self.max_users)
 
     def _shadowing(self, deviations: Tensor) -> Tensor:
         return (_NEPER_PER_DB * self.shadowing_db * deviations).exp()
@@ -269,6 +302,21 @@ def _coloured(white: Tensor, roots: Tensor, location: Tensor) -> Tensor:
     size = max(1, _GATHERED_ENTRIES // roots[0].numel())
     parts = zip(groups.split(size), location.split(size), strict=True)
     return torch.cat([torch.einsum("jpgk,jgkm->jpgm", part, roots[place]) for part, place in parts]).flatten(2)
+
+
+def _checked_law(count_law: Array) -> Tensor:
+    law = array("count_law", count_law).detach()
+    if law.ndim not in (1, 2) or not law.numel():
+        raise TorchuraError(f"count_law must be [most] or [U, most], got shape {list(law.shape)}")
+    require("count_law", law, law >= 0, "hold chances, which are not negative")
+    require("the sum of count_law", law.sum(-1), (law.sum(-1) - 1).abs() <= _ROUNDED_SUM, "be 1")
+    return law
+
+
+def _poisson_law(scenario: Network, most: int) -> Tensor:
+    """[U, most], given that a codeword has from 1 to `most` users."""
+    rate, users = -torch.log1p(-scenario.activity.detach()), torch.arange(1, most + 1, dtype=torch.float64)
+    return (users * rate.log()[:, None] - (users + 1).lgamma()).softmax(1)
 
 
 def _colliding_users(activity: Tensor, uniform: Tensor) -> Tensor:
