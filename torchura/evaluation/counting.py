@@ -1,7 +1,9 @@
 """Decoding batches and counting their errors, on one process or on many."""
 
+import time
 from collections.abc import Generator
 from contextlib import AbstractContextManager, closing, nullcontext
+from typing import Any, Protocol
 
 import numpy as np
 import torch
@@ -22,6 +24,19 @@ from torchura.system.codebooks.tapped import in_taps_of
 from torchura.system.scenario import same_taps
 
 
+class Counting(Protocol):
+    """Items that can be dealt out in batches, and counted."""
+
+    def __len__(self) -> int: ...
+
+    def batches(self, size: int, first: int, stride: int) -> Generator[Any, None, None]: ...
+
+    def __call__(self, batch: Any, first: int, step: int, /) -> list[Tally]: ...
+
+    def status(self, tally: Tally) -> tuple[int, dict[str, int]]:
+        """How many items are done, and how many errors of each kind count toward `target_errors`."""
+
+
 class Counter:
     """Turns a batch into tallies, with one wait for the device."""
 
@@ -29,6 +44,15 @@ class Counter:
         self.source, self._threshold, self._downlink, self._extras = source, threshold, downlink, extras
         self._row_threshold = threshold[source.scenario.row_location]
         self._same_taps = same_taps(source.scenario, source.detector.scenario)
+
+    def __len__(self) -> int:
+        return len(self.source)
+
+    def batches(self, size: int, first: int, stride: int) -> Generator[Batch, None, None]:
+        return self.source.batches(size, first, stride)
+
+    def status(self, tally: Tally) -> tuple[int, dict[str, int]]:
+        return tally.slots, {"missed": tally.count("md"), "false alarms": tally.count("fa")}
 
     def __call__(self, batch: Batch, first_slot: int, step: int) -> list[Tally]:
         """A tally for each `step` slots."""
@@ -48,7 +72,9 @@ class Counter:
         if not self._same_taps:
             x, lost = in_taps_of(detector.scenario, self.source.scenario, x)
         with in_eval_mode(detector):
+            start = time.perf_counter()
             estimate = detector.decode(y, threshold=self._threshold, truth=x if x.shape[-1] else None)
+            decoded = time.perf_counter()
             users = observe_users(detector, estimate, batch.draw)
         device = estimate.llr.device  # a plain module answers wherever it is
         x, active, self._row_threshold = x.to(device), active.to(device), self._row_threshold.to(device)
@@ -62,14 +88,17 @@ class Counter:
                     seen[name] = seen[name] + more
         if self._downlink is not None:
             seen |= self._downlink.observe(estimate.x, x, active, declared)
-        return checked_on_host(detector, estimate, seen)
+        host = checked_on_host(detector, estimate, seen)
+        # A GPU is known to have finished only once its answer is on the host.
+        seconds = (decoded if device.type == "cpu" else time.perf_counter()) - start
+        return host | {"seconds": np.full(len(y), seconds / len(y))}
 
 
 def checked_on_host(detector: Detector, estimate: Estimate, seen: dict[str, Tensor]) -> Observed:
     """What `observe` saw, on the host. Only if it shows trouble does the detector look at its answer again."""
     host = to_host(seen)
     broken = np.isnan(host["score"]).any() or not np.isfinite(host["row_error"]).all()
-    if broken or host["diverged"].any():
+    if broken or host["diverged"].any() or host["mismatched"].any():
         detector.check_answer(estimate)
     if broken:
         raise TorchuraError(f"{type(detector).__name__} returned NaN, or values too large to square")
@@ -82,15 +111,15 @@ def stopping_together(processes: int) -> AbstractContextManager[StopRequest]:
 
 
 def tallies(
-    counter: Counter, size: int, step: int, layout: tuple[int, int], stop: StopRequest
+    counter: Counting, size: int, step: int, layout: tuple[int, int], stop: StopRequest
 ) -> Generator[Tally, None, None]:
     """The tallies of all slots in order. Whole batches are dealt out in turn, so any number of processes counts alike.
 
     An interrupt or an error in one process is raised in all of them, in the same round.
     """
     rank, processes = layout
-    with closing(counter.source.batches(size, rank, processes)) as batches:
-        for first in range(rank * size, len(counter.source) + rank * size, size * processes):
+    with closing(counter.batches(size, rank, processes)) as batches:
+        for first in range(rank * size, len(counter) + rank * size, size * processes):
             own: list[Tally] = []
             failure: BaseException | None = None
             try:

@@ -1,15 +1,20 @@
 """Decode slots, count the errors, and set them beside the theory."""
 
-from collections.abc import Mapping
-from contextlib import closing
+from collections.abc import Callable, Mapping
+from contextlib import closing, nullcontext
+from dataclasses import replace
+from functools import partial
 
 from torch import nn
 
 from torchura._core.checks import whole
+from torchura._core.errors import TorchuraError
 from torchura._core.memory import require_memory
 from torchura._core.processes import find_device, process_layout
+from torchura._core.signals import StopRequest
+from torchura.detectors.detector import at_stated_depth
 from torchura.evaluation.batches import Source, batch_size_for, counting_step, visiting
-from torchura.evaluation.counting import Counter, stopping_together, tallies
+from torchura.evaluation.counting import Counter, Counting, stopping_together, tallies
 from torchura.evaluation.downlink_rate import downlink_for
 from torchura.evaluation.expected import Expected
 from torchura.evaluation.own_metrics import Extra, Extras
@@ -17,6 +22,7 @@ from torchura.evaluation.progress import progress_bar
 from torchura.evaluation.recorded import Recorded
 from torchura.evaluation.reports.report import Report
 from torchura.evaluation.reports.summary import Summary
+from torchura.evaluation.scored import Scored, Scorer
 from torchura.evaluation.tally import Tally
 from torchura.evaluation.thresholds import OperatingPoint, operating_point
 from torchura.theory.decision import Decision
@@ -49,13 +55,16 @@ def evaluate(
     theory: bool = True,
     theory_samples: int | None = None,
     metrics: Mapping[str, Extra] | None = None,
+    fixed_depth: bool = False,
+    rare: bool = False,
 ) -> Report:
     """Measure a detector on slots, beside the best theory there is for it, in constant memory.
 
     Args:
         detector: A `Detector`, or with a `SlotDataset` any module from y [batch, L, F] to an `Estimate`.
         slots: A `SlotDataset`. Or recorded slots: a tuple (Y, X, active) or (Y, active) of tensors or NumPy arrays
-            with the slots first, or any dataset of such slots. Labels are bools, or 0 and 1.
+            with the slots first, or any dataset of such slots. Labels are bools, or 0 and 1. Or a
+            `FrameDataset`, with a `MessageDecoder` as the detector.
         decision: "equal_error" (MD = FA at each location), "map", {"fa": target}, {"md": target},
             {"fa_per_occasion": the mean false alarms in a slot}, or {"threshold": one value or [U]}. Thresholds
             never come from the evaluated slots.
@@ -77,20 +86,19 @@ def evaluate(
             default, as many as take about half a second.
         metrics: Your own, by name. Each is a function of a batch's `Estimate` and `Slot`. It returns one number for
             each slot, whose mean is reported; or a pair of such, for the ratio of their sums.
+        fixed_depth: Hold the detector to its stated depth, in calibration too: no slot is decoded again. Use it to
+            compare detectors at equal effort.
+        rare: Measure small error rates by importance sampling. Slots are drawn so that errors are common, and are
+            weighed back exactly. It needs a `SlotDataset`.
 
     Example:
-        >>> import torchura as ura
         >>> scenario = ura.scenarios.wyner(snr_db=-3, length=64, codewords=128)
         >>> detector = ura.AMP(scenario, ura.GaussianCodebook(scenario))
         >>> slots = ura.SlotDataset(scenario, detector.codebook, size=64)
-        >>> report = evaluate(detector, slots, metrics={"users": lambda estimate, slot: slot.active.sum(-1)})
+        >>> report = ura.evaluate(detector, slots, metrics={"users": lambda estimate, slot: slot.active.sum(-1)})
         >>> report.metrics["users"].low < 38.4 < report.metrics["users"].high
         True
     """
-    source, extras = Source(slots, detector), Extras(metrics)
-    detector, scenario, simulator = source.detector, source.scenario, source.simulator
-    separate = None if calibration is None else Source(calibration, detector, "calibration")
-    downlink = downlink_for(scenario, cluster_size, dynamic_clusters)
     counts = {
         "target_errors": target_errors,
         "batch_size": batch_size,
@@ -100,10 +108,35 @@ def evaluate(
     target, batch_size, calibration_slots, theory_samples = (
         None if value is None else whole(name, value) for name, value in counts.items()
     )
+    if not isinstance(detector, nn.Module):
+        raise TorchuraError(f"detector must be an nn.Module, got {type(detector).__name__}")
     rank, processes = layout = process_layout() if distributed else (0, 1)
     progress = progress and rank == 0
 
-    with stopping_together(processes) as stop, visiting(detector, None if device is None else find_device(device)):
+    with (
+        stopping_together(processes) as stop,
+        visiting(detector, None if device is None else find_device(device)),
+        at_stated_depth(detector) if fixed_depth else nullcontext(),
+    ):
+        run = partial(_run, target=target, layout=layout, stop=stop, progress=progress, fixed_depth=bool(fixed_depth))
+        if isinstance(slots, Scored):
+            unused = {
+                "rare": rare,
+                "metrics": metrics,
+                "cluster_size": cluster_size,
+                "decision": decision != "equal_error",
+            }
+            if given := [name for name, value in (unused | {"calibration": calibration is not None}).items() if value]:
+                raise TorchuraError(f"{given[0]} does not apply to a {type(slots).__name__}; leave it out")
+            scorer = Scorer(detector, slots)
+            return run(scorer, scorer.report, 1, 1)
+
+        source, extras = Source(slots, detector), Extras(metrics)
+        detector, scenario, simulator = source.detector, source.scenario, source.simulator
+        separate = None if calibration is None else Source(calibration, detector, "calibration")
+        downlink = downlink_for(scenario, cluster_size, dynamic_clusters)
+        if rare:
+            raise TorchuraError("importance sampling is not available")
         size = batch_size or batch_size_for(detector)
         _require_room(source, min(size, len(source)))
         point = operating_point(
@@ -122,24 +155,38 @@ def evaluate(
         expected = Expected(Theory(detector, scenario), point, downlink, theory_samples, progress) if theory else None
         codebook, seed = (detector.codebook, None) if simulator is None else (simulator.codebook, simulator.seed)
         summary = Summary(scenario, codebook, decision, point, expected, downlink, extras, seed, simulator is None)
-
-        counter = Counter(source, point.threshold, downlink, extras)
         step = size if target is None else batch_size or counting_step(detector)
-        total: Tally | None = None
-        try:
-            with (
-                progress_bar("Decoding", len(source), progress) as show,
-                closing(tallies(counter, size, step, layout, stop)) as counted,
-            ):
-                for tally in counted:
-                    total = tally if total is None else total + tally
-                    missed, false_alarms = total.count("md"), total.count("fa")
-                    show(total.slots, f"{missed:,} missed, {false_alarms:,} false alarms")
-                    if target is not None and min(missed, false_alarms) >= target:
-                        break
-        except KeyboardInterrupt:
-            raise Interrupted(summary.report(total, partial=True)) from None
-        return summary.report(total)
+        return run(Counter(source, point.threshold, downlink, extras), summary.report, size, step)
+
+
+def _run(
+    counter: Counting,
+    summarise: Callable[..., Report],
+    size: int,
+    step: int,
+    *,
+    target: int | None,
+    layout: tuple[int, int],
+    stop: StopRequest,
+    progress: bool,
+    fixed_depth: bool,
+) -> Report:
+    """Count until the items end, or every kind of error has reached the target."""
+    total: Tally | None = None
+    try:
+        with (
+            progress_bar("Decoding", len(counter), progress) as show,
+            closing(tallies(counter, size, step, layout, stop)) as counted,
+        ):
+            for tally in counted:
+                total = tally if total is None else total + tally
+                done, errors = counter.status(total)
+                show(done, ", ".join(f"{count:,} {kind}" for kind, count in errors.items()))
+                if target is not None and min(errors.values()) >= target:
+                    break
+    except KeyboardInterrupt:
+        raise Interrupted(replace(summarise(total, partial=True), fixed_depth=fixed_depth)) from None
+    return replace(summarise(total), fixed_depth=fixed_depth)
 
 
 def _require_room(source: Source, slots: int) -> None:

@@ -10,7 +10,7 @@ from torchura._core.checks import as_tensor
 from torchura._core.errors import TorchuraError
 from torchura.detectors.estimate import Estimate
 from torchura.evaluation.intervals import Ratio
-from torchura.evaluation.reports.table import LABELS
+from torchura.evaluation.reports.table import LABELS, SCORED
 from torchura.evaluation.tally import Observed, Tally
 from torchura.system.simulation.draws import Slot
 
@@ -28,7 +28,7 @@ class Extras:
             isinstance(n, str) and callable(f) for n, f in functions.items()
         ):
             raise TorchuraError("metrics must map names to functions of (estimate, slot)")
-        if taken := functions.keys() & LABELS.keys():
+        if taken := functions.keys() & (LABELS.keys() - SCORED):
             raise TorchuraError(f"'{min(taken)}' is a metric of the library; give yours another name")
         self._functions = dict(functions)
 

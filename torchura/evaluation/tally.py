@@ -16,6 +16,7 @@ from torchura.system.scenario import Scenario
 _REACH, _BINS = 8.0, 3200
 CURVE_THRESHOLDS = np.sinh(np.linspace(-_REACH, _REACH, _BINS + 1))
 MOST_EXAMPLES = 500  # more points than this crowd a map
+FLAGS = ("diverged", "rescued", "mismatched")
 
 Observed = dict[str, np.ndarray]
 """What the host needs of a decoded batch, by name. Every array has the slots along its first axis."""
@@ -51,10 +52,10 @@ class Tally:
 
     @property
     def slots(self) -> int:
-        return self["md"].slots
+        return self.count("slots")
 
     def count(self, name: str) -> int:
-        return round(self[name].sums[0])
+        return round(float(self.totals[name] if name in self.totals else self[name].sums[0]))
 
     def equal_error(self) -> tuple[float, float, float]:
         """The rate at the common threshold where MD = FA, and its interval. NaN without both kinds of row."""
@@ -83,8 +84,19 @@ def observe(estimate: Estimate, x: Tensor | None, active: Tensor, declared: Tens
         seen["row_error"], seen["power"] = row_energy(estimate.x - x), row_energy(x).sum(-1, dtype=torch.float64)
         if estimate.squared_error is not None:
             seen["error_by_iteration"] = estimate.squared_error.mT
-    flags = {"diverged": estimate.diverged, "rescued": estimate.rescued}
-    return seen | {name: torch.zeros_like(active[:, 0]) if flag is None else flag for name, flag in flags.items()}
+    return seen | observe_effort(estimate)
+
+
+def observe_effort(estimate: Estimate) -> dict[str, Tensor]:
+    """Each slot's flags, and its steps if the detector counts them."""
+    unset = torch.zeros_like(estimate.llr[..., 0], dtype=torch.bool)
+    seen = {name: unset if (flag := getattr(estimate, name)) is None else flag for name in FLAGS}
+    return seen if estimate.steps is None else seen | {"steps": estimate.steps}
+
+
+def count_effort(seen: Observed) -> Tally:
+    totals = {name: seen[name].sum(dtype=np.float64) for name in (*FLAGS, "steps", "seconds") if name in seen}
+    return Tally({}, totals | {"slots": np.array(seen["diverged"].size)})
 
 
 def to_host(tensors: dict[str, Tensor]) -> Observed:
@@ -114,8 +126,6 @@ def count_errors(scenario: Scenario, seen: Observed) -> Tally:
         "power_false_alarm": Ratio.of((row_error * false).sum(1, dtype=np.float64), false_alarms.sum(1)),
         "md_by_location": Ratio.of(missed, users),
         "fa_by_location": Ratio.of(false_alarms, idle),
-        "diverged": Ratio.of(seen["diverged"], 1),
-        "rescued": Ratio.of(seen["rescued"], 1),
         **_curves(seen["score"], active),
     }
     if (groups := GainGroups.of(scenario.gains.detach().numpy())) is not None:
@@ -127,7 +137,8 @@ def count_errors(scenario: Scenario, seen: Observed) -> Tally:
         ratios["mse_detected"] = Ratio.of((row_error * hit).sum(1, dtype=np.float64), (users - missed).sum(1))
     if "error_by_iteration" in seen:
         ratios["mse_by_iteration"] = Ratio.of(seen["error_by_iteration"], scenario.length)
-    return Tally(ratios)
+    counts = {"active": users, "idle": idle, "missed": missed, "false_alarms": false_alarms}
+    return Tally(ratios, {name: each.sum() for name, each in counts.items()}) | count_effort(seen)
 
 
 def _by_location(scenario: Scenario, mask: np.ndarray) -> Floats:

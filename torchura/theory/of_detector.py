@@ -23,7 +23,7 @@ from torchura.theory.sampling.monte_carlo import SAMPLES, sample_limit, warn_if_
 from torchura.theory.sampling.recursion import Progress, Recursion
 from torchura.theory.sampling.sampled_prediction import SampledPrediction
 
-_BASELINE_ITERATIONS = 20  # for a detector without layers; Bayes AMP has settled by then
+BASELINE_ITERATIONS = 20  # for a detector without layers; Bayes AMP has settled by then
 _SCHEDULE_TOLERANCE = 1e-5  # it admits a predicted noise schedule that was cast to single precision
 
 
@@ -139,10 +139,10 @@ class Theory:
 
     @torch.no_grad()
     def _baseline(self, rule: Rule, samples: int | None, progress: Progress | None) -> Forecast:
-        truth, codebook, depth = self.truth, self.detector.codebook, self.detector.depth or _BASELINE_ITERATIONS
+        truth, codebook, depth = self.truth, self.detector.codebook, self.detector.depth or BASELINE_ITERATIONS
         explanation = (
             f"State evolution does not hold: {self.obstacle}. "
-            "The baseline predicts Bayes AMP with a Gaussian codebook and the true mean gains"
+            f"The baseline predicts Bayes AMP with {depth} iterations, a Gaussian codebook and the true mean gains"
         )
         if rule.threshold is not None and not self.detector.score_is_llr:
             rule, explanation = Rule("equal_error"), f"{explanation}, at equal error, since the threshold is no LLR"

@@ -63,3 +63,7 @@ class Findings:
     untrained: Self | None = None
     notes: list[str] = field(default_factory=list, kw_only=True)
     positions: dict[str, list[list[float]]] | None = field(default=None, kw_only=True)
+    fixed_depth: bool = field(default=False, kw_only=True)
+    mean_steps: float | None = field(default=None, kw_only=True)
+    seconds_per_slot: float | None = field(default=None, kw_only=True, compare=False)
+    rare: dict[str, Any] | None = field(default=None, kw_only=True)

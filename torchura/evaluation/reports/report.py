@@ -15,7 +15,7 @@ from torchura.evaluation.reports.table import as_html, as_text
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_VERSION = 2
+_VERSION = 3
 REPORT_FILE = "report.json"
 FIGURE_FORMATS = ("png", "pdf", "svg")
 
@@ -31,7 +31,8 @@ class Report(Findings):
             md_by_threshold and fa_by_threshold [P], and rate_by_location [U]. With more than 40 locations, md_by_gain
             and fa_by_gain pool them in up to ten groups, from the weakest to the strongest.
         curve_thresholds: [P], the common thresholds of the MD-FA curve.
-        counts: Of slots, diverged and rescued slots, active and idle codewords, missed ones and false alarms.
+        counts: Of slots, of diverged, rescued (decoded again) and mismatched slots, of active and idle codewords,
+            and of missed ones and false alarms.
         partial: Whether the run was interrupted.
         theory: Its method and explanation, the metrics on which it is refuted, the effective noise [T, B], and
             the genie's figures.
@@ -43,6 +44,10 @@ class Report(Findings):
         untrained: After training, the report of the classical detector on the same slots.
         notes: What a reader should know before quoting the figures, such as a target that was missed.
         positions: The "true" and "estimated" positions of the first detected users, if the detector gives any.
+        fixed_depth: Whether the detector was held to its stated depth, so that no slot was decoded again.
+        mean_steps: The steps taken for a slot, over all attempts. None if the detector does not count them.
+        seconds_per_slot: The wall time of decoding alone. Reports that differ only in this are equal.
+        rare: With importance sampling, how the slots were drawn and how many errors the result is worth.
     """
 
     def to_dict(self) -> dict[str, Any]:
@@ -50,10 +55,13 @@ class Report(Findings):
         return header("report", _VERSION) | plain(asdict(self))
 
     def figures(self) -> "dict[str, Figure]":
-        """Matplotlib figures by name: mse, tradeoff and network, and rates and positions if there are any."""
+        """Matplotlib figures by name: mse, tradeoff and network, and rates and positions if there are any.
+
+        A report without curves, such as one on frames of messages, has no figures.
+        """
         from torchura.evaluation.reports.figures import report_figures  # matplotlib is slow to import
 
-        return report_figures(self)
+        return report_figures(self) if self.curves else {}
 
     def save(self, directory: PathLike, *, overwrite: bool = False, formats: str | Sequence[str] = "png") -> None:
         """Write report.json, and each figure in each of `formats`: "png", "pdf" or "svg".
@@ -93,6 +101,9 @@ class Report(Findings):
         if version == 1:
             # No slot was ever decoded again when that format was written.
             content = content | {"counts": content["counts"] | {"rescued": 0}, "notes": [], "positions": None}
+        if version <= 2:
+            added = {"fixed_depth": False, "mean_steps": None, "seconds_per_slot": None, "rare": None}
+            content = content | added | {"counts": content["counts"] | {"mismatched": 0}}
         values = {each.name: content[each.name] for each in fields(cls)}
         values["metrics"] = {name: Metric(**metric) for name, metric in content["metrics"].items()}
         values["curves"] = {name: [Metric(**each) for each in curve] for name, curve in content["curves"].items()}

@@ -17,7 +17,7 @@ from torchura.evaluation.own_metrics import Extras
 from torchura.evaluation.reports.findings import Metric
 from torchura.evaluation.reports.report import Report
 from torchura.evaluation.reports.verdicts import missed_target, refutation
-from torchura.evaluation.tally import CURVE_THRESHOLDS, Tally
+from torchura.evaluation.tally import CURVE_THRESHOLDS, FLAGS, Tally
 from torchura.evaluation.thresholds import OperatingPoint
 from torchura.evaluation.user_errors import ROOT_MEAN_SQUARES, USER_METRICS
 from torchura.system.codebooks.codebook import Codebook
@@ -73,20 +73,16 @@ class Summary:
             curves += _GAIN_CURVES
         if self.downlink:
             curves.append("rate_by_location")
-        report = Report(
-            metrics=metrics | {name: Metric(*figures) for name, figures in own.items()},
-            curves={name: _entries(name, columns) for name in curves},
-            curve_thresholds=thresholds.tolist(),
-            counts=_counts(tally),
-            partial=partial,
-            theory=plain(self.expected.theory if self.expected else _NO_THEORY) | {"refuted": []},
-            decision=plain({"rule": self.decision, "threshold": self.point.threshold, "source": self.point.source}),
-            network=plain(describe_network(self.scenario)),
-            seeds={"slots": self.seed, "codebook": vars(self.codebook).get("seed")},
-            versions=_versions(),
-            notes=[*self.point.notes, *(self.expected.notes if self.expected else ())],
-            positions=plain(tally.examples) if tally is not None and len(tally.examples.get("true", ())) else None,
-        )
+        report = bare_report(self.scenario, self.codebook, self.seed, tally, partial)
+        report.metrics = metrics | {name: Metric(*figures) for name, figures in own.items()}
+        report.curves, report.curve_thresholds = {name: _entries(name, columns) for name in curves}, thresholds.tolist()
+        report.decision = plain({"rule": self.decision, "threshold": self.point.threshold, "source": self.point.source})
+        report.notes += self.point.notes
+        if self.expected:
+            report.theory = plain(self.expected.theory) | {"refuted": []}
+            report.notes += self.expected.notes
+        if tally is not None and len(tally.examples.get("true", ())):
+            report.positions = plain(tally.examples)
         self._judge(report)
         return report
 
@@ -156,13 +152,33 @@ def _curve_points(tally: Tally | None, count: int) -> np.ndarray | None:
     return seen[np.unique(picks.clip(max=len(seen) - 1))]
 
 
-def _counts(tally: Tally | None) -> dict[str, int]:
-    names = ("slots", "diverged", "rescued", "active", "idle", "missed", "false_alarms")
+def bare_report(scenario: Scenario, codebook: Codebook, seed: int | None, tally: Tally | None, partial: bool) -> Report:
+    """What every report holds, whatever was measured: the network, the counts and the effort."""
+    counts = dict.fromkeys(("slots", *FLAGS, "active", "idle", "missed", "false_alarms"), 0)
+    report = Report(
+        metrics={},
+        curves={},
+        curve_thresholds=[],
+        counts=counts,
+        partial=partial,
+        theory=_NO_THEORY | {"refuted": []},
+        decision=dict.fromkeys(("rule", "threshold", "source")),
+        network=plain(describe_network(scenario)),
+        seeds={"slots": seed, "codebook": vars(codebook).get("seed")},
+        versions=_versions(),
+    )
     if tally is None:
-        return dict.fromkeys(names, 0)
-    active, idle = (round(tally[name].sums[1]) for name in ("md", "fa"))
-    values = (tally.slots, *map(tally.count, ("diverged", "rescued")), active, idle, *map(tally.count, ("md", "fa")))
-    return dict(zip(names, values, strict=True))
+        return report
+    counts |= {name: tally.count(name) for name in counts if name in tally.totals}
+    report.mean_steps, report.seconds_per_slot = (
+        float(tally.totals[name]) / tally.slots if name in tally.totals else None for name in ("steps", "seconds")
+    )
+    if counts["mismatched"]:
+        report.notes.append(
+            f"{counts['mismatched']:,} of {tally.slots:,} slots did not fit the model that the detector assumes, so "
+            "their answers are in doubt. Check the scale of the signal, the noise power and the gains."
+        )
+    return report
 
 
 def describe_network(scenario: Scenario) -> dict[str, Any]:

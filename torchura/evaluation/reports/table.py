@@ -19,7 +19,12 @@ LABELS = {
     "position_error": "Position error (rms)",
     "count_error": "Wrong user count",
     "rate": "Downlink rate (bit)",
+    "pupe": "Lost messages (PUPE)",
+    "false_messages": "False messages",
+    "estimated_mse": "MSE, estimated",
+    "estimated_nmse": "NMSE (dB), estimated",
 }
+SCORED = {"pupe", "false_messages", "estimated_mse", "estimated_nmse"}  # no report on labelled slots has these
 _NOTE_WIDTH = 100
 _ZERO_ERRORS_BOUND = 3.7  # the mean count at the upper end of a 95% interval, if none was seen
 
@@ -66,22 +71,27 @@ def _rows(report: Findings) -> list[list[str]]:
 
 def _notes(report: Findings) -> list[str]:
     counts, rule = report.counts, report.decision["rule"]
-    name = rule if isinstance(rule, str) else ", ".join(f"{key} {value!s:.30}" for key, value in rule.items())
-    notes = [report.theory["explanation"], f"Decision: {name} (thresholds: {report.decision['source']})."]
+    notes = []
+    if rule is not None:
+        name = rule if isinstance(rule, str) else ", ".join(f"{key} {value!s:.30}" for key, value in rule.items())
+        notes += [report.theory["explanation"], f"Decision: {name} (thresholds: {report.decision['source']})."]
     if counts["slots"]:
         rescued = f" and {counts['rescued']:,} needed damping" if counts["rescued"] else ""
-        notes.append(
-            f"Slots: {counts['slots']:,}, of which {counts['diverged']:,} diverged{rescued}. Missed: "
-            f"{counts['missed']:,} of {counts['active']:,}. False alarms: {counts['false_alarms']:,} of "
-            f"{counts['idle']:,}."
-        )
+        errors = " Missed: {missed:,} of {active:,}. False alarms: {false_alarms:,} of {idle:,}.".format(**counts)
+        slots = f"Slots: {counts['slots']:,}, of which {counts['diverged']:,} diverged{rescued}."
+        notes.append(slots + errors * (rule is not None))
+    for title, each in (("Effort", report), ("Effort, untrained", report.untrained)):
+        if each is not None and each.seconds_per_slot is not None:
+            steps = "" if each.mean_steps is None else f"{each.mean_steps:.1f} steps and "
+            again = "held to its stated depth" if each.fixed_depth else f"{each.counts['rescued']:,} decoded again"
+            notes.append(f"{title}: {steps}{1e3 * each.seconds_per_slot:,.3f} ms for each slot; {again}.")
     return [*notes, *report.notes, *["Partial: the run was interrupted."] * report.partial]
 
 
 def _number(name: str, value: float | None) -> str:
     if value is None:
         return "-"
-    if name == "nmse":
+    if name in ("nmse", "estimated_nmse"):
         return f"{10 * math.log10(value):.2f}" if value > 0 else "-inf"
     return f"{value:.3e}" if value else "0"
 
