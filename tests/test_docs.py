@@ -7,6 +7,7 @@ import runpy
 import sys
 
 import pytest
+import torch
 
 import torchura as ura
 from tests.helpers import ROOT
@@ -42,7 +43,8 @@ def test_links_lead_somewhere(page):
 
 @pytest.mark.parametrize("path", WITH_EXAMPLES, ids=lambda path: path.name)
 def test_docstring_examples_are_right(path):
-    result = doctest.testmod(importlib.import_module(".".join(path.relative_to(ROOT).with_suffix("").parts)))
+    module = importlib.import_module(".".join(path.relative_to(ROOT).with_suffix("").parts))
+    result = doctest.testmod(module, extraglobs={"torch": torch, "ura": ura})
     assert (result.failed, result.attempted > 0) == (0, True)
 
 
