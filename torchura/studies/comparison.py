@@ -1,4 +1,4 @@
-"""Whether two scenarios, or two codebooks, are the same, and how they differ."""
+"""Whether two scenarios are the same, and how they differ."""
 
 from typing import Any
 
@@ -7,11 +7,10 @@ import torch
 
 from torchura._core.errors import TorchuraError
 from torchura.io.classes import is_plain_class
-from torchura.system import Codebook, Scenario
+from torchura.system import Scenario
 from torchura.system.scenario import require_same_shape
 
 _SAME = 1e-6  # the relative difference that single precision can leave between equal things
-_COMPARED_CODEWORDS = 64
 
 
 def differences(old: Scenario, new: Scenario) -> list[str]:
@@ -41,15 +40,6 @@ def same_sizes(one: Scenario, other: Scenario) -> bool:
     except TorchuraError:
         return False
     return True
-
-
-def same_codebook(one: Codebook, other: Codebook) -> bool:
-    """Judged by a sample of the codewords, as a codebook may be too large to store."""
-    if (one.length, one.size) != (other.length, other.size):
-        return False
-    index = torch.linspace(0, one.size - 1, _COMPARED_CODEWORDS, dtype=torch.float64).long()
-    ours, theirs = (each.columns(index.to(each.device)).detach().cpu().to(torch.complex128) for each in (one, other))
-    return bool((ours - theirs).norm() <= _SAME * ours.norm())
 
 
 def _shown(value: Any) -> str:

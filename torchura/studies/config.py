@@ -1,7 +1,7 @@
 """From a file, a preset or a saved model, with overrides, to a resolved config."""
 
 import os
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -13,19 +13,23 @@ from torchura._core.processes import find_device
 from torchura.evaluation.measure import evaluate
 from torchura.io.classes import parameters
 from torchura.io.configs.build import build
-from torchura.io.configs.documents import parse_override, read_document, unquoted, with_value
-from torchura.io.configs.schema import Checker
+from torchura.io.configs.changes import KEYS, PARTS, changed_scenario, kept_arguments
+from torchura.io.configs.documents import flattened, parse_override, read_document, unquoted, with_value
+from torchura.io.configs.schema import Checker, canonical
 from torchura.io.kinds import FAMILIES
 from torchura.studies.presets import PRESETS, TRAINING_PRESETS
-from torchura.studies.reuse import changed_scenario
 from torchura.studies.sections import Assumed, Detection, General, Recorded, Sweep, TestSlots
 from torchura.system import Codebook, Scenario
 from torchura.training.options import TrainingOptions
 
 Source: TypeAlias = PathLike | Mapping[str, Any] | Scenario | nn.Module
+ScenarioOf: TypeAlias = Callable[[Any], Scenario]  # from the `source` of a scenario section
 
 EXISTING = "existing"
-"""The kind of a scenario or codebook that is taken from its `source`: a saved model, or in Python an object."""
+"""The kind of a scenario or codebook that is taken from its `source`: a saved model, or in Python an object.
+
+A channel or delays of this kind are those that the scenario would have had, but for the keys that are given.
+"""
 
 _VERSION = 1
 _MODEL_SUFFIXES = (".pt", ".pth")
@@ -78,7 +82,8 @@ def changed(document: dict[str, Any], changes: Iterable[tuple[str, Any]]) -> dic
     """A copy of a config with some dotted keys set."""
     document = _spelt_out(document)
     for key, value in changes:
-        document = _spelt_out(with_value(document, key, value))
+        parts = PARTS if key.lower().startswith("scenario.") else ()
+        document = _spelt_out(with_value(document, key, value, {name: {"kind": EXISTING} for name in parts}))
     return document
 
 
@@ -109,7 +114,7 @@ def _spelt_out(document: dict[str, Any]) -> dict[str, Any]:
     }
 
 
-def resolve_config(document: Any, folder: Path, problems: list[str]) -> dict[str, Any]:
+def resolve_config(document: Any, folder: Path, problems: list[str], scenario_of: ScenarioOf) -> dict[str, Any]:
     """Every key checked and every default filled in. All problems are raised together."""
     check = Checker(folder, problems)
     given = check.mapping("", document, _TOP_KEYS)
@@ -121,10 +126,10 @@ def resolve_config(document: Any, folder: Path, problems: list[str]) -> dict[str
     scenario = given.get("scenario")
     if isinstance(scenario, list) and scenario:
         config["scenario"] = [
-            _scenario(check, f"scenario[{index}]", each, model) for index, each in enumerate(scenario)
+            _scenario(check, f"scenario[{index}]", each, model, scenario_of) for index, each in enumerate(scenario)
         ]
     elif scenario is not None:
-        config["scenario"] = _scenario(check, "scenario", scenario, model)
+        config["scenario"] = _scenario(check, "scenario", scenario, model, scenario_of)
     else:
         config["scenario"] = None
         if given.get("model") is None:
@@ -134,6 +139,8 @@ def resolve_config(document: Any, folder: Path, problems: list[str]) -> dict[str
     config["codebook"] = _codebook(check, codebook) if codebook is not None or model is None else None
     config["detector"] = check.section("detector", "detector", given.get("detector")) if model is None else None
     config["evaluation"] = check.options("evaluation", given.get("evaluation"), evaluate, TestSlots, skip=_NOT_KEYS)
+    if isinstance(training := given.get("training"), dict):  # the keys of `vary` may be dotted, and so arrive nested
+        given["training"] = {key: flattened(each) if isinstance(each, dict) else each for key, each in training.items()}
     for name, options in _OPTIONAL.items():
         config[name] = None if given.get(name) is None else check.options(name, given[name], options)
 
@@ -154,28 +161,59 @@ def _source(check: Checker, where: str, value: Any) -> Any:
     return value
 
 
-def _scenario(check: Checker, where: str, data: Any, model: Any) -> dict[str, Any] | None:
+def _scenario(check: Checker, where: str, data: Any, model: Any, scenario_of: ScenarioOf) -> dict[str, Any] | None:
     entries = {key.lower(): value for key, value in data.items()} if isinstance(data, dict) else {"kind": data}
+    inherited = {name: entries.pop(name) for name in PARTS if _is_existing(entries.get(name))}
     whole = "kind" in entries or entries.keys() >= _required(Scenario)
+    base = None
     if entries.get("kind") != EXISTING and (whole or model is None):
-        section = check.section(where, "scenario", data)
-        _try_building(check, where, section)
+        section = check.section(where, "scenario", entries if inherited else data)
+        base = _try_building(check, where, section)
+    else:
+        section = _existing_scenario(check, where, entries, model)
+        if inherited and not check.problems:
+            base = scenario_of(section["source"])
+    if section is None or base is None or not inherited:
         return section
+    for name, changes in inherited.items():
+        if name not in section:
+            check.problems.append(f"{where}.{name}: unknown key; {suggestion(name, section)}")
+            continue
+        with check.at(f"{where}.{name}"):
+            section[name] = check.section(f"{where}.{name}", name, _written_out(name, getattr(base, name), changes))
+    if section["kind"] != EXISTING:
+        _try_building(check, where, section)
+    return section
+
+
+def _existing_scenario(check: Checker, where: str, entries: dict[str, Any], model: Any) -> dict[str, Any]:
     source = _source(check, where, entries.pop("source", model))
     if source is None:
         check.problems.append(f"{where}.source: missing; name a saved model")
-    keys = [name for name in parameters(changed_scenario) if name != "scenario"]
-    for key in entries.keys() - {"kind", *keys}:
+    for key in entries.keys() - {"kind", *KEYS}:
         check.problems.append(
-            f"{where}.{key}: of a saved model's scenario, or one given as an object, only {', '.join(keys)} can be "
+            f"{where}.{key}: of a saved model's scenario, or one given as an object, only {', '.join(KEYS)} can be "
             f"changed; otherwise write the whole scenario, as in scenario.kind=wyner scenario.{key}=..."
         )
-    known = {key: value for key, value in entries.items() if key in keys}
+    known = {key: value for key, value in entries.items() if key in KEYS}
     return {"kind": EXISTING, "source": source} | check.options(where, known, changed_scenario)
 
 
+def _written_out(family: str, part: Any, section: dict[str, Any]) -> dict[str, Any]:
+    """The whole section of a scenario's channel or delays, with the keys of `section` in place of its own."""
+    changes = {canonical(key): value for key, value in section.items() if key != "kind"}
+    if part is None:
+        return changes
+    kind = next((name for name, builder in FAMILIES[family].kinds.items() if builder is type(part)), type(part))
+    return {"kind": kind} | kept_arguments(part, changes) | changes
+
+
+def _is_existing(section: Any) -> bool:
+    return isinstance(section, dict) and section.get("kind") == EXISTING
+
+
 def _codebook(check: Checker, data: Any) -> dict[str, Any] | None:
-    if not isinstance(data, dict) or data.get("kind") != EXISTING:
+    if not _is_existing(data):
         return check.section("codebook", "codebook", data)
     source = check.mapping("codebook", data, ["kind", "source"]).get("source")
     if source is None:
@@ -187,14 +225,15 @@ def _required(builder: Any) -> set[str]:
     return {name for name, each in parameters(builder).items() if each.default is each.empty}
 
 
-def _try_building(check: Checker, where: str, section: dict[str, Any] | None) -> None:
+def _try_building(check: Checker, where: str, section: dict[str, Any] | None) -> Scenario | None:
     """A scenario is cheap to build, so a wrong value can be reported together with a wrong key."""
     nested = tuple(f"{where}.{family}" for family in FAMILIES)
     if section is None or any(problem.startswith(nested) for problem in check.problems):
-        return
+        return None
     if all(section.get(name) is not None for name in _required(FAMILIES["scenario"].kinds[section["kind"]])):
         with check.at(where):
-            build("scenario", section, check.folder)
+            return build("scenario", section, check.folder)
+    return None
 
 
 def _check_options(config: dict[str, Any], check: Checker) -> None:

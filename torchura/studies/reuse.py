@@ -1,55 +1,13 @@
-"""Using what exists already, such as a saved model or its scenario, in another config."""
+"""Using a saved model in another config."""
 
 from collections.abc import Callable
 
-from torchura._core.checks import Array
-from torchura._core.errors import TorchuraError, warn
+from torchura._core.errors import warn
 from torchura.detectors.detector import Detector
 from torchura.detectors.transfer.weights import fits_any_network, transfer
 from torchura.studies.comparison import differences, same_sizes
-from torchura.system import Channel, Codebook, Delays, Scenario
-from torchura.system.scenario import noise_at, require_same_shape
-
-
-def changed_scenario(
-    scenario: Scenario,
-    *,
-    snr_db: float | None = None,
-    snr_rx_db: float | None = None,
-    noise_var: float | None = None,
-    gains: Array | None = None,
-    activity: Array | None = None,
-    codewords: Array | None = None,
-    length: int | None = None,
-    antennas: int | None = None,
-    channel: Channel | None = None,
-    delays: Delays | None = None,
-) -> Scenario:
-    """A scenario with the given values replaced. The noise is set by the transmit SNR, the received SNR, or itself."""
-    if [snr_db, snr_rx_db, noise_var].count(None) < 2:
-        raise TorchuraError("give only one of snr_db, snr_rx_db and noise_var")
-    sizes = {"codewords": codewords, "length": length, "antennas": antennas}
-    changes = sizes | {
-        "noise_var": noise_var,
-        "gains": gains,
-        "activity": activity,
-        "channel": channel,
-        "delays": delays,
-    }
-    scenario = scenario.replace(**{name: value for name, value in changes.items() if value is not None})
-    if snr_db is not None:
-        return scenario.replace(noise_var=noise_at("snr_db", snr_db, scenario.length))
-    if snr_rx_db is not None:
-        return scenario.replace(noise_var=_strongest_link(scenario) * noise_at("snr_rx_db", snr_rx_db, scenario.length))
-    return scenario
-
-
-def _strongest_link(scenario: Scenario) -> float:
-    """As `Scenario.from_positions` takes it: by the path loss, where the gains may since have been averaged."""
-    geometry = scenario.geometry
-    if geometry is None or geometry.path_loss is None:
-        return float(scenario.gains.max())
-    return float(geometry.gains(geometry.locations, geometry.path_loss).max())
+from torchura.system import Codebook, Scenario
+from torchura.system.scenario import require_same_shape
 
 
 def placed(

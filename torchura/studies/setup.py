@@ -17,11 +17,12 @@ from torchura.evaluation.measure import Interrupted, evaluate
 from torchura.evaluation.reports.report import Report
 from torchura.io.classes import searching
 from torchura.io.configs.build import build, build_arguments, load_value
+from torchura.io.configs.changes import changed_scenario
 from torchura.io.models import load
 from torchura.io.models.files import Allowed
 from torchura.io.slots.recordings import LabelledFile
 from torchura.studies.config import EXISTING, Source, changed, idle_keys, read_config, resolve_config
-from torchura.studies.reuse import changed_scenario, placed
+from torchura.studies.reuse import placed
 from torchura.system.codebooks.codebook import Codebook
 from torchura.system.codebooks.ensemble import Ensemble
 from torchura.system.scenario import Scenario
@@ -44,12 +45,13 @@ class Setup:
     ) -> None:
         problems: list[str] = []
         self._allow = [allow] if isinstance(allow, str) or callable(allow) else list(allow)
+        self._saved_scenarios: dict[str, Scenario] = {}  # shared with every variant, which then need not open the file
         self._adopt(*read_config(source, overrides, problems, training=training), problems)
 
     def _adopt(self, document: Any, folder: Path, problems: list[str]) -> None:
         self._document, self._folder = document, folder
         self._models: dict[str, Detector] = {}
-        self.config = resolve_config(document, folder, problems)
+        self.config = resolve_config(document, folder, problems, self._scenario_of)
         evaluation = self.config["evaluation"]
         if not self._has_recorded("test"):
             evaluation["slots"] = evaluation["slots"] or (
@@ -60,7 +62,7 @@ class Setup:
         """This experiment with some dotted keys of its config set, such as {"scenario.snr_db": -15}."""
         document = changed(self._document, changes.items())
         other = object.__new__(type(self))
-        other._allow = self._allow
+        other._allow, other._saved_scenarios = self._allow, self._saved_scenarios
         other._adopt(document, self._folder, idle_keys(document, changes))
         return other
 
@@ -99,10 +101,13 @@ class Setup:
         return SlotDataset(self.scenario, self.detector.codebook, options["slots"] or _DEFAULT_SLOTS, options["seed"])
 
     def recorded(self, split: Split) -> tuple[torch.Tensor, ...] | None:
-        """The slots that the `recorded` section names for a split, as (Y, X, active) or (Y, active); else None."""
+        """The slots that the `recorded` section names for a split, or None.
+
+        They are (Y, X, active), (Y, active), or (Y,) if the file has no labels. Calibration slots need labels.
+        """
         if not self._has_recorded(split):
             return None
-        return LabelledFile(**self.config["recorded"][split]).read(self.scenario, self.detector.codebook.energy.dtype)
+        return self._read(split, need_labels=split == "calibration")
 
     def evaluate(self, *, progress: bool = False, detector: Detector | None = None, **changes: Any) -> Report:
         """Measure the detector on the test slots, as `torchura evaluate` does.
@@ -115,11 +120,11 @@ class Setup:
         detector = self.detector if detector is None else detector
         options = self.config["evaluation"] | changes
         size, seed = options.pop("slots"), options.pop("seed")
-        slots: Any = self.recorded("test")
-        if slots is None:
-            slots = SlotDataset(self.scenario, detector.codebook, size, seed)
+        slots: Any
+        if self._has_recorded("test"):
+            slots = tuple(part[:size] for part in self._read("test", need_labels=True))
         else:
-            slots = tuple(part[:size] for part in slots)
+            slots = SlotDataset(self.scenario, detector.codebook, size, seed)
         if (calibration := self.recorded("calibration")) is not None:
             options["calibration"] = calibration
         try:
@@ -159,10 +164,15 @@ class Setup:
     def _scenario(self, section: dict[str, Any]) -> Scenario:
         if section["kind"] != EXISTING:
             return build("scenario", section, self._folder)
-        source = section["source"]
-        scenario = source if isinstance(source, Scenario) else self._opened(source).scenario
         changes = {name: value for name, value in section.items() if name not in ("kind", "source")}
-        return changed_scenario(scenario, **build_arguments(changes, self._folder))
+        return changed_scenario(self._scenario_of(section["source"]), **build_arguments(changes, self._folder))
+
+    def _scenario_of(self, source: Any) -> Scenario:
+        if not isinstance(source, str):
+            return source if isinstance(source, Scenario) else self._opened(source).scenario
+        if source not in self._saved_scenarios:
+            self._saved_scenarios[source] = self._opened(source).scenario
+        return self._saved_scenarios[source]
 
     def _codebook(self) -> Codebook:
         section = self.config["codebook"] or {"kind": "gaussian"}
@@ -200,6 +210,10 @@ class Setup:
     @property
     def _precision(self) -> torch.dtype | None:
         return {32: torch.float32, 64: torch.float64}.get(self.config["precision"])
+
+    def _read(self, split: Split, *, need_labels: bool) -> tuple[torch.Tensor, ...]:
+        file = LabelledFile(**self.config["recorded"][split])
+        return file.read(self.scenario, self.detector.codebook.energy.dtype, need_labels=need_labels)
 
     def _has_recorded(self, split: Split) -> bool:
         return (self.config["recorded"] or {}).get(split) is not None

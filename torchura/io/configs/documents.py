@@ -1,6 +1,7 @@
 """YAML as plain data, within limits, and dotted overrides of it."""
 
 import re
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -149,18 +150,29 @@ def parse_override(text: str, problems: list[str]) -> tuple[str, Any]:
     return key.strip(), parse_document(value, f"the override of {key}", problems)
 
 
-def with_value(document: Any, key: str, value: Any) -> Any:
+def with_value(document: Any, key: str, value: Any, absent: Mapping[str, Any]) -> Any:
     """A copy of a document with one dotted key set.
 
     A section given as just its kind, or its file, keeps that. In a list of sections, the key is set in each.
+    A section that is not there starts empty, or as `absent` has it.
     """
     if key.count(".") >= MOST_DEPTH:
         raise TorchuraError(f"the key {key[:40]}... is deeper than the limit of {MOST_DEPTH}")
     if isinstance(document, list) and document and all(isinstance(each, dict | str) for each in document):
-        return [with_value(each, key, value) for each in document]
+        return [with_value(each, key, value, absent) for each in document]
     head, _, rest = key.partition(".")
     content = dict(document) if isinstance(document, dict) else {}
     if isinstance(document, str) or callable(document):
         content = {"file" if is_array_file(str(document)) else "kind": document}
     name = next((name for name in content if name.lower() == head.strip().lower()), head.strip())
-    return content | {name: with_value(content.get(name), rest, value) if rest else value}
+    section = absent.get(name.lower()) if content.get(name) is None else content[name]
+    return content | {name: with_value(section, rest, value, absent) if rest else value}
+
+
+def flattened(nested: Mapping[str, Any]) -> dict[str, Any]:
+    """Nested keys as dotted ones. An override such as sweep.grid.scenario.antennas=[1,2] arrives nested."""
+    flat = {}
+    for key, value in nested.items():
+        inner = flattened(value) if isinstance(value, Mapping) else None
+        flat |= {key: value} if inner is None else {f"{key}.{name}": item for name, item in inner.items()}
+    return flat

@@ -63,10 +63,10 @@ class Checker:
             return {}
         entries, spellings = {}, {name.lower(): name for name in known or ()}
         for key, value in (data or {}).items():
-            name = key if known is None else spellings.get(_canonical(key))
+            name = key if known is None else spellings.get(canonical(key))
             path = f"{where}.{key}" if where else key
             if name is None:
-                self.problems.append(f"{path}: unknown key; {suggestion(_canonical(key), known or ())}")
+                self.problems.append(f"{path}: unknown key; {suggestion(canonical(key), known or ())}")
             elif name in entries:
                 self.problems.append(f"{path}: duplicate key")
             else:
@@ -80,10 +80,10 @@ class Checker:
         """
         kinds = FAMILIES[family].kinds
         entries = self.mapping(where, {"kind": data} if isinstance(data, str) or callable(data) else data, None)
-        kind = next((entries.pop(key) for key in list(entries) if _canonical(key) == "kind"), next(iter(kinds)))
+        kind = next((entries.pop(key) for key in list(entries) if canonical(key) == "kind"), next(iter(kinds)))
         with self.at(f"{where}.kind"):
             foreign = is_foreign(family, kind)
-            kind = kind if foreign else _canonical(kind)
+            kind = kind if foreign else canonical(kind)
             return {"kind": kind} | self.options(where, entries, builder(family, kind, self.folder), foreign=foreign)
         return None
 
@@ -145,7 +145,7 @@ class Checker:
 
     def _array(self, where: str, name: str, value: Any) -> Any:
         """Numbers stay as they are, and a file becomes the arguments of `read_array`."""
-        if name == "noise_schedule" and _canonical(value) == PREDICTED:
+        if name == "noise_schedule" and canonical(value) == PREDICTED:
             return PREDICTED
         if isinstance(value, str | dict):
             source = self.options(where, {"file": value} if isinstance(value, str) else value, read_array)
@@ -156,7 +156,7 @@ class Checker:
 def is_foreign(family: str, kind: Any) -> bool:
     """Whether a kind names something of the user's."""
     is_path = isinstance(kind, str) and ("." in kind or ":" in kind) and not is_array_file(kind)
-    return FAMILIES[family].base is not None and (is_path or callable(kind))
+    return callable(kind) or (is_path and FAMILIES[family].base is not None)
 
 
 def builder(family: str, kind: Any, folder: Path) -> Callable[..., Any]:
@@ -178,7 +178,7 @@ def takes_array(parameter: inspect.Parameter) -> bool:
     return any(parameter.annotation in (each, each | None) for each in (Array, Tensor, np.ndarray))
 
 
-def _canonical(word: Any) -> str:
+def canonical(word: Any) -> str:
     return str(word).strip().lower().replace("-", "_").replace(" ", "_")
 
 
@@ -190,8 +190,8 @@ def _validated(parameter: inspect.Parameter, value: Any) -> Any:
     if isinstance(value, bool) and bool not in options:
         raise TorchuraError(f"expected a number or a word, got {value}")
     if "Literal" in str(annotation):
-        value = {_canonical(key): item for key, item in value.items()} if isinstance(value, dict) else value
-        value = _canonical(value) if isinstance(value, str) else value
+        value = {canonical(key): item for key, item in value.items()} if isinstance(value, dict) else value
+        value = canonical(value) if isinstance(value, str) else value
     if type(value) is int and annotation in (str, str | None):
         return str(value)  # such as the variable 0 of a list of tensors
     try:

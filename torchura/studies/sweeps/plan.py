@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import torch
 
 from torchura._core.errors import TorchuraError
-from torchura.io.configs.documents import unquoted
+from torchura.io.configs.documents import flattened, unquoted
 from torchura.studies.config import EXISTING, is_model
 from torchura.studies.experiment import Experiment
 from torchura.system import Codebook, Scenario
@@ -28,23 +28,19 @@ def grid_of(key: str | None, values: Iterable[Any] | None, grid: Mapping[str, An
         raise TorchuraError(
             "sweep: missing a key or its values; give both, as in sweep.key=scenario.snr_db 'sweep.values=[-15,-10]'"
         )
-    axes = dict(_flattened({**({} if key is None else {key: values}), **(grid or {})}))
+    given = flattened({**({} if key is None else {key: values}), **(grid or {})})
+    axes = {name: _listed(name, each) for name, each in given.items()}
     if (size := math.prod(map(len, axes.values()))) > _MOST_POINTS:
         raise TorchuraError(f"the sweep has {size:,} points, beyond the limit of {_MOST_POINTS:,}")
     return axes
 
 
-def _flattened(grid: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, list[Any]]]:
-    """An override such as sweep.grid.scenario.antennas=[1,2] arrives nested."""
-    for key, values in grid.items():
-        if isinstance(values, Mapping):
-            yield from _flattened(values, f"{prefix}{key}.")
-        elif isinstance(values, str) or not isinstance(values, Iterable):
-            raise TorchuraError(f"the values of {prefix}{key} must be a list, got {values!r:.60}")
-        elif listed := list(itertools.islice(values, _MOST_POINTS + 1)):
-            yield f"{prefix}{key}", [unquoted(each.tolist() if hasattr(each, "tolist") else each) for each in listed]
-        else:
-            raise TorchuraError(f"sweep.values is empty for {prefix}{key}")
+def _listed(key: str, values: Any) -> list[Any]:
+    if isinstance(values, str) or not isinstance(values, Iterable):
+        raise TorchuraError(f"the values of {key} must be a list, got {values!r:.60}")
+    if not (listed := list(itertools.islice(values, _MOST_POINTS + 1))):
+        raise TorchuraError(f"sweep.values is empty for {key}")
+    return [unquoted(each.tolist() if hasattr(each, "tolist") else each) for each in listed]
 
 
 def plan(experiment: Experiment, grid: dict[str, list[Any]], detectors: Any) -> list[Planned]:

@@ -16,7 +16,6 @@ from torchura.evaluation.own_metrics import Extra
 from torchura.evaluation.reports.report import Report
 from torchura.io.classes import split_path
 from torchura.io.models.files import Allowed
-from torchura.studies.comparison import same_codebook
 from torchura.studies.config import Source
 from torchura.studies.experiment import Experiment
 from torchura.studies.folders import claimed
@@ -25,6 +24,7 @@ from torchura.studies.sweeps.plan import Planned, grid_of, plan
 from torchura.studies.sweeps.points import Point
 from torchura.studies.sweeps.rows import SWEEP_FILE, Rows
 from torchura.system import Codebook
+from torchura.system.codebooks.comparison import same_codebook
 
 
 def sweep(
