@@ -8,8 +8,8 @@ import torchura as ura
 from tests.helpers import assert_close
 from tests.training.parts import ONE_STEP, SCENARIO, AtStep, shared
 from torchura.training import TrainingOptions, train
-from torchura.training.decoupled import denoised_along_state_evolution
-from torchura.training.networks import Networks
+from torchura.training.data.networks import Networks
+from torchura.training.objectives.decoupled import denoised_along_state_evolution
 
 WYNER = ura.scenarios.wyner(0, length=32, codewords=16)
 

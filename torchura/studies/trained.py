@@ -33,9 +33,9 @@ def train_and_compare(
 
     `parts` are the user's own, for `train`: `loss`, `optimizer`, `callbacks`, `loggers`, `data`, `validation_data`.
     """
-    from torchura.training.checkpoints import CHECKPOINT_FILE
-    from torchura.training.cluster import place
     from torchura.training.module import require_trainable
+    from torchura.training.resuming.checkpoints import CHECKPOINT_FILE
+    from torchura.training.trainer.placement import place
 
     config, detector = experiment.config, require_trainable(experiment.detector)
     # What would fail after the training must fail before it.

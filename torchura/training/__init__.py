@@ -4,10 +4,10 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from torchura.training.data import SlotDataModule
-    from torchura.training.losses import channel_loss, detection_loss
+    from torchura.training.data.datamodule import SlotDataModule
     from torchura.training.metrics import NMSE, FalseAlarmRate, MissedDetectionRate
     from torchura.training.module import DetectorModule
+    from torchura.training.objectives.losses import channel_loss, detection_loss
     from torchura.training.options import TrainingOptions
     from torchura.training.run import train
 
@@ -24,9 +24,9 @@ __all__ = [
 ]
 
 _HOMES = {
-    "SlotDataModule": "data",
-    "channel_loss": "losses",
-    "detection_loss": "losses",
+    "SlotDataModule": "data.datamodule",
+    "channel_loss": "objectives.losses",
+    "detection_loss": "objectives.losses",
     "NMSE": "metrics",
     "FalseAlarmRate": "metrics",
     "MissedDetectionRate": "metrics",

@@ -12,7 +12,7 @@ from torchura._core.errors import TorchuraError
 from torchura._core.tensors import row_energy
 from torchura.detectors.estimate import Estimate, row_thresholds
 from torchura.system.scenario import Scenario
-from torchura.training.losses import as_labels
+from torchura.training.objectives.losses import as_labels
 
 
 class _Ratio(Metric):

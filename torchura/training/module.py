@@ -20,13 +20,13 @@ from torchura.evaluation.intervals import Ratio
 from torchura.evaluation.tally import Tally, count_batch
 from torchura.system.simulation.slots import Slot
 from torchura.training import dashboard
-from torchura.training.batches import Batch, Drawn, received
-from torchura.training.data import SlotDataModule
-from torchura.training.decoupled import denoised_along_state_evolution, suited_to
-from torchura.training.losses import Loss, has_channels, weighted_loss
-from torchura.training.optimizers import OptimizerFactory, make_optimizer, make_scheduler
+from torchura.training.data.batches import Batch, Drawn, received
+from torchura.training.data.datamodule import SlotDataModule
+from torchura.training.objectives.decoupled import denoised_along_state_evolution, suited_to
+from torchura.training.objectives.losses import Loss, has_channels, weighted_loss
+from torchura.training.optimization.optimizers import OptimizerFactory, make_optimizer, make_scheduler
+from torchura.training.optimization.schedules import Schedule
 from torchura.training.options import TrainingOptions, require_options
-from torchura.training.schedules import Schedule
 
 # How torch words the failure of a second derivative.
 _SECOND_DERIVATIVE = ("differentiate twice", "derivative for", "double backward", "double-backward")

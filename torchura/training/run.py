@@ -21,17 +21,17 @@ from torchura.detectors.detector import Detector
 from torchura.detectors.transfer.weights import sharing_weights
 from torchura.evaluation.recorded import Recorded
 from torchura.system.scenario import require_same_shape
-from torchura.training.callbacks import Checkpointing, Progress, Stopped
-from torchura.training.checkpoints import CHECKPOINT_FILE, Checkpoints
-from torchura.training.cluster import Placement, no_script, place, trainer_arguments
-from torchura.training.data import SlotDataModule
-from torchura.training.fitting import fit_mixtures
-from torchura.training.identity import Identity
-from torchura.training.losses import Loss
+from torchura.training.data.datamodule import SlotDataModule
+from torchura.training.data.networks import ScenarioSource
 from torchura.training.module import DetectorModule, require_trainable
-from torchura.training.networks import ScenarioSource
-from torchura.training.optimizers import OptimizerFactory, make_optimizer
+from torchura.training.objectives.losses import Loss
+from torchura.training.objectives.mixture_fit import fit_mixtures
+from torchura.training.optimization.optimizers import OptimizerFactory, make_optimizer
 from torchura.training.options import TrainingOptions, require_options
+from torchura.training.resuming.checkpoints import CHECKPOINT_FILE, Checkpoints
+from torchura.training.resuming.identity import Identity
+from torchura.training.trainer.callbacks import Checkpointing, Progress, Stopped
+from torchura.training.trainer.placement import Placement, no_script, place, trainer_arguments
 
 _LOG_FOLDER = "tensorboard"
 

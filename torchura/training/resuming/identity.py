@@ -15,10 +15,10 @@ from torchura.evaluation.recorded import RecordedSlots
 from torchura.system.codebooks.codebook import Codebook
 from torchura.system.scenario import Scenario
 from torchura.system.simulation.slots import Slot, draw_channels
-from torchura.training.batches import Drawn
-from torchura.training.data import SlotDataModule
-from torchura.training.fingerprints import Fingerprint, differences, digest, fingerprint
-from torchura.training.losses import Loss, has_channels
+from torchura.training.data.batches import Drawn
+from torchura.training.data.datamodule import SlotDataModule
+from torchura.training.objectives.losses import Loss, has_channels
+from torchura.training.resuming.fingerprints import Fingerprint, differences, digest, fingerprint
 
 _Parts: TypeAlias = dict[str, Fingerprint]
 

@@ -16,8 +16,8 @@ from torchura.system.codebooks.codebook import Codebook
 from torchura.system.scenario import Scenario
 from torchura.system.simulation.draws import Draw, Slot, draw_slots, receive
 from torchura.system.simulation.slots import Split, Transmission
-from torchura.training.losses import as_labels
-from torchura.training.networks import Networks
+from torchura.training.data.networks import Networks
+from torchura.training.objectives.losses import as_labels
 
 _SHUFFLE = 2  # the index of the orders within the stream of training slots; `Networks` has 1
 

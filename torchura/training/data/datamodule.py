@@ -10,8 +10,8 @@ from torch.utils.data import DataLoader, DistributedSampler
 from torchura._core.errors import TorchuraError
 from torchura.evaluation.recorded import Recorded, RecordedSlots
 from torchura.system.codebooks.codebook import Codebook
-from torchura.training.batches import RecordedBatches, SimulatedBatches, Ticket
-from torchura.training.networks import Networks, ScenarioSource
+from torchura.training.data.batches import RecordedBatches, SimulatedBatches, Ticket
+from torchura.training.data.networks import Networks, ScenarioSource
 from torchura.training.options import TrainingOptions, require_options
 
 _HELD_OUT_SHARE = 0.1

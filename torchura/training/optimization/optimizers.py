@@ -9,8 +9,8 @@ from torch.optim.lr_scheduler import LambdaLR
 
 from torchura._core.errors import TorchuraError
 from torchura.detectors.detector import Detector
+from torchura.training.optimization.schedules import Schedule
 from torchura.training.options import TrainingOptions
-from torchura.training.schedules import Schedule
 
 OptimizerFactory: TypeAlias = Callable[[list[nn.Parameter]], Optimizer]
 

@@ -10,7 +10,7 @@ from torchura.denoisers.mixture import GaussianMixture
 from torchura.detectors.detector import Detector
 from torchura.evaluation.recorded import RecordedSlots
 from torchura.system.simulation.slots import draw_channels
-from torchura.training.data import SlotDataModule
+from torchura.training.data.datamodule import SlotDataModule
 
 
 def fit_mixtures(detector: Detector, slots: SlotDataModule) -> None:

@@ -9,7 +9,7 @@ from lightning.pytorch.plugins.io import TorchCheckpointIO
 from torchura._core.errors import TorchuraError, warn
 from torchura._core.files import atomic, check_header, header
 from torchura.io.arrays.containers import load_tensors
-from torchura.training.identity import Identity
+from torchura.training.resuming.identity import Identity
 
 CHECKPOINT_FILE = "checkpoint.ckpt"
 _VERSION = 2

@@ -14,7 +14,7 @@ from torchura.detectors.detector import Detector
 from torchura.detectors.estimate import Estimate
 from torchura.system.codebooks.tapped import tapped
 from torchura.system.simulation.slots import Slot
-from torchura.training.losses import has_channels
+from torchura.training.objectives.losses import has_channels
 from torchura.training.options import TrainingOptions
 
 _LEAST_USERS = 32  # at one noise level: the logarithm of an error over fewer users is too noisy a loss

@@ -1,0 +1,1 @@
+"""The slots that training sees: simulated or recorded, and on which networks."""

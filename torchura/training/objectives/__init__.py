@@ -1,0 +1,1 @@
+"""What training minimises, with the true channels or without them."""

@@ -1,0 +1,1 @@
+"""The optimiser, and what each step trains at which rate."""

@@ -1,0 +1,1 @@
+"""What `train` gives to Lightning's Trainer: its devices, processes and callbacks."""
