@@ -1,3 +1,7 @@
-"""Long messages, sent as one codeword in each slot of a frame."""
+"""Long messages: an outer code over the slots of a frame, its decoder, and simulated frames."""
 
-__all__: list[str] = []
+from torchura.messages.decoder import MessageDecoder, MessageList
+from torchura.messages.frames import Frame, FrameDataset, frame_scenario
+from torchura.messages.tree_code import TreeCode
+
+__all__ = ["Frame", "FrameDataset", "MessageDecoder", "MessageList", "TreeCode", "frame_scenario"]
