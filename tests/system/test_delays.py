@@ -29,7 +29,7 @@ def test_y_is_the_sum_over_users_and_paths(spread):
     scenario = cell_free(channel=ura.Fading(spread=spread, collisions=spread))
     slots, rate = slots_of(scenario), 64 * 120e3
     draw = slots.draw([2])
-    (rows, _), (paths, shifts) = draw.senders, draw.arrivals
+    (rows, _), (paths, shifts, _) = draw.senders, draw.arrivals
     delay = scenario.delays.paths[:, None] * rate + shifts[:, None, :]
     response = (paths * torch.exp(-2j * math.pi * torch.arange(64.0).double()[:, None, None, None] * delay / 64)).sum(2)
     assert_close(slots[2].y, (slots.codebook.matrix[:, rows, None] * response).sum(1) + draw.noise[0], 1e-9)

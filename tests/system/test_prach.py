@@ -27,7 +27,7 @@ def test_preambles_are_the_standards(root_index, shift, preamble, symbols):
 
 
 def test_roots_follow_the_logical_order_and_wrap():
-    for length in (139, 839):
+    for length in (139, 571, 839, 1151):
         assert logical_roots(length).sort().values.tolist() == list(range(1, length))
     assert PRACHCodebook(occasion(codewords=4), root_index=136, shift=0).roots.tolist() == [69, 70, 1, 138]
     assert logical_roots(839)[[0, 1, 22, 837]].tolist() == [129, 710, 1, 610]
@@ -42,7 +42,8 @@ def test_shifts_of_a_root_are_orthogonal_and_other_roots_are_evenly_correlated()
 @pytest.mark.parametrize(
     ("sizes", "options", "message"),
     [
-        ({"length": 128}, {}, "139 or 839"),
+        ({"length": 128}, {}, "139, 571, 839 or 1151"),
+        ({}, {"shift": 15, "restricted": True}, "only length 839"),
         ({}, {"root_index": 138}, "at most 137"),
         ({}, {"shift": 140}, "at most the length"),
         ({"codewords": 139}, {}, "has 138 preambles"),
@@ -51,6 +52,27 @@ def test_shifts_of_a_root_are_orthogonal_and_other_roots_are_evenly_correlated()
 def test_what_the_standard_lacks_is_refused(sizes, options, message):
     with pytest.raises(ura.TorchuraError, match=message):
         PRACHCodebook(occasion(**sizes), **options)
+
+
+@pytest.mark.parametrize(("root_index", "shift"), [(384, 15), (100, 22), (700, 18), (0, 237), (450, 36)])
+def test_a_carrier_error_of_one_subcarrier_moves_no_restricted_preamble_into_a_window(root_index, shift):
+    codebook = PRACHCodebook(occasion(length=839), root_index, shift, restricted=True)
+    for root in codebook.roots.unique():
+        preambles = codebook.matrix[:, codebook.roots == root]
+        for error in (-1, 1):
+            correlation = torch.fft.ifft(preambles.conj()[:, :, None] * preambles.roll(error, 0)[:, None], dim=0)
+            assert 839 * correlation[torch.arange(1 - shift, shift)].abs().max() < 1e-3
+
+
+# The root and the cyclic shift of a preamble, from srsRAN's generator.
+@pytest.mark.parametrize(
+    ("root_index", "shift", "preamble", "root", "cyclic_shift"),
+    [(384, 15, 37, 19, 15), (100, 22, 9, 721, 0), (700, 18, 21, 521, 410)],
+)
+def test_restricted_preambles_are_the_standards(root_index, shift, preamble, root, cyclic_shift):
+    codeword = PRACHCodebook(occasion(length=839), root_index, shift, restricted=True).matrix[:, preamble]
+    n = torch.arange(839.0, dtype=torch.float64) + cyclic_shift
+    assert_close(839 * torch.fft.ifft(codeword), torch.exp(-1j * torch.pi * root * n * (n + 1) / 839), rtol=1e-5)
 
 
 def test_doubtful_shifts_get_a_warning():

@@ -31,7 +31,20 @@ def wyner(
     channel: Channel | None = None,
     delays: Delays | None = None,
 ) -> Scenario:
-    """The paper's two locations and two radio units, with gains [[1, crosstalk], [crosstalk, 1]]."""
+    """Two locations and two radio units, with gains [[1, crosstalk], [crosstalk, 1]].
+
+    It is the small example of Çakmak, Gkiouzepi, Opper and Caire, "Joint Message Detection and Channel Estimation for
+    Unsourced Random Access in Cell-Free User-Centric Wireless Networks", arXiv:2304.12290.
+
+    Args:
+        snr_db: The SNR of one symbol at one antenna, over a link of gain 1.
+        crosstalk: The linear gain from a location to the other one's radio unit.
+        activity, codewords, length, antennas, real, channel, delays: As for `Scenario`.
+
+    Example:
+        >>> ura.scenarios.wyner(crosstalk=0.25).gains.tolist()
+        [[1.0, 0.25], [0.25, 1.0]]
+    """
     crosstalk = number("crosstalk", crosstalk, 0)
     gains = [[1, crosstalk], [crosstalk, 1]]
     noise_var = noise_at("snr_db", snr_db, length)
@@ -49,9 +62,15 @@ def hexagonal(
     channel: Channel | None = None,
     delays: Delays | None = None,
 ) -> Scenario:
-    """The paper's 16 triangular locations and 12 radio units on a torus, with gains [16, 12].
+    """16 triangular locations and 12 radio units on a torus, after the large example of the paper that `wyner` cites.
 
-    `snr_rx_db` is the SNR from the centre of a triangle at one of its corners.
+    Args:
+        snr_rx_db: The SNR from the centre of a triangle at one of its corners.
+        activity, codewords, length, antennas, real, channel, delays: As for `Scenario`.
+
+    Example:
+        >>> ura.scenarios.hexagonal().gains.shape
+        torch.Size([16, 12])
     """
     radio_units = [(_SIDE * (i + j % 2 / 2), j * _HEIGHT) for j in range(3) for i in range(4)]
     tiles = torch.tensor([_triangle(j, k) for j in range(2) for k in range(8)], dtype=torch.float64)
@@ -85,8 +104,18 @@ def spread(
 ) -> Scenario:
     """The hexagonal geometry with a short code and shadowed users anywhere in their tiles.
 
-    No single gain describes a location here, so learning pays. `assume` chooses the gains [16, 12] that an
-    untrained detector uses: each location's true mean, or the gain at its centre. The slots are the same.
+    No single gain describes a location here, so learning pays.
+
+    Args:
+        snr_rx_db: As for `hexagonal`.
+        shadowing_db: The standard deviation of each link's shadowing.
+        assume: The gains [16, 12] that an untrained detector uses: each location's true mean, or the gain at its
+            centre. The slots are the same.
+        activity, codewords, length, antennas, real, delays: As for `Scenario`.
+
+    Example:
+        >>> ura.scenarios.spread(assume="centroid").total_codewords
+        1024
     """
     channel = Fading(spread=True, shadowing_db=shadowing_db)
     centred = hexagonal(
@@ -116,8 +145,16 @@ def prach(
 ) -> Scenario:
     """A crowded 5G random-access occasion at one radio unit, for a `PRACHCodebook`.
 
-    `snr_db` is the SNR on one subcarrier at one antenna. By default users have 6 dB of shadowing, the paths of
-    TDLC300, and timing offsets of up to 10 samples. The subcarriers are 30 kHz apart, or 1.25 kHz at length 839.
+    By default users have 6 dB of shadowing, the paths of TDLC300, and timing offsets of up to 10 samples. The
+    subcarriers are 30 kHz apart, or 1.25 kHz at length 839.
+
+    Args:
+        snr_db: The SNR on one subcarrier at one antenna.
+        activity, codewords, length, antennas, channel, delays: As for `Scenario`.
+
+    Example:
+        >>> ura.scenarios.prach().taps
+        23
     """
     noise_var = noise_at("snr_db", snr_db, length)
     spacing = 1.25e3 if length == 839 else 30e3

@@ -1,13 +1,11 @@
 """The paths by which the users of a slot arrive, from which the simulator builds Y."""
 
-import math
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchura._core.tensors import real_dtype
-from torchura.system.channels.delays import phases
+from torchura.system.channels.delays import Delays, carrier_turns, phases
 from torchura.system.channels.tap_basis import path_taps
 from torchura.system.scenario import Scenario
 
@@ -20,10 +18,12 @@ class Arrivals(NamedTuple):
     Attributes:
         paths: [J, P, F], the coefficient of each path at each antenna.
         shifts: [J, B or 1], how many samples late all of a user's paths are at each radio unit.
+        carrier_errors: [J], in subcarriers.
     """
 
     paths: Tensor
     shifts: Tensor
+    carrier_errors: Tensor
 
     def taps(self, scenario: Scenario) -> Tensor:
         """[J, D·F], each user's frequency response projected on the taps."""
@@ -35,22 +35,23 @@ class Arrivals(NamedTuple):
         ]
         return torch.cat(blocks)
 
-    def signal(self, codewords: Tensor, path_phases: Tensor) -> Tensor:
+    def signal(self, delays: Delays, codewords: Tensor, path_phases: Tensor) -> Tensor:
         """[L, F], what arrives if the users send `codewords` [L, J], given the phases [P, L] of the paths."""
         late = phases(self.shifts.mT, len(codewords)).to(self.paths.dtype) * codewords.mT
+        if delays.frequency_spread and len(self.paths):
+            by_user = torch.einsum("jpbm,pl,bjl->jlbm", self._by_unit(), path_phases, late).flatten(2)
+            return _turned(by_user, self.carrier_errors).sum(0)
         by_path = torch.einsum("bjl,jpbm->blpm", late, self._by_unit())
-        return torch.einsum("blpm,pl->lbm", by_path, path_phases).flatten(1)
+        total = torch.einsum("blpm,pl->lbm", by_path, path_phases).flatten(1)
+        return (
+            _turned(total[None], self.carrier_errors[:1])[0] if delays.frequency_offset and len(self.paths) else total
+        )
 
     def _by_unit(self) -> Tensor:
         return self.paths.unflatten(2, (self.shifts.shape[1], self.paths.shape[2] // self.shifts.shape[1]))
 
 
-def with_frequency_offset(scenario: Scenario, signal: Tensor) -> Tensor:
-    """Subcarriers [..., L, F] after a carrier offset, which turns the phase steadily through the symbol."""
-    delays = scenario.delays
-    if delays is None or not delays.frequency_offset:
-        return signal
-    # The phase is zero in the middle of the symbol, so that the channel keeps its meaning.
-    time = (torch.arange(scenario.length, dtype=real_dtype(signal), device=signal.device) + 0.5) / scenario.length - 0.5
-    turn = torch.exp(2j * math.pi * delays.frequency_offset / (delays.subcarrier_spacing or 1) * time)
-    return torch.fft.fft(torch.fft.ifft(signal, dim=-2) * turn[:, None], dim=-2)
+def _turned(signals: Tensor, errors: Tensor) -> Tensor:
+    """Subcarriers [J, L, F] after the carrier errors [J]."""
+    turns = carrier_turns(errors, signals.shape[1]).to(signals.dtype)
+    return torch.fft.fft(torch.fft.ifft(signals, dim=1) * turns[..., None], dim=1)

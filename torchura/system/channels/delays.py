@@ -14,6 +14,7 @@ _WHOLE = 1e-9  # in samples; converting from seconds leaves a whole delay this c
 # TDLC300 of 3GPP TS 38.104, annex G.
 _TDLC300_NS = (0, 65, 70, 190, 195, 200, 240, 325, 520, 1045, 1510, 2595)
 _TDLC300_DB = (-6.9, 0.0, -7.7, -2.5, -2.4, -9.9, -8.0, -6.6, -7.1, -13.0, -14.2, -16.0)
+_WIDEST_SPREAD = 4  # subcarriers; a high-speed train has about one, so more is a mistake of units
 _EXPONENTIAL_REACH = 5.0  # in decay constants; less than 1% of the power comes later
 
 
@@ -33,15 +34,19 @@ class Delays:
         subcarrier_spacing: In Hz.
         propagation: Add the time that light takes from the user to each radio unit. This applies if the
             spacing is given and the scenario has positions, which are then in metres.
-        frequency_offset: The error of the users' carrier, in Hz if the spacing is given and otherwise in
+        frequency_offset: A carrier error common to all users, in Hz if the spacing is given and otherwise in
             subcarriers. Only the simulator knows of it.
+        frequency_spread: Each user has a further carrier error of its own, uniform within ± this, in the same
+            units. `MatchingPursuit` models it.
         leakage: The share of the mean power that the taps may leave out. A smaller one takes more taps.
 
     Example:
-        >>> import torchura as ura
-        >>> ura.scenarios.wyner(length=128, delays=Delays(paths=[0, 0.3, 2.2], powers=[1, 0.5, 0.1], latest=10)).taps
+        >>> delays = ura.Delays(paths=[0, 0.3, 2.2], powers=[1, 0.5, 0.1], latest=10)
+        >>> ura.scenarios.wyner(length=128, delays=delays).taps
         15
     """
+
+    frequency_spread = 0.0  # for a subclass that was saved without one
 
     def __init__(
         self,
@@ -53,6 +58,7 @@ class Delays:
         subcarrier_spacing: float | None = None,
         propagation: bool = True,
         frequency_offset: float = 0.0,
+        frequency_spread: float = 0.0,
         leakage: float = 1e-4,
     ) -> None:
         self.paths = _per_path("paths", paths)
@@ -72,6 +78,7 @@ class Delays:
         )
         self.propagation = bool(propagation)
         self.frequency_offset = number("frequency_offset", frequency_offset)
+        self.frequency_spread = number("frequency_spread", frequency_spread, 0)
         self.leakage = number("leakage", leakage, 1e-12, 0.5)
 
     @classmethod
@@ -83,9 +90,13 @@ class Delays:
         earliest: float = 0.0,
         propagation: bool = True,
         frequency_offset: float = 0.0,
+        frequency_spread: float = 0.0,
         leakage: float = 1e-4,
     ) -> "Delays":
-        """3GPP's TDLC300: 12 paths within 2.6 µs, with an rms delay spread of 300 ns. Times are in seconds."""
+        """TDLC300 of 3GPP TS 38.104, annex G: 12 paths within 2.6 µs, with an rms delay spread of 300 ns.
+
+        The arguments are as for `Delays`, and times are in seconds.
+        """
         return cls(
             [1e-9 * delay for delay in _TDLC300_NS],
             [10 ** (level / 10) for level in _TDLC300_DB],
@@ -94,6 +105,7 @@ class Delays:
             subcarrier_spacing=number("subcarrier_spacing", subcarrier_spacing),
             propagation=propagation,
             frequency_offset=frequency_offset,
+            frequency_spread=frequency_spread,
             leakage=leakage,
         )
 
@@ -108,9 +120,13 @@ class Delays:
         subcarrier_spacing: float | None = None,
         propagation: bool = True,
         frequency_offset: float = 0.0,
+        frequency_spread: float = 0.0,
         leakage: float = 1e-4,
     ) -> "Delays":
-        """`count` evenly spaced paths whose power falls exponentially, with this rms `delay_spread`."""
+        """`count` evenly spaced paths whose power falls exponentially, with this rms `delay_spread`.
+
+        The other arguments are as for `Delays`.
+        """
         steps = torch.linspace(0, _EXPONENTIAL_REACH, whole("count", count, 2), dtype=torch.float64)
         powers = (-steps).softmax(0)
         rms = (powers @ (steps - powers @ steps).square()).sqrt()
@@ -122,14 +138,15 @@ class Delays:
             subcarrier_spacing=subcarrier_spacing,
             propagation=propagation,
             frequency_offset=frequency_offset,
+            frequency_spread=frequency_spread,
             leakage=leakage,
         )
 
     def __repr__(self) -> str:
         unit = "samples" if self.subcarrier_spacing is None else "s"
         options = [f"{len(self.paths)} path{'s' * (len(self.paths) > 1)} up to {self.paths.max():.3g} {unit}"]
-        names = ("earliest", "latest", "subcarrier_spacing", "frequency_offset")
-        options += [f"{name}={vars(self)[name]:.4g}" for name in names if vars(self)[name]]
+        names = ("earliest", "latest", "subcarrier_spacing", "frequency_offset", "frequency_spread")
+        options += [f"{name}={getattr(self, name):.4g}" for name in names if getattr(self, name)]
         return f"Delays({', '.join(options)})"
 
     def check(self, scenario: Network) -> None:
@@ -143,6 +160,11 @@ class Delays:
             raise TorchuraError(
                 f"the delays reach {span:.4g} samples, but {scenario.length} subcarriers can only tell delays "
                 f"below {scenario.length} apart{hint}"
+            )
+        if (spread := self._in_subcarriers(self.frequency_spread)) > _WIDEST_SPREAD:
+            raise TorchuraError(
+                f"frequency_spread is {spread:.4g} subcarriers, and may be at most {_WIDEST_SPREAD}; it is in Hz only "
+                "if a subcarrier_spacing is given"
             )
 
     def path_delays(self, scenario: Network) -> Tensor:
@@ -175,6 +197,9 @@ class Delays:
         delays = self.path_delays(scenario) + self.offset_range(scenario)[0]
         return bool((delays - delays.round()).abs().max() < _WHOLE)
 
+    def _in_subcarriers(self, frequency: float) -> float:
+        return frequency / (self.subcarrier_spacing or 1)
+
     def _samples_per_unit(self, scenario: Network) -> float:
         return 1.0 if self.subcarrier_spacing is None else scenario.length * self.subcarrier_spacing
 
@@ -183,6 +208,15 @@ def phases(delays: Tensor, length: int) -> Tensor:
     """exp(−2πi·lτ/L) on each subcarrier l, [..., L], for delays τ [...] in samples."""
     angle = delays[..., None] * (-2 * math.pi / length * torch.arange(length, dtype=delays.dtype, device=delays.device))
     return torch.complex(angle.cos(), angle.sin())
+
+
+def carrier_turns(errors: Tensor, length: int) -> Tensor:
+    """What carrier errors [...], in subcarriers, multiply the L samples of a symbol by: [..., L].
+
+    The phase is zero in the middle of the symbol, so that the channel keeps its meaning.
+    """
+    time = (torch.arange(length, dtype=errors.dtype, device=errors.device) + 0.5) / length - 0.5
+    return torch.exp(2j * math.pi * errors[..., None] * time)
 
 
 def _per_path(name: str, value: Array) -> Tensor:

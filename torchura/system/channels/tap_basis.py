@@ -68,8 +68,8 @@ def tap_covariance(delays: Delays, scenario: Network, shifts: Tensor, width: flo
     """
     nodes, weights = _uniform(-width / 2, width / 2)
     scale = (weights[:, None, None] * delays.powers).sqrt()
-    factors = (path_taps(delays, scenario, shift + nodes) * scale for shift in shifts)
-    return torch.stack([(factor @ factor.mH).sum(0) for factor in factors])
+    factors = ((path_taps(delays, scenario, shift + nodes) * scale).transpose(0, 1).flatten(1) for shift in shifts)
+    return torch.stack([factor @ factor.mH for factor in factors])
 
 
 def path_taps(delays: Delays, scenario: Network, shifts: Tensor) -> Tensor:

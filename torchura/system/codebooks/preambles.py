@@ -1,6 +1,7 @@
-"""The preambles of the 5G NR PRACH: 3GPP TS 38.211, section 6.3.3.1, unrestricted sets."""
+"""The preambles of the PRACH: 3GPP TS 38.211, section 6.3.3.1."""
 
 import math
+from itertools import islice
 
 import torch
 from torch import Tensor
@@ -11,10 +12,16 @@ from torchura._core.tensors import at_precision
 from torchura.system.codebooks.dense import DenseCodebook
 from torchura.system.scenario import Scenario
 
-# The values of N_CS for each length; for 839, those at 1.25 kHz and at 5 kHz together.
-_SHIFTS = {
-    139: (0, 2, 4, 6, 8, 10, 12, 13, 15, 17, 19, 23, 27, 34, 46, 69),
-    839: (0, 13, 15, 18, 22, 26, 32, 33, 38, 41, 46, 49, 55, 59, 64, 76, 93, 119, 139, 167, 209, 279, 419),
+# N_CS for each zeroCorrelationZoneConfig, by the length, the spacing in Hz where it matters, and whether the set is
+# restricted: tables 6.3.3.1-5 to -7. LTE has those of 1.25 kHz.
+CYCLIC_SHIFTS = {
+    (139, None, False): (0, 2, 4, 6, 8, 10, 12, 13, 15, 17, 19, 23, 27, 34, 46, 69),
+    (571, None, False): (0, 8, 10, 12, 15, 17, 21, 25, 31, 40, 51, 63, 81, 114, 190, 285),
+    (839, 1250, False): (0, 13, 15, 18, 22, 26, 32, 38, 46, 59, 76, 93, 119, 167, 279, 419),
+    (839, 1250, True): (15, 18, 22, 26, 32, 38, 46, 55, 68, 82, 100, 128, 158, 202, 237),
+    (839, 5000, False): (0, 13, 26, 33, 38, 41, 49, 55, 64, 76, 93, 119, 139, 209, 279, 419),
+    (839, 5000, True): (36, 57, 72, 81, 89, 94, 103, 112, 121, 132, 137, 152, 173, 195, 216, 237),
+    (1151, None, False): (0, 17, 21, 25, 30, 35, 44, 52, 63, 82, 104, 127, 164, 230, 383, 575),
 }
 # The root u of each even logical index for length 839. The odd index after it has 839 − u.
 _EVEN_ROOTS_839 = """
@@ -36,62 +43,95 @@ _EVEN_ROOTS_839 = """
 
 
 class PRACHCodebook(DenseCodebook):
-    """The 5G NR random-access preambles on their subcarriers, at unit energy, [L, N] with L = 139 or 839.
+    """The random-access preambles of LTE and 5G NR on their subcarriers, at unit energy, [L, N].
 
         x_u(n) = exp(−iπ·u·n(n + 1)/L)        preamble = DFT of x_u((n + v·N_CS) mod L)
 
     A root u gives the preambles v = 0 to ⌊L/N_CS⌋ − 1, and then the next logical root follows. A cell has 64.
-    Several locations continue the same order, one after another.
+    Several locations continue the same order, one after another. The source is 3GPP TS 38.211, section 6.3.3.1.
 
     Args:
-        scenario: Gives L and N.
+        scenario: Gives N, and L, which is 139, 571, 839 or 1151.
         root_index: The logical index of the first root, 3GPP's prach-RootSequenceIndex.
         shift: N_CS, the cyclic shift in samples. With 0, every preamble has a root of its own.
+        restricted: Use restricted set A, for fast users at length 839. It leaves out the shifts into which a
+            carrier error of one subcarrier would move another preamble.
 
     Attributes:
         roots: [N], the root u of each preamble.
+
+    Example:
+        >>> ura.PRACHCodebook(ura.scenarios.prach(codewords=8), root_index=0, shift=46).roots
+        tensor([  1,   1,   1, 138, 138, 138,   2,   2])
     """
 
     roots: Tensor
+    restricted = False  # for a subclass that was saved without it
 
-    def __init__(self, scenario: Scenario, root_index: int = 0, shift: int = 0) -> None:
+    def __init__(self, scenario: Scenario, root_index: int = 0, shift: int = 0, *, restricted: bool = False) -> None:
         length, size = scenario.length, scenario.total_codewords
         if scenario.real:
             raise TorchuraError("PRACH preambles are complex, but the scenario is real")
-        if length not in _SHIFTS:
-            raise TorchuraError(f"PRACH preambles have length 139 or 839, but the scenario has {length}")
-        root_index, shift = whole("root_index", root_index, 0), whole("shift", shift, 0)
+        if length not in {key[0] for key in CYCLIC_SHIFTS}:
+            raise TorchuraError(f"PRACH preambles have length 139, 571, 839 or 1151, but the scenario has {length}")
+        if restricted not in (True, False):
+            raise TorchuraError(f"restricted must be true, for set A, or false; got {restricted!r}")
+        if restricted and length != 839:
+            raise TorchuraError(f"only length 839 has a restricted set, but the scenario has {length}")
+        root_index, shift = whole("root_index", root_index, 0), whole("shift", shift, int(restricted))
         if root_index > length - 2:
             raise TorchuraError(f"root_index must be at most {length - 2} for length {length}, got {root_index}")
         if shift > length:
             raise TorchuraError(f"shift must be at most the length, {length}, got {shift}")
-        if shift not in _SHIFTS[length]:
-            warn(f"shift {shift} is not a value of N_CS in TS 38.211, which for length {length} has {_SHIFTS[length]}")
-        per_root = length // shift if shift else 1
-        if size > per_root * (length - 1):
+        standard = {each for key, row in CYCLIC_SHIFTS.items() if key[::2] == (length, restricted) for each in row}
+        if shift not in standard:
+            warn(f"shift {shift} is not a value of N_CS in TS 38.211, which for this set has {sorted(standard)}")
+        in_order = logical_roots(length).roll(-root_index).tolist()
+        preambles = list(islice(((u, c) for u in in_order for c in _shifts_of(u, length, shift, restricted)), size))
+        if len(preambles) < size:
             raise TorchuraError(
-                f"length {length} with shift {shift} has {per_root * (length - 1)} preambles, and the scenario "
-                f"needs {size}; use a smaller shift"
+                f"length {length} with shift {shift} has {len(preambles)} preambles, and the scenario needs {size}; "
+                "use a smaller shift"
             )
         if shift and size > 1 and scenario.delays is not None:
             earliest, latest = scenario.delays.offset_range(scenario)
-            if latest - earliest > shift:
+            if round(latest - earliest, 6) > shift:
                 warn(
                     f"timing offsets span {latest - earliest:.3g} samples, more than the shift of {shift}, so a late "
                     "user cannot be told from an early one on the next preamble; use a larger shift"
                 )
 
-        preamble = torch.arange(size)
-        roots = logical_roots(length)[(root_index + preamble // per_root) % (length - 1)]
-        n = (torch.arange(length)[:, None] + preamble % per_root * shift) % length
+        roots, shifts = torch.tensor(preambles).T
+        n = (torch.arange(length)[:, None] + shifts) % length
         # Whole numbers modulo 2L keep the phase exact.
         sequences = torch.exp(-1j * math.pi / length * (roots * n * (n + 1) % (2 * length)).double())
         super().__init__(at_precision(torch.fft.fft(sequences, dim=0) / length, torch.get_default_dtype()))
-        self.root_index, self.shift = root_index, shift
-        self.register_buffer("roots", roots, persistent=False)
+        self.root_index, self.shift, self.restricted = root_index, shift, bool(restricted)
+        self.register_buffer("roots", roots.contiguous(), persistent=False)
 
 
 def logical_roots(length: int) -> Tensor:
     """[L − 1], the root u of each logical index."""
-    even = torch.arange(1, 70) if length == 139 else torch.tensor([int(root) for root in _EVEN_ROOTS_839.split()])
+    even = torch.tensor([*map(int, _EVEN_ROOTS_839.split())]) if length == 839 else torch.arange(1, length // 2 + 1)
     return torch.stack([even, length - even], dim=1).flatten()
+
+
+def _shifts_of(root: int, length: int, shift: int, restricted: bool) -> list[int]:
+    """The cyclic shift of each preamble that a root gives."""
+    if not restricted:
+        return list(range(0, length - shift + 1, shift)) if shift else [0]
+    # A carrier error of one subcarrier moves a preamble by d samples.
+    d = min(pow(root, -1, length), pow(-root, -1, length))
+    if shift <= d < length / 3:
+        in_group = d // shift
+        start = 2 * d + in_group * shift
+        groups = length // start
+        extra = max((length - 2 * d - groups * start) // shift, 0)
+    elif length / 3 <= d <= (length - shift) / 2:
+        in_group = (length - 2 * d) // shift
+        start = length - 2 * d + in_group * shift
+        groups = d // start
+        extra = min(max((d - groups * start) // shift, 0), in_group)
+    else:
+        return []
+    return [start * (v // in_group) + v % in_group * shift for v in range(in_group * groups + extra)]

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchura._core.tensors import at_precision, real_dtype, row_energy
-from torchura.system.channels.arrivals import Arrivals, with_frequency_offset
+from torchura.system.channels.arrivals import Arrivals
 from torchura.system.channels.delays import phases
 from torchura.system.codebooks.codebook import Codebook, apply_matrix
 from torchura.system.scenario import Scenario
@@ -99,11 +99,15 @@ def draw_sent(scenario: Scenario, location: Tensor, streams: Streams) -> Sent:
     channels, offset, arrivals = senders.paths[:, 0], None, None
     if delays is not None:
         earliest, latest = delays.offset_range(scenario)
-        late = earliest + (latest - earliest) * streams.regrouped(codeword).uniform(1)[0]
+        each_user = streams.regrouped(codeword)
+        late = earliest + (latest - earliest) * each_user.uniform(1)[0]
         travel = delays.propagation_delays(scenario, senders.position)
         if senders.position is None and delays.propagates(scenario):
             travel = travel[location[codeword]]
-        arrivals = Arrivals(senders.paths * delays.powers.sqrt()[:, None], late[:, None] + travel)
+        errors = torch.full_like(late, delays._in_subcarriers(delays.frequency_offset))
+        if delays.frequency_spread:  # drawn last, so that all else in the slot is the same with and without it
+            errors += delays._in_subcarriers(delays.frequency_spread) * (2 * each_user.uniform(1)[0] - 1)
+        arrivals = Arrivals(senders.paths * delays.powers.sqrt()[:, None], late[:, None] + travel, errors)
         channels, offset = arrivals.taps(scenario), late if latest > earliest else None
     if senders.codeword is None:
         return Sent(channels, Users(offset, None, senders.position), codeword, arrivals)
@@ -129,10 +133,10 @@ def receive(scenario: Scenario, codebook: Codebook, draw: Draw) -> Slot:
         path_phases = moved(phases(scenario.delays.path_delays(scenario), scenario.length).to(x.dtype))
         slots = zip(rows.split(sizes), *(moved(part).split(sizes) for part in draw.arrivals), strict=True)
         signals = [
-            Arrivals(paths, shifts).signal(at_precision(codebook.columns(sent), real_dtype(x)), path_phases)
-            for sent, paths, shifts in slots
+            Arrivals(*users).signal(scenario.delays, at_precision(codebook.columns(sent), real_dtype(x)), path_phases)
+            for sent, *users in slots
         ]
-        signal = with_frequency_offset(scenario, torch.stack(signals))
+        signal = torch.stack(signals)
     elif torch.is_grad_enabled() and any(weight.requires_grad for weight in codebook.parameters()):
         signal = codebook(x)  # a gather for each slot would build a gradient of the whole codebook each time
     else:
