@@ -33,6 +33,8 @@ AXIS_LABELS = {
     "timing_error": "Timing error (samples rms)",
     "position_error": "Position error (m rms)",
     "count_error": "Share of wrong user counts",
+    "pupe": "Share of messages lost (PUPE)",
+    "false_messages": "Share of false messages",
 }
 _RULES = {
     "equal_error": "MD = FA",
@@ -65,7 +67,9 @@ def report_figures(report: Findings) -> dict[str, Figure]:
 
 def decision_label(*reports: Findings) -> str:
     """The rule that set the thresholds, with its value if all the reports share one."""
-    rules = [report.decision["rule"] for report in reports]
+    rules = [report.decision["rule"] for report in reports if report.decision["rule"]]
+    if not rules:
+        return ""
     kinds = dict.fromkeys(rule if isinstance(rule, str) else next(iter(rule)) for rule in rules)
     label = "Decision: " + " or ".join(_RULES.get(kind, kind) for kind in kinds)
     values = {value for rule in rules if not isinstance(rule, str) for value in np.ravel(*rule.values())}

@@ -53,7 +53,7 @@ _STYLES: dict[Style, dict[str, Any]] = {
 _LONE_MARKERS = {"theory": "_", "finite": "x", "baseline": "+"}  # of predictions that have no line
 _PANEL_INCHES = (3.5, 2.7)  # as wide as one column of a journal
 _FONT_POINTS = 8
-_LINE_CHARACTERS = 50  # what fits across a panel
+_TITLE_CHARACTERS, _ENTRY_CHARACTERS = 50, 34  # what fits across a panel, and beside another entry of its legend
 _COINCIDING = 0.01  # of the axes; a point this close to a later one is hidden by it
 _DEEPEST_THEORY = 1e4  # a log axis ends this factor below the lowest measurement; a prediction can go on to 1e-40
 _MOST_MARKERS = 12  # on one predicted curve
@@ -181,7 +181,7 @@ def _draw_panel(axes: Axes, panel: Panel) -> list[tuple[Series, Line2D]]:
     visible = [(series, shown) for series in panel.series if (shown := _visible(series, panel)).any()]
     several = len({series.name for series, _ in visible if series.name}) > 1
     drawn = [(series, _draw_series(axes, panel, series, shown, marked=several)) for series, shown in visible]
-    axes.set(xlabel=panel.x_label, ylabel=panel.y_label, title=_wrapped(panel.title), axisbelow=True)
+    axes.set(xlabel=panel.x_label, ylabel=panel.y_label, title=_wrapped(panel.title, _TITLE_CHARACTERS), axisbelow=True)
     axes.grid(color="0.9")  # nothing is transparent, as EPS cannot be
     if not drawn:
         axes.text(0.5, 0.5, "nothing to show", ha="center", transform=axes.transAxes)
@@ -287,13 +287,14 @@ def _legend(drawn: list[tuple[Series, Line2D]]) -> dict[str, Line2D]:
 def _add_legend(figure: Figure, entries: dict[str, Line2D]) -> None:
     """Below the axes, in as many columns as fit. The figure grows by its height."""
     style = {"loc": "outside lower center", "frameon": False, "fontsize": _FONT_POINTS - 1, "handlelength": 2.6}
+    labels = [_wrapped(label, _ENTRY_CHARACTERS) for label in entries]
     for columns in range(min(len(entries), 3 * len(figure.axes)), 0, -1):
-        legend = figure.legend(entries.values(), map(_wrapped, entries), ncols=columns, columnspacing=1, **style)
+        legend = figure.legend(entries.values(), labels, ncols=columns, columnspacing=1, **style)
         if columns == 1 or legend.get_window_extent().width <= figure.bbox.width:
             break
         legend.remove()
     figure.set_figheight(figure.get_figheight() + legend.get_window_extent().height / figure.dpi)
 
 
-def _wrapped(text: str) -> str:
-    return "\n".join(textwrap.fill(line, _LINE_CHARACTERS) for line in text.splitlines())
+def _wrapped(text: str, width: int) -> str:
+    return "\n".join(textwrap.fill(line, width) for line in text.splitlines())

@@ -20,6 +20,7 @@ from torchura.evaluation.reports.panels import (
     metric_series,
 )
 from torchura.studies.sweeps.points import Point, cell
+from torchura.theory.of_detector import BASELINE_ITERATIONS
 
 # By the last part of a config key.
 _KEY_LABELS = {
@@ -45,22 +46,25 @@ _KEY_LABELS = {
     "earliest": "Earliest timing offset ({time})",
     "delay_spread": "RMS delay spread ({time})",
     "frequency_offset": "Frequency offset ({frequency})",
+    "ebn0_db": "$E_b/N_0$ (dB)",
     "precision": "Precision (bits)",
     "fa": "False-alarm target",
     "md": "Missed-detection target",
     "fa_per_occasion": "Target of false alarms per occasion",
 }
 _UNITS = {"_db": " (dB)", "_deg": " (degrees)"}
-_ALWAYS = ("md", "fa", "equal_error", "nmse", "mse")
+_USUAL = ("md", "fa", "equal_error", "nmse", "mse")  # drawn even if empty, unless the sweep is of messages
 _WITHOUT_THRESHOLD = ("equal_error", "nmse", "mse")
 _LINEAR = ("nmse", "rate", "timing_error", "position_error")
 _LOG_SPAN = 30  # positive values that span this factor get a log axis
 _COLUMNS = 3
+_BASELINE = f"baseline: Bayes AMP, {BASELINE_ITERATIONS} iterations, predicted"
 
 
 def sweep_figures(points: list[Point]) -> dict[str, Figure]:
     """With one detector, a grid's further keys give the curves. With several, they give a panel each."""
-    metrics = [*_ALWAYS, *(name for name in AXIS_LABELS if name not in _ALWAYS and _has(points, name))]
+    found = [name for name in AXIS_LABELS if _has(points, name)]
+    metrics = found if "pupe" in found else list(dict.fromkeys([*_USUAL, *found]))
     if len({point.detector for point in points}) == 1 and len(points[0].setting) > 1:
         groups, curve = {"": points}, _other_keys
     else:
@@ -72,7 +76,7 @@ def sweep_figures(points: list[Point]) -> dict[str, Figure]:
     }
     figures = {metric: draw(*own, columns=min(len(own), _COLUMNS)) for metric, own in panels.items()}
     by_group = [panel for row in zip(*panels.values(), strict=True) for panel in row]
-    overview = draw(*by_group, columns=_COLUMNS if len(groups) == 1 else len(metrics))
+    overview = draw(*by_group, columns=min(len(metrics), _COLUMNS) if len(groups) == 1 else len(metrics))
     return {"sweep": overview} | figures
 
 
@@ -84,15 +88,17 @@ def _panel(metric: str, title: str, curves: dict[str, list[Point]], names: list[
     rule = "" if metric in _WITHOUT_THRESHOLD else decision_label(*(point.report for point in points))
     title = "\n".join(filter(None, (literal(title), rule)))
     panel = Panel(_key_label(key, points[0]), AXIS_LABELS[metric], [], title, log_x, metric not in _LINEAR, numeric)
-    baselines: dict[str, Series] = {}
+    baselines: dict[str, dict[Any, Metric]] = {}  # once for all detectors, whose curves may end at different points
     for name, curve in curves.items():
         ordered = sorted(curve, key=_position) if numeric else curve
         x = [_position(point) if numeric else literal(str(cell(_position(point)))) for point in ordered]
         found = [point.report.metrics.get(metric, Metric()) for point in ordered]
         panel.series += metric_series(name, x, found, names.index(name))
-        if any(each.baseline is not None for each in found):
-            baselines.setdefault(_other_keys(curve[0]), baseline_series(x, found))  # once for all detectors
-    panel.series += baselines.values()
+        known = {place: each for place, each in zip(x, found, strict=True) if each.baseline is not None}
+        baselines.setdefault(_other_keys(curve[0]), {}).update(known)
+    for known in filter(None, baselines.values()):
+        x = sorted(known) if numeric else list(known)
+        panel.series.append(replace(baseline_series(x, [known[place] for place in x]), label=_BASELINE))
     if metric == "nmse":
         panel.series = list(map(_in_db, panel.series))
     return panel
@@ -134,7 +140,7 @@ def _in_db(series: Series) -> Series:
 
 def _key_label(key: str, point: Point) -> str:
     *sections, name = key.lower().split(".")
-    label = _KEY_LABELS.get(name)
+    label = "Active users" if key == "messages.users" else _KEY_LABELS.get(name)
     if label is None:
         suffix = next((suffix for suffix in _UNITS if name.endswith(suffix)), "")
         words = [*sections[-1:], name] if name in ("kind", "seed") else [name.removesuffix(suffix)]
