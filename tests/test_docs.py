@@ -1,19 +1,24 @@
-"""The examples in the docs, the docstrings and the recipes all run."""
+"""The examples in the docs, the docstrings and the recipes all run, and the API reference is complete."""
 
 import doctest
 import importlib
 import re
 import runpy
 import sys
+from operator import attrgetter
 
 import pytest
 import torch
+import yaml
+from markdown_it import MarkdownIt
 
 import torchura as ura
 from tests.helpers import ROOT
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 WITH_EXAMPLES = [path for path in sorted((ROOT / "torchura").rglob("*.py")) if ">>>" in path.read_text()]
+TOPICS = yaml.safe_load((ROOT / "docs" / "site" / "reference.yml").read_text())
+REFERENCE = [name for names in TOPICS.values() for name in names]
 
 
 def blocks(page, language):
@@ -35,10 +40,38 @@ def test_python_examples_run(page, tmp_path, monkeypatch, capsys):
         assert None not in (report.metrics["md"].empirical, report.metrics["fa"].empirical)
 
 
+def prose(page):
+    return re.sub(r"^```.*?^```", "", page.read_text(), flags=re.MULTILINE | re.DOTALL)
+
+
+def anchors(page):
+    headings = re.findall(r"^#+ (.*)", prose(page), re.MULTILINE)
+    return [re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings]
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
-    targets = re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text())
-    assert [target for target in targets if not (page.parent / target).exists()] == []
+    for path, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", prose(page)):
+        target = page.parent / path if path else page
+        assert target.exists(), path
+        assert not anchor or anchor in anchors(target), f"{path}#{anchor}"
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_equations_survive_markdown(page):
+    """GitHub reads a page as Markdown first, which takes `\\,` for an escape and a pair of `_` or `*` for emphasis."""
+    parsed = MarkdownIt().enable("table").parse(prose(page))
+    texts = ["".join(each.content or "\n" for each in block.children or []) for block in parsed]
+    equations = re.findall(r"\$\$.+?\$\$|\$[^$]+\$", re.sub(r"`[^`]*`", "", prose(page)), re.DOTALL)
+    assert [each for each in equations if not any(each in text for text in texts)] == []
+
+
+def test_every_public_name_is_under_exactly_one_topic():
+    spaces = (ura, ura.scenarios, ura.theory, ura.training)
+    public = {getattr(space, name) for space in spaces for name in space.__all__}
+    listed = [attrgetter(name)(ura) for name in REFERENCE]
+    assert len(set(listed)) == len(listed)
+    assert {each for each in public if callable(each)} - set(listed) == set()
 
 
 @pytest.mark.parametrize("path", WITH_EXAMPLES, ids=lambda path: path.name)

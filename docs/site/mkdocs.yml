@@ -3,13 +3,18 @@ site_name: torchura
 docs_dir: ..
 site_dir: ../../build/docs
 use_directory_urls: false  # so that the pages open from the disk
-exclude_docs: site/
-hooks: [pages.py]
+exclude_docs: |
+  site/*
+  !site/style.css
+hooks: [pages.py, reference.py, offline.py]
+extra_css: [site/style.css]
+extra:
+  polyfills: [assets/iframe-worker.js]  # offline.py writes it; by any other name the theme adds one from a CDN
 
 theme:
   name: material
   font: false
-  features: [navigation.sections, content.code.copy]
+  features: [navigation.sections, navigation.footer, content.code.copy]
 
 validation:
   omitted_files: warn
@@ -20,12 +25,14 @@ validation:
 not_in_nav: source/
 
 markdown_extensions:
+  - pymdownx.arithmatex: {generic: true}
   - pymdownx.highlight
   - pymdownx.superfences
   - toc: {permalink: true}
 
 plugins:
   - search
+  - offline
   - mkdocs-jupyter:
       include: ["*notebooks/*.py"]
       execute: true
@@ -43,39 +50,41 @@ plugins:
             show_root_heading: true
             show_root_full_path: false
             show_source: false
+            separate_signature: true
+            line_length: 90
             merge_init_into_class: true
             members_order: source
             docstring_section_style: list
             docstring_options: {warnings: false}
 
-nav:
+nav:  # reference.py puts the API reference before the last section
   - Home: index.md
+  - how-it-works.md
+  - Tasks:
+      - activity-detection.md
+      - extending.md
+      - training.md
+      - own-data.md
+      - prach.md
+      - evaluating.md
+      - studies.md
+      - clusters.md
   - Notebooks:
       - From a network to a curve: notebooks/first_curve.py
       - Train and move a denoiser: notebooks/train_and_transfer.py
       - The 5G PRACH: notebooks/prach.py
-  - The model:
+  - Look up:
       - model.md
       - channels.md
       - multipath.md
-      - prach.md
-  - Using it:
       - detectors.md
-      - evaluating.md
-      - studies.md
-      - training.md
-      - own-data.md
-      - extending.md
-      - clusters.md
-      - troubleshooting.md
-  - Background:
       - theory.md
+      - configuration.md
+      - troubleshooting.md
+  - Evidence:
+      - validation.md
       - paper.md
       - benchmarks.md
+  - Contributing:
       - architecture.md
-  - Reference:
-      - configuration.md
-      - torchura: reference/torchura.md
-      - torchura.scenarios: reference/scenarios.md
-      - torchura.theory: reference/theory.md
-      - torchura.training: reference/training.md
+      - contributing/numerical-methods.md

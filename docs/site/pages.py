@@ -1,4 +1,4 @@
-"""The pages that MkDocs does not find in docs/: the README, the reference, and the files that the manual links to."""
+"""The pages that MkDocs does not find in docs/: the README, and the files that the manual links to."""
 
 import posixpath
 import re
@@ -6,26 +6,12 @@ from pathlib import Path
 
 from mkdocs.structure.files import File
 
-import torchura
-
 ROOT = Path(__file__).parents[2]
-NAMESPACES = {
-    "torchura": torchura,
-    "scenarios": torchura.scenarios,
-    "theory": torchura.theory,
-    "training": torchura.training,
-}
 LINKED_FOLDERS = ("configs", "train")
 
 
 def on_files(files, config):
     pages = {"index.md": (ROOT / "README.md").read_text(encoding="utf-8").replace("](docs/", "](")}
-    shown = set()
-    for name, namespace in NAMESPACES.items():
-        members = [getattr(namespace, each) for each in sorted(namespace.__all__, key=str.lower)]
-        entries = [f"::: {each.__module__}.{each.__name__}" for each in members if callable(each) and each not in shown]
-        shown.update(filter(callable, members))
-        pages[f"reference/{name}.md"] = "\n\n".join([f"# {namespace.__name__.replace('.system', '')}", *entries])
     for folder in LINKED_FOLDERS:
         paths = [path for path in sorted((ROOT / folder).iterdir()) if path.is_file()]
         for path in paths:
@@ -43,4 +29,4 @@ def on_page_markdown(markdown, page, **_):
     if page.file.src_uri.startswith("source/"):
         return markdown
     source = posixpath.relpath("source", posixpath.dirname(page.file.src_uri) or ".")
-    return re.sub(rf"\]\((?:\.\./)?((?:{'|'.join(LINKED_FOLDERS)})(?:/[^)]+)?)\)", rf"]({source}/\1.md)", markdown)
+    return re.sub(rf"\]\((?:\.\./)*((?:{'|'.join(LINKED_FOLDERS)})(?:/[^)]+)?)\)", rf"]({source}/\1.md)", markdown)
