@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchura._core.tensors import at_precision, real_dtype, row_energy
 from torchura.system.channels.arrivals import Arrivals
+from torchura.system.channels.channel import Senders
 from torchura.system.channels.delays import phases
 from torchura.system.codebooks.codebook import Codebook, apply_matrix
 from torchura.system.scenario import Scenario
@@ -75,26 +76,39 @@ class Draw(NamedTuple):
         return x.unflatten(0, shape), active.view(shape)
 
 
-def draw_slots(scenario: Scenario, generators: Sequence[np.random.Generator], dtype: torch.dtype) -> Draw:
-    """One slot from each generator, which gives its noise, then its active rows, then their channels."""
+def draw_slots(
+    scenario: Scenario,
+    generators: Sequence[np.random.Generator],
+    dtype: torch.dtype,
+    *,
+    active: np.ndarray | None = None,
+    senders: Senders | None = None,
+) -> Draw:
+    """One slot from each generator, which gives its noise, then its active rows, then their channels.
+
+    `active` [slots, N] and the `senders` of those rows are drawn unless they are given.
+    """
     activity = np.repeat(scenario.activity.detach().numpy(), scenario.codewords.numpy())
     shape = (scenario.length, scenario.total_antennas)
     noise = math.sqrt(scenario.noise_var) * Streams(generators, [1] * len(generators)).normal(shape, scenario.real)
-    active = np.stack([rng.random(len(activity)) < activity for rng in generators])
+    if active is None:
+        active = np.stack([rng.random(len(activity)) < activity for rng in generators])
     rows, streams = torch.from_numpy(np.flatnonzero(active)), Streams(generators, active.sum(1).tolist())
     row = rows % len(activity)
     location = torch.bucketize(row, scenario.codewords.cumsum(0), right=True)
-    channels, users, codeword, arrivals = draw_sent(scenario, location, streams)
+    channels, users, codeword, arrivals = draw_sent(scenario, location, streams, senders)
     if arrivals is not None:
         row, streams = row[codeword], streams.regrouped(codeword)
         arrivals = arrivals._replace(paths=arrivals.paths.to(dtype))
     return Draw(noise.to(dtype), rows, channels.to(dtype), users, (row, list(streams.sizes)), arrivals)
 
 
-def draw_sent(scenario: Scenario, location: Tensor, streams: Streams) -> Sent:
+def draw_sent(scenario: Scenario, location: Tensor, streams: Streams, senders: Senders | None = None) -> Sent:
     """The true channels of K codewords at `location` [K], in double precision."""
     delays = scenario.delays
-    senders = scenario.channel.draw_senders(scenario, location, streams, 1 if delays is None else len(delays.paths))
+    if senders is None:
+        paths = 1 if delays is None else len(delays.paths)
+        senders = scenario.channel.draw_senders(scenario, location, streams, paths)
     codeword = torch.arange(len(location)) if senders.codeword is None else senders.codeword
     channels, offset, arrivals = senders.paths[:, 0], None, None
     if delays is not None:
