@@ -13,6 +13,7 @@ from torch.utils.data import Subset
 from torchura._core.errors import TorchuraError, warn
 from torchura.detectors.detector import Detector, as_detector, fitting_batch_size
 from torchura.evaluation.recorded import Recorded, RecordedSlots
+from torchura.system.codebooks.comparison import same_codebook
 from torchura.system.scenario import require_same_shape
 from torchura.system.simulation.draws import Draw, Slot, receive
 from torchura.system.simulation.slots import SlotDataset
@@ -21,7 +22,6 @@ from torchura.system.simulation.slots import SlotDataset
 _CPU_BYTES, _MOST_ON_CPU = 2**25, 256
 # On a GPU, the rest of the memory is for the codebook, the truth, and the error of `slot_bytes`.
 _GPU_SHARE, _MOST_ON_GPU = 0.25, 1024
-_SAME_CODEWORD = 1e-4  # it admits a codebook that was cast to single precision
 
 
 class Batch(NamedTuple):
@@ -142,11 +142,5 @@ def _unwrapped(slots: Recorded) -> tuple[Recorded, Sequence[int] | None]:
 
 def _require_fit(slots: SlotDataset, detector: Detector, name: str) -> None:
     require_same_shape(slots.scenario, detector.scenario, f"the scenarios of {name} and of the detector", taps=False)
-    if slots.codebook is detector.codebook:
-        return
-    sent, assumed = (
-        book.columns(torch.tensor([0, book.size - 1], device=book.device)).detach().cpu().to(torch.complex128)
-        for book in (slots.codebook, detector.codebook)
-    )
-    if (sent - assumed).norm() > _SAME_CODEWORD * sent.norm():
+    if not same_codebook(slots.codebook, detector.codebook):
         warn("the slots were sent with another codebook than the detector's; draw them with detector.codebook")

@@ -1,5 +1,8 @@
 """Channels that were measured, or drawn by another simulator."""
 
+import copy
+import math
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -19,6 +22,11 @@ class ChannelBank(Channel):
         vectors: [U, K, F], K for each location; or [K, F], which all locations share unless `location` says
             where each was taken.
         location: [K], the location of each vector, counted from 0.
+
+    Example:
+        >>> bank = ura.ChannelBank([[1, 1, 2, 2], [1, -1, 2, -2]])
+        >>> ura.mean_gains(ura.scenarios.wyner(channel=bank))[0].tolist()
+        [1.0, 4.0]
     """
 
     def __init__(self, vectors: Array, location: Array | None = None) -> None:
@@ -76,6 +84,11 @@ class ChannelBank(Channel):
     def is_correlated(self, scenario: Network) -> bool:
         correlation = self.antenna_correlation(scenario)
         return correlation_matters(correlation, samples=len(self.vectors) / len(correlation))
+
+    def _amplified(self, factor: float) -> "ChannelBank":
+        louder = copy.copy(self)
+        louder.vectors = self.vectors * math.sqrt(factor)
+        return louder
 
 
 @once_per_scenario

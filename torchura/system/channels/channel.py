@@ -40,6 +40,25 @@ class Senders(NamedTuple):
     position: Tensor | None = None
 
 
+class Latents(NamedTuple):
+    """What the channels of J users are made of. Given the rest, they are affine in `white`.
+
+    Attributes:
+        white: [J, P, F], independent unit Gaussians: the fast fading before any correlation.
+        gains: [J, B], before shadowing.
+        shadowing: [J, B], independent unit Gaussians; or None.
+        sight: [J, F], the line of sight, of unit modulus; or None.
+        codeword, position: As in `Senders`.
+    """
+
+    white: Tensor
+    gains: Tensor
+    shadowing: Tensor | None
+    sight: Tensor | None
+    codeword: Tensor | None
+    position: Tensor | None
+
+
 class GainProfiles(NamedTuple):
     """The gains of one user as a discrete law. Given its gains, the user's channel is Gaussian.
 
@@ -61,6 +80,13 @@ class Channel(ABC):
 
     Only `draw` is needed. The other methods describe the channel, by default from samples of `draw`. Override
     those whose answer you know exactly.
+
+    Example:
+        >>> class Steady(ura.Channel):
+        ...     def draw(self, scenario, location, rng):
+        ...         return scenario.gains[location].sqrt().repeat_interleave(scenario.antennas, 1)
+        >>> ura.mean_gains(ura.scenarios.wyner(channel=Steady())).tolist()
+        [[1.0, 0.5], [0.5, 1.0]]
     """
 
     @abstractmethod
@@ -105,9 +131,13 @@ class Channel(ABC):
 
     def draw_senders(self, scenario: Network, location: Tensor, streams: Streams, paths: int) -> Senders:
         """The users of K codewords in several slots. By default each path is a `draw` of its own."""
-        slots = zip(location.split(list(streams.sizes)), streams.generators, strict=True)
+        slots = zip(location.split(list(streams.sizes)), streams.fast().generators, strict=True)
         drawn = [checked_draw(self, scenario, part.repeat_interleave(paths), rng) for part, rng in slots]
         return Senders(torch.cat(drawn).unflatten(0, (len(location), paths)))
+
+    def _amplified(self, factor: float) -> "Channel":
+        """This channel for a scenario whose gains are `factor` times as large. Most channels follow the gains."""
+        return self
 
 
 def checked_draw(channel: Channel, scenario: Network, location: Tensor, rng: np.random.Generator) -> Tensor:

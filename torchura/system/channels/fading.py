@@ -11,7 +11,7 @@ from torch import Tensor
 from torchura._core.blocks import block_diagonal
 from torchura._core.checks import Array, array, number, require, whole
 from torchura._core.errors import TorchuraError, warn
-from torchura.system.channels.channel import Channel, GainProfiles, Senders, measured_gains
+from torchura.system.channels.channel import Channel, GainProfiles, Latents, Senders, measured_gains
 from torchura.system.channels.correlation import (
     antenna_distance,
     as_blocks,
@@ -217,6 +217,9 @@ class Fading(Channel):
         return GainProfiles(gains, (-levels.square() / 2).softmax(0).expand(len(gains), -1), independent=True)
 
     def _senders(self, scenario: Network, location: Tensor, streams: Streams, paths: int) -> Senders:
+        return self._composed(scenario, location, self._latents(scenario, location, streams, paths))
+
+    def _latents(self, scenario: Network, location: Tensor, streams: Streams, paths: int) -> Latents:
         codeword = position = None
         if self.collisions:
             law, uniform = self._stated_law(scenario), streams.uniform(1)[0]
@@ -230,14 +233,20 @@ class Fading(Channel):
             gains = _geometry(scenario).gains(position).detach()
         else:
             gains = _unscaled_gains(self, scenario)[location]
-        if self.shadowing_db:
-            gains = gains * self._shadowing(streams.normal((scenario.radio_units,), real=True))
+        shadowing = streams.normal((scenario.radio_units,), real=True) if self.shadowing_db else None
+        white = streams.fast().normal((paths, scenario.total_antennas), scenario.real)
+        sight = _line_of_sight(scenario, streams) if self.rician_k else None
+        return Latents(white, gains, shadowing, sight, codeword, position)
 
-        fading = streams.normal((paths, scenario.total_antennas), scenario.real)
+    def _composed(self, scenario: Network, location: Tensor, latents: Latents) -> Senders:
+        fading, gains, shadowing, sight, codeword, position = latents
+        if shadowing is not None:
+            gains = gains * self._shadowing(shadowing)
         if self._correlates():
+            location = location if codeword is None else location[codeword]
             fading = _coloured(fading, _roots(self, scenario).to(fading.dtype), location)
-        if self.rician_k:
-            sight = _line_of_sight(scenario, streams)
+        if sight is not None:
+            fading = fading.clone()
             fading[:, 0] = (fading[:, 0] + math.sqrt(self.rician_k) * sight) / math.sqrt(1 + self.rician_k)
         return Senders(fading * gains.sqrt().repeat_interleave(scenario.antennas, dim=1)[:, None], codeword, position)
 
