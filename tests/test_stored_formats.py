@@ -44,7 +44,7 @@ def test_models_give_the_same_answers(path):
 
 @pytest.mark.filterwarnings("ignore::torchura.TorchuraWarning")
 @pytest.mark.parametrize(
-    "path", sorted(DATA.glob("v2_subclasses/*.pt")), ids=lambda path: f"{path.parent.name}/{path.stem}"
+    "path", sorted(DATA.glob("v*_subclasses/*.pt")), ids=lambda path: f"{path.parent.name}/{path.stem}"
 )
 def test_models_that_hold_subclasses_give_the_same_answers(path, tmp_path):
     answers = np.load(path.with_name("answers.npz"))

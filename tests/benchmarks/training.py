@@ -7,7 +7,7 @@ import torch
 import torchura as ura
 from tests.benchmarks.timing import race, show
 from torchura.training import channel_loss, detection_loss
-from torchura.training.decoupled import denoised_along_state_evolution
+from torchura.training.objectives.decoupled import denoised_along_state_evolution
 
 SLOTS, LAYERS = 8, 8
 

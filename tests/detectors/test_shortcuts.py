@@ -7,7 +7,7 @@ from torch.autograd import forward_ad
 
 import torchura as ura
 from tests.helpers import assert_close, batch, nmse_db, randn
-from torchura.system.codebooks import copies, kernels
+from torchura.system.codebooks import kernels
 
 needs_bfloat16 = pytest.mark.skipif(not kernels.has_bfloat16(torch.device("cpu")), reason="needs bfloat16")
 
@@ -29,11 +29,8 @@ def test_screening_happens_unless_it_is_switched_off(kind):
 
 
 @pytest.mark.parametrize("entries", [torch.complex64, torch.float32])
-@pytest.mark.parametrize("room_for_a_copy", [True, False])
-@pytest.mark.parametrize(("length", "antennas"), [(96, 5), (260, 5), (260, 9)])
-def test_the_kernels_and_their_gradients_equal_plain_products(entries, room_for_a_copy, length, antennas, monkeypatch):
-    if not room_for_a_copy:
-        monkeypatch.setattr(copies, "host_memory", lambda: 0)
+@pytest.mark.parametrize(("length", "antennas"), [(96, 5), (40, 12)])
+def test_the_kernels_and_their_gradients_equal_plain_products(entries, length, antennas):
     codebook = ura.DenseCodebook(randn(length, 700, dtype=entries))
     for _ in range(2):
         s = codebook.matrix.cdouble()
@@ -43,10 +40,10 @@ def test_the_kernels_and_their_gradients_equal_plain_products(entries, room_for_
             assert_close(codebook(x), s @ x.cdouble(), rtol=0, atol=1e-3)
             assert_close(codebook.adjoint(z), s.mH @ z.cdouble(), rtol=0, atol=1e-3)
             assert_close(torch.autograd.grad(codebook(x), x, z)[0], s.mH @ z.cdouble(), rtol=0, atol=1e-3)
-        codebook.entries.mul_(2)  # a copy that was kept must follow
+        codebook.entries.mul_(2)
 
 
-@pytest.mark.parametrize("part", [np.s_[:], np.s_[5], np.s_[:, 7]], ids=["all", "codeword", "symbol"])
+@pytest.mark.parametrize("part", [np.s_[:], np.s_[5], np.s_[350:, 128:]], ids=["all", "codeword", "corner"])
 def test_products_follow_an_edit_that_pytorch_does_not_see(part):
     codebook, x = ura.DenseCodebook(randn(256, 700, dtype=torch.complex64)), randn(700, 64, dtype=torch.complex64)
     z = randn(256, 64, dtype=torch.complex64, seed=1)

@@ -9,7 +9,7 @@ from torchura.detectors.ep import EP
 from torchura.detectors.estimate import Estimate, Message
 from torchura.detectors.evolution import StateEvolution
 from torchura.detectors.iterative.base import IterativeDetector
-from torchura.detectors.iterative.products import Problem
+from torchura.detectors.iterative.problem import Problem
 from torchura.detectors.separated_amp import SeparatedAMP
 from torchura.detectors.statistics import estimate_statistics
 from torchura.detectors.transfer.weights import transfer

@@ -9,14 +9,15 @@ from torch import Tensor, nn
 from torchura._core.blocks import times_blocks
 from torchura._core.checks import Array, array, require
 from torchura._core.errors import TorchuraError
+from torchura.denoisers.noise import Noise
 from torchura.detectors.estimate import Estimate
 from torchura.detectors.evolution import StateEvolution
-from torchura.detectors.iterative import effective_noise as noise
 from torchura.detectors.iterative.base import IterativeDetector
+from torchura.detectors.iterative.effective_noise import covariance, unit_power
 from torchura.detectors.iterative.layer import Layer
-from torchura.detectors.iterative.products import Problem
+from torchura.detectors.iterative.problem import Problem
 from torchura.detectors.iterative.spectrum import Eigenbasis, Spectrum
-from torchura.detectors.iterative.validity import dampings_for, declare
+from torchura.detectors.iterative.validity import DAMPINGS, dampings_for, declare
 from torchura.system.codebooks.codebook import Codebook
 from torchura.system.scenario import Scenario
 
@@ -36,6 +37,9 @@ class AMP(IterativeDetector):
         R = X + Sᴴ Z                           X ← η(R; c)
 
     Its codebook should have roughly independent zero-mean entries; for any other, use `VAMP` or `EP`.
+    AMP is from Donoho, Maleki and Montanari, "Message-passing algorithms for compressed sensing" (2009), its
+    multisource form from Çakmak, Gkiouzepi, Opper and Caire, arXiv:2304.12290, and its unfolding from Borgerding,
+    Schniter and Rangan, "AMP-inspired deep networks for sparse linear inverse problems" (2017).
     `IterativeDetector` describes the arguments that are not listed here.
 
     Args:
@@ -46,16 +50,17 @@ class AMP(IterativeDetector):
             the same for gradients, and for a slot whose effective noise is more than 30 dB below its power.
 
     Example:
-        >>> import torchura as ura
         >>> scenario = ura.scenarios.wyner(length=256, codewords=256)
         >>> codebook = ura.GaussianCodebook(scenario, seed=0)
         >>> y, x, active = ura.SlotDataset(scenario, codebook, size=1, seed=1)[0]
-        >>> AMP(scenario, codebook, iterations=15)(y).active(scenario).equal(active)
+        >>> ura.AMP(scenario, codebook, iterations=15)(y).active(scenario).equal(active)
         True
     """
 
     sparse_field: str | None = "x"
+    dampings = DAMPINGS
     level_bounds_misfit = True
+    _suited_dampings = dampings_for
     noise_schedule: Tensor | None
 
     def __init__(
@@ -91,8 +96,7 @@ class AMP(IterativeDetector):
             shrink_covariance=shrink_covariance,
             shortcuts=shortcuts,
         )
-        self.learn_filter, self.dampings = bool(learn_filter), dampings_for(self)
-        self.low_precision = bool(low_precision)
+        self.learn_filter, self.low_precision = bool(learn_filter), bool(low_precision)
         if learn_filter:
             self.layers = nn.ModuleList(Layer((*self.learn_scalars, "ridge")) for _ in self.layers)
             self.spectrum = Spectrum(self.operator())
@@ -111,7 +115,7 @@ class AMP(IterativeDetector):
         x, onsager, _ = state
 
         z = y if t == 0 else y - s(x) + onsager
-        level = noise.unit_power(z, self.scenario.antennas) + problem.floor
+        level = unit_power(z, self.scenario.antennas) + problem.floor
         c = layer.scaled("noise_scale", self._effective_noise(t, z, level))
         r = s.adjoint(layer.scaled("step", _filtered(z, problem.basis, layer)), plus=x)
         mean, llr, jacobian = self.denoise(t, problem, r, c, block=block)
@@ -120,7 +124,7 @@ class AMP(IterativeDetector):
         memory = z * slope[:, None] if block is None else times_blocks(z, slope)
 
         x, onsager = layer.damp(mean, x, problem.damping), layer.damp(memory, onsager, problem.damping)
-        return Estimate(x, llr, r, noise.variance_of(c)), AMPState(x, onsager, level)
+        return Estimate(x, llr, r, Noise.of_slots(c).variance), AMPState(x, onsager, level)
 
     def noise_level(self, estimate: Estimate, state: AMPState) -> Tensor:
         """The power of Z, whatever the denoiser was told."""
@@ -152,7 +156,7 @@ class AMP(IterativeDetector):
         if self.noise_schedule is not None:
             return self.noise_schedule[t].to(level.dtype).repeat_interleave(self.scenario.antennas).expand_as(level)
         block = self.covariance_block(t)
-        return level if block is None else noise.covariance(z, level, block, self.modes)
+        return level if block is None else covariance(z, level, block, self.modes)
 
     def _schedule(self, given: Array) -> Tensor:
         schedule, shape = (array("noise_schedule", given).detach(), [self.iterations, self.scenario.radio_units])

@@ -11,9 +11,10 @@ import torch
 from torch import Tensor, nn
 
 from torchura._core.checks import Array, as_tensor, require_finite
-from torchura._core.errors import TorchuraError
+from torchura._core.errors import TorchuraError, warn
 from torchura._core.memory import require_memory
 from torchura._core.parts import Part
+from torchura._core.signatures import takes
 from torchura._core.tensors import antenna_energy, readable, real_dtype
 from torchura.detectors.estimate import Estimate
 from torchura.detectors.evolution import StateEvolution
@@ -48,6 +49,7 @@ class Detector(Part):
     prefers_calibration = False
     depth: int | None = None
     rescue = True
+    _warnings: tuple[str, ...] = ()
 
     _rests_on: ClassVar = {"state_evolution": ("forward", "step", "denoise"), "untrained": ("step",)}
 
@@ -58,12 +60,18 @@ class Detector(Part):
         self.assume(scenario)
 
     def __call__(self, *arguments: Any, **options: Any) -> Any:
+        if "prior" in options and options["prior"] is None:
+            del options["prior"]
+        if "prior" in options and not torch.compiler.is_compiling() and not takes(self.forward, "prior"):
+            raise TorchuraError(f"{type(self).__name__} takes no prior; AMP, VAMP and EP do")
         estimate = super().__call__(*arguments, **options)
         if isinstance(estimate, Estimate) and not torch.compiler.is_compiling():
             estimate.is_llr = self.score_is_llr
             if type(self).default_threshold is not Detector.default_threshold:
                 with suppress(TorchuraError):  # a wrapper's inner detector may have none
-                    estimate.default_threshold = self.default_threshold()
+                    threshold = self.default_threshold()
+                    if estimate.prior is None or not threshold.cpu().equal(-self.scenario.activity.logit()):
+                        estimate.default_threshold = threshold
         return estimate
 
     def default_threshold(self) -> Tensor:
@@ -171,6 +179,11 @@ class Detector(Part):
         """Raise if an answer of this detector holds NaN, and warn if it is in doubt. This waits for a GPU."""
         if (estimate.llr.isnan().any() | ~estimate.x.isfinite().all()).item():
             raise TorchuraError(f"{type(self).__name__} returned NaN or infinity")
+
+    def _warn_once(self, topic: str, message: str) -> None:
+        if topic not in self._warnings:
+            self._warnings = (*self._warnings, topic)
+            warn(message)
 
 
 class _Wrapped(Detector):

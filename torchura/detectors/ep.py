@@ -10,7 +10,7 @@ from torchura._core.memory import require_memory
 from torchura._core.tensors import antenna_energy, at_precision, from_parts, row_energy, scaled, to_parts
 from torchura.detectors.estimate import Estimate
 from torchura.detectors.iterative.base import IterativeDetector
-from torchura.detectors.iterative.products import Problem
+from torchura.detectors.iterative.problem import Problem
 from torchura.system.scenario import Scenario
 
 _LARGEST_SLOPE = 0.9  # a site's variance grows without bound as the slope nears 1
@@ -81,7 +81,7 @@ class EP(IterativeDetector):
             size = systems * _WORKING_ARRAYS * 16 * problem.s.codebook.length * problem.s.codebook.size
             way_out = "use torch.no_grad(), a smaller batch, or checkpoint=True"
             require_memory(size, "the gradient of EP", way_out, problem.y.device)
-        return EPState(problem.zeros(), self.prior_variance.to(problem.floor.dtype).expand(len(problem.y), -1, -1))
+        return EPState(problem.zeros(), self._prior_variance(problem).expand(len(problem.y), -1, -1))
 
     def step(self, t: int, problem: Problem, state: EPState) -> tuple[Estimate, EPState]:
         """The equations above."""
@@ -97,7 +97,7 @@ class EP(IterativeDetector):
 
         odds = p / (1 - p)
         site = EPState(x + odds.repeat_interleave(antennas, dim=-1) * (x - r), odds * c)
-        kept = state if self.damping is not None else _relaxed(state, site, self.prior_variance, antennas)
+        kept = state if self.damping is not None else _relaxed(state, site, self._prior_variance(problem), antennas)
         damped = (layer.damp(new, old, problem.damping) for new, old in zip(site, kept, strict=True))
         return Estimate(x, llr, r, told), EPState(*damped)
 
@@ -123,6 +123,14 @@ class EP(IterativeDetector):
         )
         return super().slot_bytes() + 6 * entries * self.codebook.energy.element_size()
 
+    def _prior_variance(self, problem: Problem) -> Tensor:
+        """λg, as [N, B] or with a prior of the caller's [slots, N, B]."""
+        variance = self.prior_variance.to(problem.floor.dtype)
+        if problem.log_odds is None:
+            return variance
+        change = problem.log_odds.sigmoid() / self.scenario.activity[self.scenario.row_location].to(variance)
+        return variance * change.repeat_interleave(self._taps, dim=1)[..., None]
+
     def _solver_bytes(self) -> int:
         codebook = self.operator()
         return 16 * codebook.length * (_WORKING_ARRAYS * codebook.size + 2 * codebook.length)
@@ -135,7 +143,7 @@ def _relaxed(old: EPState, new: EPState, prior: Tensor, antennas: int) -> EPStat
     """
     total, before = new.v.sum(1, keepdim=True), old.v.sum(1, keepdim=True)
     share = (_FAST_FALL * total / before.clamp_min(torch.finfo(before.dtype).tiny)).clamp(max=1)
-    share = share.masked_fill(before > _CONVERGING * prior.sum(0), 1)
+    share = share.masked_fill(before > _CONVERGING * prior.sum(-2, keepdim=True), 1)
     return EPState(new.m + scaled(old.m - new.m, share.repeat_interleave(antennas, dim=-1)), new.v.lerp(old.v, share))
 
 
@@ -146,7 +154,8 @@ def _cavities(s: Tensor, y: Tensor, m: Tensor, v: Tensor, noise: Tensor) -> tupl
     single precision.
     """
     slots, _, units = v.shape
-    s, wide_y, wide_m = (at_precision(each, torch.float64) for each in (s, y, m))
+    wide_y, wide_m = (at_precision(each, torch.float64) for each in (y, m))
+    s = s.to(wide_y.dtype)
     misfit = wide_y - (s @ wide_m.transpose(0, 1).flatten(1)).unflatten(1, (slots, -1)).transpose(0, 1)
     # One system for each slot and radio unit.
     systems = (misfit.unflatten(-1, (units, -1)).transpose(1, 2), v.mT.double(), noise.double())

@@ -10,7 +10,7 @@ from torchura.denoisers.contract import Denoised
 from torchura.denoisers.separated import ByRadioUnit, by_radio_unit
 from torchura.detectors.amp import AMP
 from torchura.detectors.evolution import StateEvolution
-from torchura.detectors.iterative.products import Problem
+from torchura.detectors.iterative.problem import Problem
 from torchura.system.scenario import Scenario
 
 
@@ -31,7 +31,7 @@ class SeparatedAMP(AMP):
 
     def denoise(self, t: int, problem: Problem, r: Tensor, c: Tensor, *, block: int | None = None) -> Denoised:
         """Each radio unit alone."""
-        return by_radio_unit(self._joint_denoisers()[t], r, c, problem.s.energy, block)
+        return by_radio_unit(self._joint_denoisers()[t], r, c, problem.s.energy, block, problem.log_odds)
 
     def state_evolution(self, truth: Scenario) -> StateEvolution | str:
         """AMP's for each radio unit."""

@@ -8,13 +8,14 @@ from torch import Tensor
 
 from torchura._core.blocks import diagonal_of, gram_blocks, identity_like, times_blocks
 from torchura._core.tensors import antenna_energy, pool_antennas, power
+from torchura.denoisers.noise import Noise
 from torchura.detectors.estimate import Estimate
 from torchura.detectors.evolution import StateEvolution
 from torchura.detectors.iterative import effective_noise as noise
 from torchura.detectors.iterative.base import IterativeDetector
-from torchura.detectors.iterative.products import Problem
+from torchura.detectors.iterative.problem import Problem
 from torchura.detectors.iterative.spectrum import Spectrum
-from torchura.detectors.iterative.validity import dampings_for, declare
+from torchura.detectors.iterative.validity import DAMPINGS, dampings_for, declare
 from torchura.system.scenario import Scenario
 
 SMALLEST_ERROR = 1e-4  # of the noise: an error below that cannot be measured, and no longer matters
@@ -54,10 +55,12 @@ class VAMP(IterativeDetector):
     """
 
     sparse_field = "a"
+    dampings = DAMPINGS
+    _suited_dampings = dampings_for
 
     def prepare(self) -> None:
         """Decompose S Sᴴ."""
-        self.spectrum, self.dampings = Spectrum(self.operator()), dampings_for(self)
+        self.spectrum = Spectrum(self.operator())
 
     def start(self, problem: Problem) -> VAMPState:
         """P = 0."""
@@ -179,7 +182,7 @@ def _regrouped(r: Tensor, a: Tensor, u: Tensor, p: Tensor) -> tuple[Tensor, Tens
 
 def _extrinsic(x: Tensor, a: Tensor, u: Tensor, c: Tensor, p: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """P = (X − p R) / (1 − p) as its A and U, for R = A + Sᴴ V U in noise c; and the error variance it should have."""
-    boost = 1 / (1 - noise.variance_of(p).real.clamp(0, LARGEST_SLOPE)[:, None])
+    boost = 1 / (1 - Noise.of_slots(p).variance.real.clamp(0, LARGEST_SLOPE)[:, None])
     v = (boost - 1) * c[:, None]
     if p.ndim == 2:
         return a.lerp(x, boost.to(x.dtype)), (1 - boost) * u, v

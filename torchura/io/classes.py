@@ -1,7 +1,6 @@
 """Classes by their import path, and the arguments that they take."""
 
 import importlib
-import inspect
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -13,6 +12,7 @@ from typing import Any
 from torch import nn
 
 from torchura._core.errors import TorchuraError, first_line
+from torchura._core.signatures import inherited_parameters, parameters  # noqa: F401
 
 
 def import_path(named: Callable[..., Any]) -> str:
@@ -64,24 +64,3 @@ def is_plain_class(cls: type) -> bool:
     return (
         issubclass(cls, nn.Module) or is_dataclass(cls) or (cls.__new__ is object.__new__ and cls.__dictoffset__ != 0)
     )
-
-
-def parameters(function: Callable[..., Any]) -> dict[str, inspect.Parameter]:
-    """The arguments that can be passed by keyword, with their annotations evaluated where that is possible."""
-    try:
-        signature = inspect.signature(function, eval_str=True)
-    except NameError:
-        signature = inspect.signature(function)
-    return {name: each for name, each in signature.parameters.items() if each.kind is not each.VAR_POSITIONAL}
-
-
-def inherited_parameters(function: Callable[..., Any]) -> dict[str, inspect.Parameter]:
-    """For a class that takes **kwargs: the further arguments of the base class to which it presumably hands them."""
-    own = parameters(function)
-    if not isinstance(function, type) or not any(each.kind is each.VAR_KEYWORD for each in own.values()):
-        return {}
-    definers = [cls for cls in function.__mro__ if "__init__" in vars(cls) and cls not in (nn.Module, object)]
-    if len(definers) < 2:
-        return {}
-    theirs = inherited_parameters(definers[1]) | parameters(definers[1])
-    return {name: each for name, each in theirs.items() if name not in own and each.kind is not each.VAR_KEYWORD}

@@ -1,41 +1,34 @@
 """The base of every detector that repeats one step."""
 
-import inspect
-from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from itertools import chain
-from typing import Any, cast
+from typing import Any, ClassVar, cast
 
 import torch
 from torch import Tensor, nn
 
-from torchura._core.blocks import diagonal_of, from_diagonal
 from torchura._core.checks import Array, as_tensor, number, whole
 from torchura._core.errors import TorchuraError, warn
-from torchura._core.tensors import full_precision, has_values, pool_antennas, readable, real_dtype
-from torchura.denoisers.bernoulli_gaussian import BernoulliGaussian, suits_full_matrices
-from torchura.denoisers.calling import apply, apply_to_taps
-from torchura.denoisers.contract import Denoised, Denoiser, Form, traits_of, uncompiled
-from torchura.denoisers.matched.denoiser import MatchedDenoiser
+from torchura._core.signatures import takes
+from torchura._core.tensors import full_precision, has_values, readable, real_dtype
+from torchura.denoisers import BernoulliGaussian, Denoiser, MatchedDenoiser
+from torchura.denoisers.bernoulli_gaussian import suits_full_matrices
+from torchura.denoisers.contract import traits_of, uncompiled
 from torchura.denoisers.probe import probe
-from torchura.detectors.detector import Detector, working_bytes
-from torchura.detectors.estimate import Estimate
-from torchura.detectors.iterative import decoding, precision
-from torchura.detectors.iterative import effective_noise as noise
-from torchura.detectors.iterative.decoding import Algorithm, Receiver
-from torchura.detectors.iterative.guard import Signs
+from torchura.detectors.detector import working_bytes
+from torchura.detectors.estimate import Estimate, checked_prior, log_odds_of
+from torchura.detectors.iterative.decoding import Decoding
+from torchura.detectors.iterative.effective_noise import SYMBOLS_FOR_EACH_ANTENNA, ChannelModes, unit_power
 from torchura.detectors.iterative.iterate import shaped
 from torchura.detectors.iterative.layer import Layer, scalar_names, stack_denoisers
-from torchura.detectors.iterative.products import Problem
-from torchura.detectors.iterative.spectrum import Spectrum
+from torchura.detectors.iterative.unfolded import Unfolded
 from torchura.system.channels.moments import is_correlated, mean_gains
 from torchura.system.codebooks.codebook import Codebook
 from torchura.system.codebooks.tapped import tapped
 from torchura.system.scenario import Scenario
-from torchura.system.users import Users
 
 
-class IterativeDetector(Detector, ABC):
+class IterativeDetector(Unfolded):
     """A detector that repeats one step. An algorithm writes `start` and `step`, over a state of its own.
 
     This class runs the loop, stops it, guards it against divergence, and keeps its history. It also holds a
@@ -66,20 +59,23 @@ class IterativeDetector(Detector, ABC):
         default_iterations: T, if none is given.
         dampings: What to try in turn if no `damping` is given. A step finds its value in `problem.damping`.
         sparse_field: The name of the state's one array with a row for each codeword, if that is near zero in idle
-            rows and the step can go on without those. Naming it allows screening.
+            rows and the step can go on without those. Naming it allows screening. A subclass that replaces the step
+            must name it again.
         noise_for_each_row: Whether the step gives `denoise` a noise variance for each row.
         level_bounds_misfit: Whether Y − S X̂ is no stronger than the `noise_level` in a healthy slot.
+
+    Example:
+        >>> class Landweber(ura.IterativeDetector):
+        ...     def start(self, problem):
+        ...         return problem.zeros()
+        ...     def step(self, t, problem, x):
+        ...         x = x + 0.2 * problem.s.adjoint(problem.y - problem.s(x))
+        ...         return ura.Estimate(x, x.abs().square().sum(-1)), x
     """
 
+    _rests_on: ClassVar = {"_suited_dampings": ("dampings",)}
     default_iterations = 10
-    dampings: tuple[float, ...] = (0.0,)
-    sparse_field: str | None = None
-    noise_for_each_row = False
-    level_bounds_misfit = False
-    low_precision = False
     _probed = False
-    _warnings: tuple[str, ...] = ()
-    spectrum: Spectrum | None
 
     def __init__(
         self,
@@ -112,14 +108,12 @@ class IterativeDetector(Detector, ABC):
         self._taps, self._tapped = scenario.taps, None if scenario.delays is None else tapped(scenario, codebook)
         self._leakage = 0.0 if scenario.delays is None or scenario.on_grid else scenario.delays.leakage
         self._onsager_block = _onsager_block(self.scenario, self.full_onsager)
-        block = self.onsager_block(0)
-        few_symbols = block is not None and scenario.length < noise.SYMBOLS_FOR_EACH_ANTENNA * block
-        shrinks = self.shrink_covariance and few_symbols and self.covariance_block(0) is not None
-        self.modes = noise.ChannelModes(self.scenario, self._denoiser_of(0)) if shrinks else None
+        self.modes = self._channel_modes()
+        self.dampings = self._suited_dampings()
         for each in self.denoisers:
             if isinstance(each, Denoiser):
                 each.check(scenario)
-        if not self._takes_rows() and codebook.energy.ndim and not self.noise_for_each_row:
+        if not self._all_denoisers("some_rows") and codebook.energy.ndim and not self.noise_for_each_row:
             warn(
                 "the codewords differ widely in energy, and this denoiser takes one noise level for all rows; "
                 "for best results scale the codewords to equal energy and move the factors into the gains"
@@ -127,95 +121,46 @@ class IterativeDetector(Detector, ABC):
         self.prepare()
         self.to(codebook.device)
 
-    @abstractmethod
-    def start(self, problem: Problem) -> Any:
-        """The first state: a tensor, or a (named) tuple of tensors, each with the slots along its first axis."""
+    def forward(
+        self,
+        y: Array,
+        *,
+        iterations: int | None = None,
+        history: bool = False,
+        truth: Tensor | None = None,
+        prior: Array | None = None,
+    ) -> Estimate:
+        """Decode y [..., L, F].
 
-    @abstractmethod
-    def step(self, t: int, problem: Problem, state: Any) -> tuple[Estimate, Any]:
-        """Iteration t, counted from 0: the `Estimate` so far, of which x and llr are enough, and the next state."""
+        Args:
+            y: The received slots.
+            iterations: Run only the first so many layers.
+            history: Also keep the `Estimate` after each iteration.
+            truth: The true X [..., N, F], to get the `squared_error` of each iteration. It does not affect decoding.
+            prior: [..., N], each codeword's chance of being sent, in place of the scenario's activity. The answer
+                is differentiable in it. The LLR leaves a row's own prior out, and `Estimate.active` puts it in.
+        """
+        y = self.received(y)
+        leading, prior = y.shape[:-2], None if prior is None else self._checked_prior(prior, y)
+        decoding = self._decoding(y, iterations, history, truth, prior)
+        with full_precision(y):
+            fast = self._in_low_precision(decoding)
+            outcome = decoding.run() if fast is None else decoding.run_in_low_precision(fast)
+        estimate = shaped(outcome.estimate, leading, self._taps)
+        if not torch.compiler.is_compiling():
+            estimate.rescued, estimate.steps = outcome.rescued.view(leading), outcome.steps.view(leading)
+            for each in (estimate, *(estimate.history or ())):
+                each.prior = prior
+        if readable(y):
+            self.check_answer(estimate)
+        return estimate
 
     def prepare(self) -> None:
         """What a subclass adds to the constructor, if it takes no further arguments."""
 
-    def noise_level(self, estimate: Estimate, state: Any) -> Tensor | None:
-        """[slots, F], a power that falls while a slot is healthy, from what `step` returned.
-
-        By default it is the effective noise, or its geometric mean over the rows, and None if there is none.
-        """
-        c = estimate.effective_noise
-        return c if c is None or c.ndim == 2 else c.detach().log().mean(-2).exp()
-
     def remedy(self) -> str:
         """A sentence for the warning that a slot diverged."""
         return "The likely cause is a short code, or users of very unequal strength; use EP (detector.kind=ep)."
-
-    @property
-    def iterations(self) -> int:
-        """T, the number of layers."""
-        return len(self.layers)
-
-    @property
-    def denoisers(self) -> list[nn.Module]:
-        """The denoiser of each of the T layers."""
-        return list(self.denoiser) if isinstance(self.denoiser, nn.ModuleList) else [self.denoiser] * self.iterations
-
-    def layer(self, t: int) -> Layer:
-        """The learned scalars of layer t."""
-        return cast(Layer, self.layers[t])
-
-    def operator(self) -> Codebook:
-        """The linear map that the steps invert. With delays it has a column for each codeword and tap."""
-        return self.codebook if self._tapped is None else self._tapped
-
-    def users(self, estimate: Estimate) -> Users | None:
-        """As the last layer's denoiser tells them; see `MatchedDenoiser`."""
-        denoiser, r, c = self._denoiser_of(-1), estimate.r, estimate.effective_noise
-        if not isinstance(denoiser, Denoiser) or r is None or c is None:
-            return None
-        return denoiser.users(r, c if c.ndim == r.ndim else c.tile(self._taps))
-
-    def denoise(self, t: int, problem: Problem, r: Tensor, c: Tensor, *, block: int | None = None) -> Denoised:
-        """Layer t's denoiser on r [slots, N, F], always with its Jacobian.
-
-        The noise c is a variance [slots, F], one for each row [slots, N, F], or a covariance in blocks
-        [slots, F/K, K, K]. The Jacobian is summed over the rows unless each has its own noise. It is diagonal,
-        or in blocks of size `block`, which must be `onsager_block(t)`.
-        """
-        denoiser, taps, energy = self._denoiser_of(t), self._taps, problem.s.energy
-        c = self._noise_for(t, c, r)
-        form: Form = "antenna" if c.ndim == 2 else "row" if c.ndim == 3 else "covariance"
-        if form == "covariance" and traits_of(denoiser).noise[0] == "blocks":
-            form = "blocks"
-        if taps > 1:
-            return apply_to_taps(denoiser, r, c, taps, block, None if form == "row" else energy)
-        if form == "row":
-            return apply(denoiser, r, c, form)
-        if form == "antenna":
-            return apply(denoiser, r, c, form, block=block, rows=problem.s.rows, energy=energy)
-        given = c if form == "blocks" else c[:, 0]
-        mean, llr, jacobian = apply(denoiser, r, given, form, rows=problem.s.rows, energy=energy)
-        assert jacobian is not None
-        jacobian = jacobian.view(c.shape)
-        return Denoised(mean, llr, diagonal_of(jacobian) if block is None else jacobian)
-
-    def _noise_for(self, t: int, c: Tensor, r: Tensor) -> Tensor:
-        """A covariance for a denoiser that takes one, and a variance for any other."""
-        size = self.covariance_block(t)
-        if size is None:
-            return pool_antennas(diagonal_of(c), self.scenario.antennas) if c.ndim == 4 else c
-        return from_diagonal(c, size).to(r.dtype) if c.ndim == 2 else c
-
-    def covariance_block(self, t: int) -> int | None:
-        """The size of the blocks in which layer t's denoiser takes a noise covariance. None if it takes a variance."""
-        forms = traits_of(self._denoiser_of(t)).noise
-        if forms[0] == "blocks":
-            return self.scenario.antennas
-        return self.scenario.total_antennas if "covariance" in forms else None
-
-    def onsager_block(self, t: int) -> int | None:
-        """The size of the Jacobian's blocks that layer t should use. None stands for the diagonal."""
-        return self.covariance_block(t) or self._onsager_block
 
     def classical_options(self, scenario: Scenario | None) -> dict[str, Any]:
         """The arguments of this detector's untrained form, on the true mean gains of `scenario` or of its own."""
@@ -260,43 +205,9 @@ class IterativeDetector(Detector, ABC):
         history: bool = False,
     ) -> Estimate:
         """See `Detector.decode`."""
-        y, known = as_tensor("y", y), inspect.signature(self.forward).parameters
-        options = {"iterations": depth, "truth": truth, "history": history}
-        if not any(each.kind is each.VAR_KEYWORD for each in known.values()):
-            options = {name: value for name, value in options.items() if name in known}  # a subclass's own forward
-        return self.require_estimate(self(y, **options), y)
-
-    def forward(
-        self,
-        y: Array,
-        *,
-        iterations: int | None = None,
-        history: bool = False,
-        truth: Tensor | None = None,
-    ) -> Estimate:
-        """Decode y [..., L, F].
-
-        Args:
-            iterations: Run only the first so many layers.
-            history: Also keep the `Estimate` after each iteration.
-            truth: The true X [..., N, F], to get the `squared_error` of each iteration. It does not affect decoding.
-        """
-        depth = self.iterations if iterations is None else whole("iterations", iterations)
-        if depth > self.iterations:
-            raise TorchuraError(f"iterations is {depth}, but the detector has {self.iterations} layers")
-        y = self.received(y)
-        leading, shape = y.shape[:-2], (self.codebook.size, self._columns)
-        if truth is not None:
-            if truth.shape != (*leading, *shape):
-                raise TorchuraError(f"truth must have shape {[*leading, *shape]}, got {list(truth.shape)}")
-            truth = truth.to(y.device).reshape(-1, self.operator().size, y.shape[-1])
-        slots = y.reshape(-1, *y.shape[-2:])
-        with full_precision(y):
-            estimate = self._decode(slots, truth, depth, history)
-        estimate = shaped(estimate, leading, self._taps)
-        if readable(y):
-            self.check_answer(estimate)
-        return estimate
+        y, options = as_tensor("y", y), {"iterations": depth, "truth": truth, "history": history}
+        known = {name: value for name, value in options.items() if takes(self.forward, name)}  # a subclass's own
+        return self.require_estimate(self(y, **known), y)
 
     def check_answer(self, estimate: Estimate) -> None:
         """Raise if not even the first iteration was finite, and warn once if a slot diverged."""
@@ -310,71 +221,82 @@ class IterativeDetector(Detector, ABC):
                 "NaN or infinity, or a weight of the detector is not finite"
             )
         self._warn_once(
+            "diverged",
             f"{type(self).__name__} diverged on a slot, which keeps the best answer that was found and is flagged in "
-            f"estimate.diverged. {self.remedy()} This detector will not warn again."
+            f"estimate.diverged. {self.remedy()} This detector will not warn again.",
         )
         return None
 
-    def _decode(self, y: Tensor, truth: Tensor | None, depth: int, history: bool) -> Estimate:
-        if not self.codebook.knows_energy and self.codebook.is_learned and has_values(y):
-            self.operator().measure_energy()
-        powers = self.assumed_noise_var, self.assumed_signal_power, self._leakage
-        receiver = Receiver(self.operator(), self.spectrum, self.scenario.antennas, *powers)
-        if not self._probed and has_values(y):
-            self._probe_denoisers(receiver, y[:1])
-        inference, classical, takes_rows = not self.needs_graph(y), len(self.layer(0).offsets) == 0, self._takes_rows()
-        # Screening needs iterations that are all alike, and a denoiser that can take some rows alone.
-        alike = classical and not isinstance(self.denoiser, nn.ModuleList)
-        screens = alike and takes_rows and self._taps == 1 and self.onsager_block(0) == self.covariance_block(0)
-        algorithm = Algorithm(
-            type(self).__name__,
-            self.start,
-            self.step,
-            self.noise_level,
-            depth,
-            self.dampings[: None if self.rescue else 1] if self.damping is None else (self.damping,),
-            self.tolerance,
-            self.checkpoint,
-            sparse=self.shortcuts and inference and readable(y),
-            sparse_field=self.sparse_field if screens else None,
-            takes_energy=takes_rows and self.spectrum is None,
-            signs=Signs(growth=classical, misfit=classical and self.level_bounds_misfit),
-        )
-        if self.low_precision and inference and has_values(y):
-            fast = receiver.operator.in_low_precision() if real_dtype(y) == torch.float32 else None
-            if fast is not None:
-                return precision.decode(fast, algorithm, receiver, y, truth, history)
+    def _derive(self) -> None:
+        if self.modes is not None:
+            self.modes = cast(ChannelModes, self._channel_modes()).to(self.modes.vectors)
+        if self.spectrum is not None:
+            self.spectrum.follow(self.operator())
+
+    def _suited_dampings(self) -> tuple[float, ...]:
+        """Where a built-in algorithm knows better than its `dampings`, for this scenario."""
+        return self.dampings
+
+    def _channel_modes(self) -> ChannelModes | None:
+        block = self.covariance_block(0)
+        shrinks = self.shrink_covariance and block and self.scenario.length < SYMBOLS_FOR_EACH_ANTENNA * block
+        return ChannelModes(self.scenario, self._denoiser_of(0)) if shrinks else None
+
+    def _checked_prior(self, prior: Array, y: Tensor) -> Tensor:
+        if not self._all_denoisers("takes_prior"):
+            name = next(type(uncompiled(each)).__name__ for each in self.denoisers if not traits_of(each).takes_prior)
+            raise TorchuraError(
+                f"{name} cannot take a prior; make it a Denoiser with traits = Traits(takes_prior=True), and give "
+                "its forward the argument log_odds"
+            )
+        return checked_prior(prior, (*y.shape[:-2], self.codebook.size)).to(y.device)
+
+    def _decoding(
+        self, y: Tensor, iterations: int | None, history: bool, truth: Tensor | None, prior: Tensor | None
+    ) -> Decoding:
+        """The checked arguments of `forward`, with one axis of slots."""
+        depth = self.iterations if iterations is None else whole("iterations", iterations)
+        if depth > self.iterations:
+            raise TorchuraError(f"iterations is {depth}, but the detector has {self.iterations} layers")
+        if truth is not None:
+            if truth.shape != (shape := (*y.shape[:-2], self.codebook.size, self._columns)):
+                raise TorchuraError(f"truth must have shape {list(shape)}, got {list(truth.shape)}")
+            truth = truth.to(y.device).reshape(-1, self.operator().size, y.shape[-1])
+        log_odds = None if prior is None else log_odds_of(prior).to(real_dtype(y)).reshape(-1, self.codebook.size)
+        inference = not self.needs_graph(y) and (log_odds is None or not log_odds.requires_grad)
+        slots = y.reshape(-1, *y.shape[-2:])
+        if has_values(y):
+            if not self.codebook.knows_energy and self.codebook.is_learned:
+                self.codebook.measure_energy()
+            if not self._probed:
+                self._probe_denoisers(slots[:1])
+        return Decoding(self, self.operator(), slots, log_odds, truth, depth, history, inference)
+
+    def _in_low_precision(self, decoding: Decoding) -> Codebook | None:
+        y = decoding.y
+        if not (self.low_precision and decoding.inference and has_values(y)):
+            return None
+        fast = decoding.operator.in_low_precision() if real_dtype(y) == torch.float32 else None
+        if fast is None:
             self._warn_once(
+                "low_precision",
                 "low_precision needs a stored codebook, signals in single precision and a device that multiplies "
                 f"bfloat16. With {type(self.codebook).__name__} and {y.dtype} on this {y.device.type}, "
-                "full precision is used."
+                "full precision is used.",
             )
-        return decoding.decode(algorithm, receiver, y, truth, history)
+        return fast
 
     @torch.no_grad()
-    def _probe_denoisers(self, receiver: Receiver, y: Tensor) -> None:
+    def _probe_denoisers(self, y: Tensor) -> None:
         # The library's own are held to the contract by its tests.
         plain = map(uncompiled, self.denoisers)
-        for denoiser in {
-            type(each): each for each in plain if not type(each).__module__.startswith("torchura.")
-        }.values():
-            problem = receiver.pose(y)
-            r = problem.s.adjoint(problem.y).reshape(self.codebook.size, -1)
-            c = noise.unit_power(problem.y, receiver.antennas) + problem.floor
-            probe(denoiser, r, c[0].tile(self._taps), per_row=self.noise_for_each_row)
+        for denoiser in {type(each): each for each in plain if not each.__module__.startswith("torchura.")}.values():
+            with full_precision(y):
+                problem = Decoding(self, self.operator(), y).problem()
+                r = problem.s.adjoint(problem.y).reshape(self.codebook.size, -1)
+                c = unit_power(problem.y, self.scenario.antennas) + problem.floor
+                probe(denoiser, r, c[0].tile(self._taps), per_row=self.noise_for_each_row)
         self._probed = True
-
-    def _warn_once(self, message: str) -> None:
-        if message not in self._warnings:
-            self._warnings = (*self._warnings, message)
-            warn(message)
-
-    def _denoiser_of(self, t: int) -> nn.Module:
-        denoiser = self.denoiser
-        return denoiser[t] if isinstance(denoiser, nn.ModuleList) else denoiser
-
-    def _takes_rows(self) -> bool:
-        return all(traits_of(each).some_rows for each in set(self.denoisers))
 
 
 def _default_denoiser(scenario: Scenario) -> Denoiser:

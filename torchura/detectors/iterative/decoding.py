@@ -1,127 +1,151 @@
-"""One call of an iterative detector: posing the problem, and putting the loop, its pieces and the guard together."""
+"""One call of an iterative detector: attempt, judge, and try again."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
-from functools import partial
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
-from torch import Tensor
-from torch.utils.checkpoint import checkpoint as recomputed
+from torch import Tensor, nn
+from torch.utils.checkpoint import checkpoint
 
 from torchura._core.errors import TorchuraError
-from torchura._core.tensors import has_values, real_dtype
+from torchura._core.tensors import has_values, readable, real_dtype
 from torchura.detectors.estimate import Estimate
-from torchura.detectors.iterative import effective_noise as noise
-from torchura.detectors.iterative import guard, loop
-from torchura.detectors.iterative.iterate import Iterate
-from torchura.detectors.iterative.products import Problem, Products
+from torchura.detectors.iterative import guard
+from torchura.detectors.iterative.effective_noise import unit_power
+from torchura.detectors.iterative.guard import Outcome, Signs
+from torchura.detectors.iterative.iterate import Iterate, combine, inserted
+from torchura.detectors.iterative.problem import Problem
+from torchura.detectors.iterative.products import Products
 from torchura.detectors.iterative.record import Record
 from torchura.detectors.iterative.screening import Screening
-from torchura.detectors.iterative.spectrum import Spectrum
 from torchura.detectors.iterative.stopping import Stopping
+from torchura.detectors.iterative.unfolded import Unfolded
 from torchura.system.codebooks.codebook import Codebook
 
-
-@dataclass(frozen=True)
-class Receiver:
-    """What a detector assumes of the signal, as plain numbers. With delays, `operator` has a column for each tap."""
-
-    operator: Codebook
-    spectrum: Spectrum | None
-    antennas: int
-    noise_var: float
-    signal_power: float
-    leakage: float
-
-    def pose(self, y: Tensor, damping: float = 0.0, *, sparse: bool = False, exact_energy: bool = False) -> Problem:
-        """The problem for y [slots, L, F]. With `exact_energy`, each codeword's own energy is divided out."""
-        operator, precision = self.operator, real_dtype(y)
-        mean, limits = operator.energy.mean().to(precision), torch.finfo(precision)
-        y, noise_var = y * mean.rsqrt(), self.noise_var / mean
-        # The second term gives a silent radio unit, or an empty slot, a scale.
-        level = noise.unit_power(y.detach(), self.antennas) + limits.eps * (self.signal_power + noise_var)
-        rounding = (limits.eps**2 * level).clamp_min(limits.tiny)
-        products = Products(
-            operator, operator.energies().detach() if exact_energy else operator.energy, rounding, sparse
-        )
-        basis = None if self.spectrum is None else self.spectrum(operator, precision)
-        floor = rounding + self.leakage * level if self.leakage else rounding
-        return Problem(y, products, noise_var, floor, damping, basis)
+# Rounding S, X and their product to bfloat16 adds about 1e-5 of the received power. That is a hundredth of an
+# effective noise of this share of it.
+_LEAST_NOISE_IN_BFLOAT16 = 1e-3
 
 
 @dataclass(frozen=True)
-class Algorithm:
-    """An `IterativeDetector`'s methods and settings for one call.
+class Decoding:
+    """The slots y [slots, L, F], and how they are to be decoded.
 
     Attributes:
-        sparse: Whether rows that do not matter may be left out of S X.
-        sparse_field: The state's field to screen, or None if the detector cannot go on with some rows alone.
-        takes_energy: Whether the step can allow for each codeword's own energy.
+        operator: The detector's, or its form in bfloat16.
+        log_odds: [slots, N], the caller's prior.
+        truth: The true X, to record the errors by.
+        depth: How many layers to run.
+        history: Whether to record every iterate.
+        inference: Whether no gradient is wanted.
     """
 
-    name: str
-    start: Callable[[Problem], Any]
-    step: Callable[[int, Problem, Any], tuple[Estimate, Any]]
-    noise_level: Callable[[Estimate, Any], Tensor | None]
-    depth: int
-    dampings: tuple[float, ...]
-    tolerance: float | None
-    checkpoint: bool
-    sparse: bool
-    sparse_field: str | None
-    takes_energy: bool
-    signs: guard.Signs
+    detector: Unfolded
+    operator: Codebook
+    y: Tensor
+    log_odds: Tensor | None = None
+    truth: Tensor | None = None
+    depth: int = 1
+    history: bool = False
+    inference: bool = True
+
+    def run(self) -> Outcome:
+        """Decode every slot, and then again those that are in trouble."""
+        detector = self.detector
+        dampings = detector.dampings if detector.damping is None else (detector.damping,)
+        dampings = dampings if detector.rescue else dampings[:1]
+        outcome = self._attempt(dampings[0], dampings[0], again=False)
+        if not has_values(self.y):  # while it is traced, Python cannot see which slots are in trouble
+            return outcome
+        # With nothing stronger to try, a slot that diverged is still decoded again, to find its best iterate.
+        for damping in dampings[1:] or dampings:
+            slots = _where(outcome.troubled if dampings[1:] else outcome.diverged)
+            if not len(slots):
+                break
+            new = self._of(slots)._attempt(damping, dampings[0], again=True)
+            outcome = guard.merged(outcome, new, slots, counted=bool(dampings[1:]))
+        return outcome
+
+    def run_in_low_precision(self, fast: Codebook) -> Outcome:
+        """`run` with the `fast` operator. A slot whose noise nears its rounding error is decoded without."""
+        detector = self.detector
+        if detector.assumed_noise_var < _LEAST_NOISE_IN_BFLOAT16 * detector.assumed_signal_power:
+            return self.run()
+        outcome = replace(self, operator=fast).run()
+        least = _LEAST_NOISE_IN_BFLOAT16 * unit_power(self.y, detector.scenario.antennas) / fast.energy.mean()
+        slots = _where((outcome.estimate.effective_noise < least).any(-1))
+        return inserted(outcome, slots, self._of(slots).run()) if len(slots) else outcome
+
+    def problem(self, damping: float = 0.0, *, exact_energy: bool = False) -> Problem:
+        """With `exact_energy`, each codeword's own energy is divided out."""
+        detector, operator, precision = self.detector, self.operator, real_dtype(self.y)
+        mean, limits = operator.energy.mean().to(precision), torch.finfo(precision)
+        y, noise_var = self.y * mean.rsqrt(), detector.assumed_noise_var / mean
+        # The second term gives a silent radio unit, or an empty slot, a scale.
+        level = unit_power(y.detach(), detector.scenario.antennas)
+        level = level + limits.eps * (detector.assumed_signal_power + noise_var)
+        rounding = (limits.eps**2 * level).clamp_min(limits.tiny)
+        energy = operator.energies().detach() if exact_energy else operator.energy
+        products = Products(operator, energy, rounding, sparse=detector.shortcuts and self.inference and readable(y))
+        basis = None if detector.spectrum is None else detector.spectrum(operator, precision)
+        return Problem(y, products, noise_var, rounding + detector._leakage * level, damping, basis, self.log_odds)
+
+    def _attempt(self, damping: float, first_damping: float, *, again: bool) -> Outcome:
+        detector = self.detector
+        takes_rows, classical = detector._all_denoisers("some_rows"), detector._is_classical
+        # Even the chance scatter of a short Gaussian codebook's energies is enough to make AMP oscillate.
+        problem = self.problem(damping, exact_energy=damping > first_damping and takes_rows and not detector.spectrum)
+        # Damping shortens each step, so a layer takes as many more of them as it needs to get as far.
+        steps = round((1 - first_damping) / (1 - damping))
+        keeps_best = again or not has_values(self.y)
+        # Screening needs iterations that are all alike, and a denoiser that can take some rows alone.
+        alike = classical and not isinstance(detector.denoiser, nn.ModuleList)
+        separable = takes_rows and detector._taps == 1 and detector.onsager_block(0) == detector.covariance_block(0)
+        screens = problem.s.sparse and alike and separable and not self.history and not keeps_best
+        for field in (detector.sparse_field if screens else None, None):
+            record = Record(self.depth, steps, history=self.history, truth=self.truth, best=keeps_best)
+            if (last := self._iterate(problem, steps, Screening(field, problem), record)) is not None:
+                break
+        assert last is not None
+        signs = Signs(classical, classical and detector.level_bounds_misfit, detector.assumed_signal_power)
+        return guard.judge(problem, last, record, signs)
+
+    def _iterate(self, problem: Problem, steps: int, screening: Screening, record: Record) -> Iterate | None:
+        """The last iterate, after `depth` layers or once every slot has settled. None if screening lost a row."""
+        stopping, state = Stopping(self.detector.tolerance, problem), self.detector.start(problem)
+        for t in range(self.depth):
+            iterate, following = self._layer(t, steps, problem, state)
+            iterate = stopping.hold(iterate)
+            record.add(iterate, problem.s.rows)
+            if t == self.depth - 1 or stopping.finished():
+                break
+            state = stopping.freeze(state, following)
+            if t < self.depth - 2 and (kept := screening.worth_keeping(problem, state)) is not None:
+                problem, state = screening.restrict(problem, state, kept)
+                stopping.restrict(kept)
+        return screening.complete(lambda *given: self._layer(t, steps, *given)[0], problem, state, iterate)
+
+    def _layer(self, t: int, steps: int, problem: Problem, state: Any) -> tuple[Iterate, Any]:
+        detector = self.detector
+        for _ in range(steps if t else 1):  # a step may take t = 0 to mean that the state is the first
+            if detector.checkpoint and torch.is_grad_enabled():
+                result = checkpoint(detector.step, t, problem, state, use_reentrant=False)
+            else:
+                result = detector.step(t, problem, state)
+            if t == 0:
+                _require_step_result(type(detector).__name__, result, problem)
+            estimate, state = result
+        x, llr, r, c = estimate[:4]
+        return Iterate(x, llr, r, c, detector.noise_level(estimate, state), t + 1), state
+
+    def _of(self, slots: Tensor) -> "Decoding":
+        y, log_odds, truth = combine(lambda each: each[slots], (self.y, self.log_odds, self.truth))
+        return replace(self, y=y, log_odds=log_odds, truth=truth)
 
 
-def decode(algorithm: Algorithm, receiver: Receiver, y: Tensor, truth: Tensor | None, history: bool) -> Estimate:
-    """The guarded answer for y [slots, L, F]. Its `squared_error` is [slots, T]."""
-    attempt = partial(_attempt, algorithm, receiver, y, truth, history)
-    return guard.decode(attempt, algorithm.dampings, algorithm.signs, branch=has_values(y))
-
-
-def _attempt(
-    algorithm: Algorithm,
-    receiver: Receiver,
-    y: Tensor,
-    truth: Tensor | None,
-    history: bool,
-    slots: Tensor | None,
-    damping: float,
-) -> guard.Attempt:
-    """Decode these `slots` of y again, or all of them for the first time."""
-    if slots is not None:
-        y, truth = y[slots], None if truth is None else truth[slots]
-    first = algorithm.dampings[0]
-    # Even the chance scatter of a short Gaussian codebook's energies is enough to make AMP oscillate.
-    problem = receiver.pose(
-        y, damping, sparse=algorithm.sparse, exact_energy=algorithm.takes_energy and damping > first
-    )
-    # Damping shortens each step, so a layer takes as many more of them as it needs to get as far.
-    layer = partial(_layer, algorithm, round((1 - first) / (1 - damping)))
-    best = slots is not None or not has_values(y)
-    screens = problem.s.sparse and not history and not best
-
-    for field in (algorithm.sparse_field if screens else None, None):
-        record = Record(algorithm.depth, history=history, truth=truth, best=best)
-        pieces = Stopping(algorithm.tolerance, problem), Screening(field, problem), record
-        if (last := loop.run(layer, problem, algorithm.start(problem), algorithm.depth, *pieces)) is not None:
-            break
-    assert last is not None
-    return guard.Attempt(problem, last, record, receiver.signal_power * y.shape[-2] * y.shape[-1])
-
-
-def _layer(algorithm: Algorithm, steps: int, t: int, problem: Problem, state: Any) -> tuple[Iterate, Any]:
-    for _ in range(steps if t else 1):  # a step may take t = 0 to mean that the state is the first
-        if algorithm.checkpoint and torch.is_grad_enabled():
-            result = recomputed(algorithm.step, t, problem, state, use_reentrant=False)
-        else:
-            result = algorithm.step(t, problem, state)
-        if t == 0:
-            _require_step_result(algorithm.name, result, problem)
-        estimate, state = result
-    x, llr, r, c = estimate[:4]
-    return Iterate(x, llr, r, c, algorithm.noise_level(estimate, state), t + 1), state
+def _where(mask: Tensor) -> Tensor:
+    """The slots for which it holds. If all slots are healthy, this is the one wait for a GPU."""
+    return mask.cpu().nonzero()[:, 0].to(mask.device)
 
 
 def _require_step_result(name: str, result: Any, problem: Problem) -> None:

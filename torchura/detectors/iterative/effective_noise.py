@@ -8,7 +8,7 @@ to its diagonal in a fixed basis, the eigenvectors of the channels' mean covaria
 import torch
 from torch import Tensor, nn
 
-from torchura._core.blocks import block_diagonal, diagonal_of, from_diagonal, gram_blocks, times_blocks
+from torchura._core.blocks import block_diagonal, from_diagonal, gram_blocks, times_blocks
 from torchura._core.parts import Part
 from torchura._core.tensors import antenna_energy, from_parts, pool_antennas, to_parts
 from torchura.denoisers.contract import Denoiser
@@ -48,11 +48,6 @@ def unit_power(z: Tensor, antennas: int) -> Tensor:
     parts = to_parts(z)
     units = parts.square().sum(-3).reshape(*z.shape[:-2], -1, antennas * parts.shape[-1]).sum(-1)
     return units.div(antennas * z.shape[-2]).repeat_interleave(antennas, dim=-1)
-
-
-def variance_of(noise: Tensor) -> Tensor:
-    """A variance as it is, or the diagonal [slots, F] of a covariance in blocks."""
-    return diagonal_of(noise) if noise.ndim == 4 else noise
 
 
 def covariance(z: Tensor, level: Tensor, block: int, modes: ChannelModes | None) -> Tensor:

@@ -56,6 +56,11 @@ def combine(function: Any, first: Any, *others: Any) -> Any:
     return type(first)(parts) if type(first) in (tuple, list) else type(first)(*parts)
 
 
+def inserted(whole: Any, slots: Tensor, part: Any) -> Any:
+    """`whole` with these slots taken from `part`."""
+    return combine(lambda old, new: old.index_copy(0, slots, new), whole, part)
+
+
 def shaped(estimate: Estimate, leading: torch.Size, taps: int) -> Estimate:
     """From the shapes that the steps work in to those that a caller expects, for y with these `leading` axes."""
 
@@ -64,11 +69,8 @@ def shaped(estimate: Estimate, leading: torch.Size, taps: int) -> Estimate:
             tensor = tensor.reshape(tensor.shape[0], -1, taps * tensor.shape[-1])
         return tensor if len(leading) == 1 else tensor.reshape((*leading, *tensor.shape[1:]))
 
-    errors, rescued = estimate.squared_error, estimate.rescued
+    errors = estimate.squared_error
     # The products leave the batch axis in the middle of x, and its gradient should come back that way.
     x = dense(estimate.x.transpose(0, 1)).transpose(0, 1) if estimate.x.requires_grad else estimate.x
     result = combine(reshaped, estimate._replace(x=x.contiguous(), squared_error=None))
-    result = result._replace(squared_error=None if errors is None else errors.mT.reshape(-1, *leading))
-    if rescued is not None:
-        result.rescued = reshaped(rescued)
-    return result
+    return result._replace(squared_error=None if errors is None else errors.mT.reshape(-1, *leading))

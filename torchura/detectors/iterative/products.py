@@ -1,12 +1,10 @@
-"""The problem that an iteration solves, and its two products."""
+"""The two products of an iteration."""
 
 import copy
-from dataclasses import dataclass
 
 from torch import Tensor
 
 from torchura._core.tensors import at_precision, readable, row_energy
-from torchura.detectors.iterative.spectrum import Eigenbasis
 from torchura.system.codebooks.codebook import Codebook, apply_matrix
 
 _HARMLESS_ROUNDINGS = 4.0
@@ -119,29 +117,3 @@ class Products:
         """[slots, rows], the energy of each row's signal, in units of the rounding error of Y's weakest column."""
         energy = row_energy(x[:, rows]) / (self.codebook.length * self.floor.amin(-1, keepdim=True))
         return energy if self.energy is None else energy * self.energy[rows].mT
-
-
-@dataclass(frozen=True)
-class Problem:
-    """What stays the same through one decoding of Y = S X + noise, scaled so that the codewords have unit energy.
-
-    Attributes:
-        y: [slots, L, F].
-        s: The codebook: `s(x)` is S X, `s.adjoint(z)` is Sᴴ Z, and `s.matrix()` is S.
-        noise_var: σ², as the scenario gives it.
-        floor: [slots, F], the power in y that no model explains: rounding error, and what taps leave out of
-            paths between the samples. Add it to σ², and to any variance that could be zero.
-        damping: The share of the old iterate that each step should keep.
-        basis: The eigenbasis of S Sᴴ, for a detector that has a `spectrum`.
-    """
-
-    y: Tensor
-    s: Products
-    noise_var: Tensor
-    floor: Tensor
-    damping: float
-    basis: Eigenbasis | None
-
-    def zeros(self, rows: int | None = None) -> Tensor:
-        """Zeros like X, [slots, N, F], or with so many `rows`. They take no memory."""
-        return self.y.new_zeros(()).expand(len(self.y), rows or self.s.codebook.size, self.y.shape[-1])

@@ -13,6 +13,7 @@ class Record:
 
     Args:
         depth: The number of iterations that were asked for.
+        steps: How many steps each but the first takes.
         history: Keep every iterate.
         truth: The true X, to keep every iterate's squared error.
         best: Keep each slot's finite iterate of least noise level.
@@ -22,8 +23,8 @@ class Record:
         best: See above.
     """
 
-    def __init__(self, depth: int, *, history: bool, truth: Tensor | None, best: bool) -> None:
-        self._depth, self._keeps_history, self._keeps_best = depth, history, best
+    def __init__(self, depth: int, steps: int, *, history: bool, truth: Tensor | None, best: bool) -> None:
+        self._depth, self.steps, self._keeps_history, self._keeps_best = depth, steps, history, best
         self._meter = None if truth is None else ErrorMeter(truth)
         self._history: list[Estimate] = []
         self._errors: list[Tensor] = []

@@ -11,7 +11,7 @@ from typing import Any
 from torch import Tensor
 
 from torchura.detectors.iterative.iterate import Iterate
-from torchura.detectors.iterative.products import Problem
+from torchura.detectors.iterative.problem import Problem
 
 
 class Screening:
@@ -30,7 +30,9 @@ class Screening:
         return None if self._field is None else problem.s.worth_keeping(state._asdict()[self._field])
 
     def restrict(self, problem: Problem, state: Any, kept: Tensor) -> tuple[Problem, Any]:
-        return replace(problem, s=problem.s.restricted(kept)), self._changed(state, lambda x: x[:, kept])
+        log_odds = None if problem.log_odds is None else problem.log_odds[:, kept]
+        part = replace(problem, s=problem.s.restricted(kept), log_odds=log_odds)
+        return part, self._changed(state, lambda x: x[:, kept])
 
     def complete(
         self, last_step: Callable[[Problem, Any], Iterate], problem: Problem, state: Any, iterate: Iterate

@@ -6,8 +6,10 @@ import torch
 from torch import Tensor
 
 from torchura._core.parts import Part
-from torchura._core.tensors import at_precision, from_parts, to_parts
+from torchura._core.tensors import at_precision, from_parts, has_values, to_parts
 from torchura.system.codebooks.codebook import Codebook, apply_matrix
+
+_SAME = 1e-3  # single precision has errors near 1e-6
 
 
 class Eigenbasis(NamedTuple):
@@ -34,14 +36,32 @@ class Spectrum(Part):
 
     values: Tensor | None
     vectors: Tensor | None
+    _loads = 0
 
     def __init__(self, codebook: Codebook) -> None:
         super().__init__()
+        self._decompose(codebook)
+
+    @torch.no_grad()
+    def follow(self, codebook: Codebook) -> None:
+        """Decompose the codebook again if other entries have been loaded into it."""
+        if self.values is None or not has_values(self.values):
+            return
+        self._loads = codebook._loads
+        basis, z = self(codebook, codebook.energy.dtype), codebook._random(codebook.length, 1)
+        expected = codebook(codebook.adjoint(z) / codebook.energy)
+        if (basis.out_of(basis.values * basis.into(z)) - expected).norm() > _SAME * expected.norm():
+            self._decompose(codebook)
+
+    def _decompose(self, codebook: Codebook) -> None:
         values, vectors = (None, None) if codebook.is_learned else codebook.spectrum()
         self.register_buffer("values", values)
         self.register_buffer("vectors", None if vectors is None else to_parts(vectors).contiguous())
+        self._loads = codebook._loads
 
     def forward(self, codebook: Codebook, precision: torch.dtype) -> Eigenbasis:
+        if self._loads != codebook._loads and not torch.compiler.is_compiling():
+            self.follow(codebook)
         if self.values is None:
             values, vectors = codebook.spectrum()
         else:

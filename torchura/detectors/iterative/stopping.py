@@ -6,7 +6,7 @@ from torch import Tensor
 
 from torchura._core.tensors import antenna_energy, has_values
 from torchura.detectors.iterative.iterate import Iterate, combine, select
-from torchura.detectors.iterative.products import Problem
+from torchura.detectors.iterative.problem import Problem
 
 
 class Stopping:

@@ -7,14 +7,16 @@ from torchura.detectors.iterative.base import IterativeDetector
 from torchura.system.channels.moments import is_correlated
 from torchura.system.scenario import Scenario
 
+DAMPINGS = (0.0, 0.5, 0.8)  # a half cures most oscillations, and 0.8 nearly all the rest
+
 
 def dampings_for(detector: IterativeDetector) -> tuple[float, ...]:
-    """What AMP and VAMP try in turn. A half cures most oscillations, and 0.8 nearly all the rest."""
+    """What AMP and VAMP try in turn."""
     scenario, codebook = detector.scenario, detector.codebook
     if scenario.delays is None or (
         scenario.on_grid and (codebook.is_randomly_rotated or codebook.has_independent_entries())
     ):
-        return (0.0, 0.5, 0.8)
+        return detector.dampings
     # Taps off the grid, and delays of a structured codebook, give columns that overlap. A strong user then sets
     # its neighbours oscillating unless the first attempt is damped too.
     return (0.3, 0.65, 0.85)

@@ -1,13 +1,13 @@
 """Building a detector again for another network, from the arguments that its parts keep as attributes."""
 
 import copy
-import inspect
 from typing import Any, TypeVar
 
 import torch
 from torch import Tensor, nn
 
 from torchura._core.errors import TorchuraError, first_line
+from torchura._core.signatures import named_parameters
 from torchura.denoisers.bernoulli_gaussian import BernoulliGaussian
 from torchura.detectors.detector import Detector
 from torchura.system.codebooks.codebook import Codebook
@@ -70,7 +70,7 @@ class Rebuilder:
     def _built(self, module: _Module) -> _Module:
         kind = type(module).__name__
         arguments: dict[str, Any] = {}
-        for name, parameter in _parameters(type(module)).items():
+        for name, parameter in named_parameters(type(module)).items():
             optional = parameter.default is not parameter.empty
             if name == "scenario":
                 arguments[name] = self._scenario
@@ -107,18 +107,5 @@ class Rebuilder:
         return None
 
 
-def _parameters(kind: type) -> dict[str, inspect.Parameter]:
-    """The named arguments of a constructor, with those that it passes on to its parent's through **options."""
-    named: dict[str, inspect.Parameter] = {}
-    for owner in kind.__mro__:
-        if owner is nn.Module or "__init__" not in vars(owner):
-            continue
-        own = list(inspect.signature(vars(owner)["__init__"]).parameters.values())[1:]
-        named = {each.name: each for each in own if each.kind not in (each.VAR_KEYWORD, each.VAR_POSITIONAL)} | named
-        if not any(each.kind is each.VAR_KEYWORD for each in own):
-            break
-    return named
-
-
 def _takes_scenario(module: nn.Module) -> bool:
-    return "scenario" in _parameters(type(module))
+    return "scenario" in named_parameters(type(module))

@@ -3,9 +3,9 @@
 from collections.abc import Callable
 from typing import Any
 
+from torchura._core.signatures import parameters
 from torchura._core.tensors import from_parts
 from torchura.denoisers import BernoulliGaussian
-from torchura.io.classes import parameters
 from torchura.io.kinds import FAMILIES
 from torchura.system import Codebook, Scenario
 from torchura.system.geometry import Geometry

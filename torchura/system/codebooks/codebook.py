@@ -54,9 +54,13 @@ class Codebook(Part, ABC):
     knows_energy = False
     is_stored = False
     is_randomly_rotated = False
+    _has_orthogonal_rows = False
     _verified = False
+    _loads = 0  # how often a state has been loaded, so that what others derived from the entries can follow
 
-    _rests_on: ClassVar = dict.fromkeys(("knows_energy", "is_stored", "is_randomly_rotated"), ("multiply", "columns"))
+    _rests_on: ClassVar = dict.fromkeys(
+        ("knows_energy", "is_stored", "is_randomly_rotated", "_has_orthogonal_rows"), ("multiply", "columns")
+    )
 
     def __init__(self, length: int, size: int, real: bool) -> None:
         super().__init__()
@@ -188,6 +192,9 @@ class Codebook(Part, ABC):
         valid = energies.isfinite() & (energies > 0)
         require("the energy of each codeword", energies[:, 0], valid[:, 0], "be positive and finite")
         self.energy = nominal_energy(energies, self.length, self.real)
+
+    def _derive(self) -> None:
+        self._loads += 1
 
     def _index_blocks(self) -> Iterator[Tensor]:
         return iter(torch.arange(self.size, device=self.device).split(max(1, _BLOCK_ENTRIES // self.length)))

@@ -24,7 +24,7 @@ class DenseCodebook(Codebook):
         trainable: Make the entries parameters, and hold every codeword at unit energy.
 
     Example:
-        >>> codebook = DenseCodebook([[1.0, 0.0, 0.6], [0.0, 1.0, 0.8]])
+        >>> codebook = ura.DenseCodebook([[1.0, 0.0, 0.6], [0.0, 1.0, 0.8]])
         >>> codebook(torch.ones(3, 1))
         tensor([[1.6000],
                 [1.8000]])
@@ -83,7 +83,7 @@ class DenseCodebook(Codebook):
         return self._normalised(from_parts(self.entries), self.entries).mT
 
     def in_low_precision(self) -> Codebook | None:
-        """A view of the same entries whose products are taken in bfloat16, on a device that has it."""
+        """The entries as they are now, whose products are taken in bfloat16, on a device that has it."""
         usable = self.knows_energy and self.entries.dtype == torch.float32 and kernels.has_bfloat16(self.device)
         return _LowPrecision(self) if usable else None
 
@@ -100,15 +100,14 @@ class _LowPrecision(Codebook):
 
     def __init__(self, codebook: DenseCodebook) -> None:
         super().__init__(codebook.length, codebook.size, codebook.real)
-        self.codebook, self.energy = codebook, codebook.energy
+        self.codebook, self.energy, self._loads = codebook, codebook.energy, codebook._loads
+        self._entries = codebook.entries.detach().bfloat16()
 
     def multiply(self, x: Tensor) -> Tensor:
-        entries = self.codebook.entries
-        return kernels.multiply(entries, self.codebook._normalised(x, entries), False, torch.bfloat16)
+        return kernels.multiply(self._entries, self.codebook._normalised(x, self.codebook.entries), adjoint=False)
 
     def multiply_adjoint(self, z: Tensor) -> Tensor:
-        entries = self.codebook.entries
-        return self.codebook._normalised(kernels.multiply(entries, z, True, torch.bfloat16), entries)
+        return self.codebook._normalised(kernels.multiply(self._entries, z, adjoint=True), self.codebook.entries)
 
     def columns(self, index: Tensor) -> Tensor:
         return self.codebook.columns(index)

@@ -27,6 +27,7 @@ class FourierCodebook(Codebook):
     frequencies: Tensor
     knows_energy = True
     is_randomly_rotated = True
+    _has_orthogonal_rows = True
 
     def __init__(self, scenario: Scenario, seed: int = 0) -> None:
         length, size = scenario.length, scenario.total_codewords

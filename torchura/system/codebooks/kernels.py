@@ -2,7 +2,6 @@
 
 Real and imaginary parts stay side by side, as they are stored. On an x86 CPU the product then goes through oneDNN,
 which on AMD processors is up to twice as fast as the library behind torch's `@`. It can also be taken in bfloat16.
-On a long complex code, three real products of a quarter of the size do the work of four.
 
 `entries` is the codebook as [N, L, 2], or [N, L, 1] if it is real.
 """
@@ -14,12 +13,8 @@ import torch
 from torch import Tensor
 
 from torchura._core.tensors import from_parts, has_tangent, is_constant, readable, to_parts
-from torchura.system.codebooks.copies import copy_of
 
 _LEAST_WORK = 2**21  # multiplications; in a smaller product, setting up costs more than it gains
-# Three products need more passes over X than four. Those pay from this length on, and for Sᴴ Z from this width.
-_LONG_CODE, _WIDE_FACTOR = 256, 64
-_MOST_ADJOINT_BYTES = 2**27  # Sᴴ Z can do without a copy, and a large one is not worth the fifth that it saves
 
 
 def suit(entries: Tensor, factor: Tensor) -> bool:
@@ -39,88 +34,44 @@ def has_bfloat16(device: torch.device) -> bool:
     return device.type == "cpu" and native and _has_onednn()
 
 
-def multiply(entries: Tensor, factor: Tensor, adjoint: bool, precision: torch.dtype = torch.float32) -> Tensor:
-    """S X from [N, C] to [L, C], or the `adjoint` Sᴴ Z, with the factors rounded to `precision`."""
+def multiply(entries: Tensor, factor: Tensor, adjoint: bool) -> Tensor:
+    """S X from [N, C] to [L, C], or the `adjoint` Sᴴ Z, with the factor rounded to the precision of the entries."""
     if torch.is_grad_enabled() and factor.requires_grad:
-        return _Product.apply(entries, factor, adjoint, precision)
-    if (planes := _planes_for(entries, factor, adjoint, precision)) is not None:
-        return _three_products(planes, factor, adjoint)
+        return _Product.apply(entries, factor, adjoint)
     # The result is a complex view of a real array. Neither autograd nor torch.compile can work back to that array.
-    return (_adjoint_product if adjoint else _product)(entries, factor, precision).detach()
+    return (_adjoint_product if adjoint else _product)(entries, factor).detach()
 
 
 class _Product(torch.autograd.Function):
     """The gradient of one product is the other."""
 
     @staticmethod
-    def forward(context: Any, entries: Tensor, factor: Tensor, adjoint: bool, precision: torch.dtype) -> Tensor:
+    def forward(context: Any, entries: Tensor, factor: Tensor, adjoint: bool) -> Tensor:
         context.save_for_backward(entries)
-        context.options = not adjoint, precision
-        return multiply(entries, factor, adjoint, precision)
+        context.adjoint = adjoint
+        return multiply(entries, factor, adjoint)
 
     @staticmethod
-    def backward(context: Any, gradient: Tensor) -> tuple[None, Tensor, None, None]:
-        return None, multiply(context.saved_tensors[0], gradient, *context.options), None, None
+    def backward(context: Any, gradient: Tensor) -> tuple[None, Tensor, None]:
+        return None, multiply(context.saved_tensors[0], gradient, not context.adjoint), None
 
 
-def _product(entries: Tensor, x: Tensor, precision: torch.dtype) -> Tensor:
-    columns = to_parts(x).flatten(1).to(precision).contiguous()
-    if (transposed := copy_of(entries, _by_symbol, precision)) is None:
-        parts = _times(columns.mT.contiguous(), entries.flatten(1).to(precision).mT).mT.contiguous()
+def _product(entries: Tensor, x: Tensor) -> Tensor:
+    rows, columns = entries.flatten(1), to_parts(x).flatten(1).to(entries.dtype).contiguous()
+    # One of the two has to be transposed in memory, so take the smaller.
+    if rows.shape[1] <= columns.shape[1]:
+        parts = _times(rows.mT.contiguous(), columns.mT)
     else:
-        parts = _times(transposed, columns.mT)
+        parts = _times(columns.mT.contiguous(), rows.mT).mT.contiguous()
     by_part = from_parts(parts.float().view(*entries.shape[1:], x.shape[1], -1))
     return by_part[:, 0] if entries.shape[2] == 1 else by_part[:, 0].add(by_part[:, 1], alpha=1j)
 
 
-def _adjoint_product(entries: Tensor, z: Tensor, precision: torch.dtype) -> Tensor:
+def _adjoint_product(entries: Tensor, z: Tensor) -> Tensor:
     # The real part of sᴴz is the dot product of their parts, and the imaginary part is that of s and −i·z.
-    parts = to_parts(z)[:, None]
-    if entries.shape[2] == 2:
-        parts = to_parts(torch.stack([z, -1j * z], dim=1))
-    rows = None if precision == entries.dtype else copy_of(entries, _by_codeword, precision)
-    rows = entries.flatten(1).to(precision) if rows is None else rows
-    product = _times(rows, parts.flatten(2).flatten(0, 1).to(precision).contiguous().mT)
+    parts = to_parts(torch.stack([z, -1j * z], dim=1)) if entries.shape[2] == 2 else to_parts(z)[:, None]
+    product = _times(entries.flatten(1), parts.flatten(2).flatten(0, 1).to(entries.dtype).contiguous().mT)
     return from_parts(product.float().unflatten(1, (z.shape[1], -1)))
-
-
-def _three_products(planes: Tensor, factor: Tensor, adjoint: bool) -> Tensor:
-    """Gauss's way to multiply by S = A + iB, or by Sᴴ, from the `planes` A, A + B and B − A."""
-    real, imag = factor.real.contiguous(), factor.imag.contiguous()
-    both = _times(planes[0], (real + imag).mT)
-    if adjoint:
-        return torch.complex(_times(planes[2], imag.mT).add_(both), both.sub_(_times(planes[1], real.mT)))
-    return torch.complex(both - _times(planes[1], imag.mT), both.add_(_times(planes[2], real.mT)))
-
-
-def _planes_for(entries: Tensor, factor: Tensor, adjoint: bool, precision: torch.dtype) -> Tensor | None:
-    """The planes of `_three_products`, where that is the faster way. In bfloat16, A + B would lose a digit."""
-    if entries.shape[2] == 1 or entries.shape[1] < _LONG_CODE or precision != entries.dtype:
-        return None
-    if not adjoint:
-        return copy_of(entries, _planes_by_symbol, precision)
-    pays = factor.shape[1] >= _WIDE_FACTOR and 1.5 * entries.nbytes <= _MOST_ADJOINT_BYTES
-    return copy_of(entries, _planes_by_codeword, precision) if pays else None
-
-
-def _by_codeword(entries: Tensor) -> Tensor:
-    return entries.flatten(1)
-
-
-def _by_symbol(entries: Tensor) -> Tensor:
-    return entries.flatten(1).mT.contiguous()
-
-
-def _planes_by_codeword(entries: Tensor) -> Tensor:
-    planes = entries.new_empty(3, *entries.shape[:2])
-    a, b = planes[0].copy_(entries[..., 0]), planes[2].copy_(entries[..., 1])
-    torch.add(a, b, out=planes[1])
-    b.sub_(a)
-    return planes
-
-
-def _planes_by_symbol(entries: Tensor) -> Tensor:
-    return _planes_by_codeword(entries.transpose(0, 1))
 
 
 @cache

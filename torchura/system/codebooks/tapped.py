@@ -8,17 +8,19 @@ from torchura._core.errors import TorchuraError
 from torchura._core.memory import require_memory
 from torchura._core.tensors import at_precision, from_parts, power, real_dtype, row_energy, signal_dtype, to_parts
 from torchura.system.codebooks.codebook import Codebook
-from torchura.system.codebooks.fourier import FourierCodebook
 from torchura.system.scenario import Scenario
 
 
 def frequency_response(scenario: Scenario, channel: Array) -> Tensor:
     """From taps [..., D·F], such as `Message.channel` or `Estimate.x`, to the channel on each subcarrier [..., L, F].
 
+    Args:
+        scenario: Gives the taps' basis.
+        channel: The taps.
+
     Example:
-        >>> from torchura.system import Delays
-        >>> scenario = Scenario([[1]], 0.1, 8, 4, 1, 0.1, delays=Delays(paths=[0, 2]))
-        >>> frequency_response(scenario, torch.tensor([1.0, 0.5])).real.T
+        >>> scenario = ura.Scenario([[1]], 0.1, 8, 4, 1, 0.1, delays=ura.Delays(paths=[0, 2]))
+        >>> ura.frequency_response(scenario, torch.tensor([1.0, 0.5])).real.T
         tensor([[1.5000, 0.5000, 1.5000, 0.5000]])
     """
     taps = as_tensor("channel", channel)
@@ -60,9 +62,20 @@ class TappedCodebook(Codebook):
         self.taps = basis.shape[1]
         super().__init__(codebook.length, codebook.size * self.taps, real=False)
         self.codebook = codebook
-        energy = codebook.energy.repeat_interleave(self.taps, dim=0) if codebook.energy.ndim else codebook.energy
-        self.register_buffer("energy", energy.clone(), persistent=False)
+        del self._buffers["energy"]
         self.register_buffer("basis", to_parts(basis).to(codebook.device, copy=True).contiguous(), persistent=False)
+
+    @property
+    def energy(self) -> Tensor:  # type: ignore[override]
+        energy = self.codebook.energy
+        return energy.repeat_interleave(self.taps, dim=0) if energy.ndim else energy
+
+    @property
+    def _loads(self) -> int:  # type: ignore[override]
+        return self.codebook._loads
+
+    def _derive(self) -> None:
+        pass
 
     def multiply(self, x: Tensor) -> Tensor:
         # All taps go through S as one wide product.
@@ -84,7 +97,7 @@ class TappedCodebook(Codebook):
 
     def spectrum(self) -> tuple[Tensor, Tensor | None]:
         """The orthogonal rows of a `FourierCodebook` stay orthogonal, so they need no decomposition."""
-        if not isinstance(self.codebook, FourierCodebook):
+        if not self.codebook._has_orthogonal_rows:
             return super().spectrum()
         values = self.codebook.spectrum()[0] * power(self._basis(torch.float64)).sum(1)
         if torch.allclose(values, values.mean()):

@@ -1,0 +1,42 @@
+"""The Gaussian noise in which a denoiser sees its rows."""
+
+from typing import Literal, NamedTuple
+
+from torch import Tensor
+
+from torchura._core.blocks import diagonal_of, from_diagonal
+from torchura._core.tensors import pool_antennas
+
+
+class Noise(NamedTuple):
+    """A variance for each "antenna" [..., F] or each "row" [..., N, F], or a covariance in "blocks" [..., F/K, K, K].
+
+    A full covariance is one block.
+    """
+
+    values: Tensor
+    form: Literal["antenna", "row", "blocks"]
+
+    @staticmethod
+    def of_slots(values: Tensor) -> "Noise":
+        """With exactly one leading axis, the shape tells the form."""
+        return Noise(values, "antenna" if values.ndim == 2 else "row" if values.ndim == 3 else "blocks")
+
+    @property
+    def variance(self) -> Tensor:
+        """The values, or of a covariance its diagonal [..., F]."""
+        return diagonal_of(self.values) if self.form == "blocks" else self.values
+
+    def in_blocks(self, size: int | None, antennas: int, r: Tensor) -> "Noise":
+        """As a covariance in blocks of this size. For None, as a variance that a radio unit's `antennas` share."""
+        if size is None:
+            return Noise(pool_antennas(self.variance, antennas), "antenna") if self.form == "blocks" else self
+        return Noise(from_diagonal(self.values, size).to(r.dtype), "blocks") if self.form == "antenna" else self
+
+    def over_taps(self, taps: int) -> "Noise":
+        """For rows [..., N, D·F], from the noise of rows [..., N·D, F]. All taps of an antenna share its noise."""
+        if taps == 1:
+            return self
+        if self.form == "row":
+            return Noise(self.values.unflatten(-2, (-1, taps)).flatten(-2), "row")
+        return Noise(self.values.tile(taps), "antenna")
