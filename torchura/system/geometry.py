@@ -34,6 +34,17 @@ class PathLoss:
         return 1 / (1 + (distance / self.cutoff) ** self.exponent)
 
 
+@dataclass(frozen=True, kw_only=True)
+class AmplifiedPathLoss(PathLoss):
+    """Another law times a `factor`, for a receiver whose units are not those of the path loss."""
+
+    law: PathLoss
+    factor: float
+
+    def __call__(self, distance: Tensor) -> Tensor:
+        return self.factor * self.law(distance)
+
+
 class Geometry:
     """Where things stand. `Scenario.from_positions` builds one, and describes the arguments.
 
@@ -122,6 +133,12 @@ class Geometry:
             for radial, weight in zip(nodes, weights, strict=True)
         )
         return (sum(rings) * areas[..., None]).sum(1) / areas.sum(1, keepdim=True)
+
+    def _amplified(self, factor: float) -> "Geometry":
+        """The same positions, with every gain `factor` times as large."""
+        law = self.path_loss
+        louder = law and AmplifiedPathLoss(law.exponent, law.cutoff, law=law, factor=factor)
+        return Geometry(self.locations, self.radio_units, torus=self.torus, tiles=self.tiles, path_loss=louder)
 
     def _triangles(self) -> tuple[Tensor, Tensor]:
         """Each convex tile as a fan of triangles [U, T, 3, D], and their areas [U, T]."""
