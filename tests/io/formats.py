@@ -50,10 +50,16 @@ def write_matlab_73(path, variables):
         file.write(b"MATLAB 7.3 MAT-file".ljust(124) + b"\x00\x02IM")
 
 
+def write_hdf5(path, variables):
+    with h5py.File(path, "w") as file:
+        file.update(variables)
+
+
 WRITERS = {
     "a.npy": lambda path, variables: np.save(path, next(iter(variables.values()))),
     "a.npz": lambda path, variables: np.savez_compressed(path, **variables),
     "a.pt": lambda path, variables: torch.save({k: torch.tensor(v) for k, v in variables.items()}, path),
+    "a.h5": write_hdf5,
     "v5.mat": scipy.io.savemat,
     "v7.mat": lambda path, variables: scipy.io.savemat(path, variables, do_compression=True),
     "v73.mat": write_matlab_73,

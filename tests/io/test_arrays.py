@@ -1,8 +1,14 @@
+import io
 import os
 import struct
+import tracemalloc
+import zipfile
+import zlib
 
+import h5py
 import numpy as np
 import pytest
+import scipy.io
 import scipy.sparse
 import torch
 
@@ -97,7 +103,9 @@ def damaged(content, rng):
     return bytes(data[: rng.integers(len(data))] if rng.random() < 0.3 else data)
 
 
-@pytest.mark.parametrize("name", [*WRITERS, "a.csv", "a.yaml", "model.pt", "report.json"])
+@pytest.mark.parametrize(
+    "name", [*(name for name in WRITERS if name != "a.h5"), "a.csv", "a.yaml", "model.pt", "report.json"]
+)
 def test_a_damaged_file_opens_or_gets_one_line(tmp_path, name):
     path, reader = tmp_path / name, ura.read_array
     if name in WRITERS:
@@ -119,3 +127,60 @@ def test_a_damaged_file_opens_or_gets_one_line(tmp_path, name):
             messages.append(str(error))
     assert messages
     assert name == "a.yaml" or all(name in message and "\n" not in message for message in messages)
+
+
+def test_plain_hdf5_has_groups_and_many_names_for_the_complex_parts(tmp_path):
+    counts = np.round(100 * SLOTS)
+    for fields, kind in (("I,Q", ">i2"), ("re,im", "f4"), ("r,i", "i4")):
+        with h5py.File(tmp_path / "a.hdf5", "w") as file:
+            file["run/rx"] = np.rec.fromarrays([counts.real.astype(kind), counts.imag.astype(kind)], names=fields)
+            file["run/again"], file["note"], file["nothing"] = file["run"], "text", h5py.Empty("f")
+        for variable in ("run.rx", "/run/rx"):
+            assert np.array_equal(slots_in(tmp_path / "a.hdf5", variable=variable), counts)
+
+
+def test_a_list_of_tensors_is_a_stack_of_slots(tmp_path):
+    torch.save({"Y": [torch.tensor(slot) for slot in SLOTS]}, tmp_path / "a.pt")
+    assert np.array_equal(slots_in(tmp_path / "a.pt"), SLOTS)
+
+
+def overstated(path):
+    """Write a small file that declares an array Y of hundreds of megabytes."""
+    if path.name in ("a.npy", "a.npz"):
+        content = io.BytesIO()
+        np.lib.format.write_array_header_1_0(content, {"descr": "<f8", "fortran_order": False, "shape": (6000, 6000)})
+        path.write_bytes(content.getvalue())
+        if path.name == "a.npz":
+            with zipfile.ZipFile(path, "w") as archive:
+                archive.writestr("Y.npy", content.getvalue())
+    elif path.name == "header.npy":
+        path.write_bytes(np.lib.format.magic(2, 0) + struct.pack("<I", 3 * 10**8) + bytes(100))
+    elif path.name == "a.pt":
+        torch.save({"Y": torch.zeros(1, dtype=torch.int8).expand(9000, 9000)}, path)
+    elif path.name in ("a.h5", "v73.mat"):
+        with h5py.File(path, "w") as file:
+            file.create_dataset("Y", (6000, 6000), "f8", chunks=(100, 100))
+    elif path.name == "v4.mat":
+        path.write_bytes(struct.pack("<5i", 0, 6000, 6000, 0, 2) + b"Y\0" + bytes(64))
+    else:
+        head = struct.pack("<4I2I2i2H4s2I", 6, 8, 6, 0, 5, 8, 2, 2, 1, 1, b"Y", 9, 2**24)
+        packed = zlib.compress(struct.pack("<II", 14, len(head) + 2**24) + head + bytes(2**24), 1)
+        path.write_bytes(b"MATLAB 5.0".ljust(124) + b"\0\1IM" + struct.pack("<II", 15, len(packed)) + packed)
+
+
+@pytest.mark.parametrize("name", ["a.npy", "header.npy", "a.npz", "a.pt", "a.h5", "v4.mat", "v7.mat", "v73.mat"])
+def test_a_declared_size_is_checked_before_it_is_allocated(tmp_path, name):
+    overstated(tmp_path / name)
+    tracemalloc.start()
+    try:
+        with pytest.raises(ura.TorchuraError, match="damaged"):
+            ura.read_array(tmp_path / name)
+        assert tracemalloc.get_traced_memory()[1] < 2**23
+    finally:
+        tracemalloc.stop()
+
+
+def test_matlab_version_4(tmp_path):
+    scipy.io.savemat(tmp_path / "a.mat", {"Y": SLOTS[0], "S": scipy.sparse.eye(3)}, format="4")
+    assert np.array_equal(ura.read_array(tmp_path / "a.mat", variable="Y"), SLOTS[0])
+    assert np.array_equal(ura.read_array(tmp_path / "a.mat", variable="S"), np.eye(3))

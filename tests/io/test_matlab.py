@@ -1,4 +1,5 @@
 import struct
+import zlib
 
 import h5py
 import numpy as np
@@ -8,6 +9,7 @@ import scipy.sparse
 import torchura as ura
 from tests.helpers import randn
 from tests.io.formats import write
+from torchura.io.arrays.matlab import v5
 
 VERSIONS = ["v5.mat", "v7.mat", "v73.mat"]
 Y = randn(3, 2).numpy()
@@ -113,3 +115,27 @@ def test_text_called_mat_is_told_how_to_save(tmp_path, text, advice):
     (tmp_path / "a.mat").write_text(text)
     with pytest.raises(ura.TorchuraError, match=advice):
         ura.read_array(tmp_path / "a.mat")
+
+
+@pytest.mark.parametrize("variable", ["results.Y", None])
+def test_a_large_cell_beside_the_array_is_not_listed(tmp_path, monkeypatch, variable):
+    def holder(kind, name, shape, *parts):
+        return matrix(kind, element(5, struct.pack("=ii", *shape)), element(1, name), *parts)
+
+    log = holder(1, b"", (1500, 1000), element(14, b"") * 1500 * 1000)
+    fields = element(5, struct.pack("=i", 4)), element(1, b"log\0Y\0\0\0")
+    packed = zlib.compress(holder(2, b"results", (1, 1), *fields, log, doubles_as_bytes(b"", [1, 3])), 1)
+    path = write(tmp_path, "v7.mat")
+    path.write_bytes(path.read_bytes() + struct.pack("=II", 15, len(packed)) + packed)
+    tags, tag = [], v5._Reader.tag
+    monkeypatch.setattr(v5._Reader, "tag", lambda reader: tags.append(1) or tag(reader))
+    assert ura.read_array(path, variable=variable).tolist() == [[1, 3]]
+    assert len(tags) < 10
+
+
+def test_a_compressed_cell_is_read_in_a_few_passes(tmp_path, monkeypatch):
+    path = write(tmp_path, "v7.mat", Y=cells([[index * Y for index in range(50)]]))
+    passes, start = [], zlib.decompressobj
+    monkeypatch.setattr(zlib, "decompressobj", lambda: passes.append(1) or start())
+    assert np.array_equal(ura.read_array(path, variable="Y"), np.arange(50)[:, None, None] * Y)
+    assert len(passes) < 5

@@ -19,7 +19,7 @@ def same(found, expected):
     return all(ours.dtype == theirs.dtype and ours.equal(theirs) for ours, theirs in zip(found, expected, strict=True))
 
 
-@pytest.mark.parametrize("name", ["a.npz", "a.pt", "v7.mat", "v73.mat"])
+@pytest.mark.parametrize("name", ["a.npz", "a.pt", "a.h5", "v7.mat", "v73.mat"])
 def test_labelled_slots_in_every_layout(tmp_path, name):
     assert same(read(write(tmp_path, name, Y=Y, X=X, active=ACTIVE)), SLOTS)
     assert same(read(write(tmp_path, name, y=Y, H=X)), SLOTS)
@@ -81,3 +81,32 @@ def test_the_channels_of_all_users_are_not_taken_for_x(tmp_path):
     assert same(read(write(tmp_path, "a.npz", Y=Y, H=everyone, active=ACTIVE)), SLOTS)
     with pytest.raises(ura.TorchuraError, match="those of all users"):
         read(write(tmp_path, "a.npz", Y=Y, H=everyone))
+
+
+def in_cells(slots):
+    array = np.empty((len(slots), 1), object)
+    array[:, 0] = list(slots)
+    return array
+
+
+@pytest.mark.parametrize("name", ["v5.mat", "v7.mat", "v73.mat"])
+def test_a_cell_of_slots(tmp_path, name):
+    labels = in_cells(ACTIVE[:, None])
+    assert same(read(write(tmp_path, name, Y=in_cells(Y), X=in_cells(X).T, active=labels)), SLOTS)
+    assert same(read(write(tmp_path, name, run={"rx": in_cells(Y), "active": ACTIVE.T})), (SLOTS.y, SLOTS.active))
+    assert same(read(write(tmp_path, name, Y=in_cells(Y), X=np.moveaxis(X, 0, 2)), slot_axis="last"), SLOTS)
+    assert same(read(write(tmp_path, name, Y=in_cells(Y), A=ACTIVE[2:3]), y="Y{3}"), (SLOTS.y[2:3], SLOTS.active[2:3]))
+    for slots in ([*Y[:2], Y[2, :9], *Y[3:]], [Y[0], Y[1, :9]]):
+        with pytest.raises(ura.TorchuraError, match=r"Y\{\d\} is \[9, 6\], unlike the \[64, 6\]"):
+            read(write(tmp_path, name, Y=in_cells(slots), active=labels))
+
+
+@pytest.mark.parametrize(("name", "axis"), [("a.npz", 0), ("v5.mat", -1)])
+def test_a_simulated_file_says_where_its_slot_axis_is(tmp_path, name, axis):
+    scenario = small(length=6, codewords=3)
+    slots = batch(scenario, ura.GaussianCodebook(scenario), 6)
+    arrays = {key: part.movedim(0, axis).numpy() for key, part in zip(("Y", "X", "active"), slots, strict=True)}
+    arrays |= {"format": "torchura.slots", "slot_axis": axis}
+    assert same(read(write(tmp_path, name, **arrays, version=1), scenario), slots)
+    with pytest.raises(ura.TorchuraError, match="upgrade torchura"):
+        read(write(tmp_path, name, **arrays, version=2), scenario)

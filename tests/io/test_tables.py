@@ -138,3 +138,23 @@ def test_random_dialects_give_the_same_numbers(tmp_path, seed):
         rows = [[f"place {index}", *row] for index, row in enumerate(rows)]
     text = "A title\n" * rng.integers(2) + "".join(delimiter.join(row) + "\n" * rng.integers(1, 3) for row in rows)
     assert read(tmp_path, text, rng.choice(["utf-8-sig", "utf-16", "cp1252"])) == values.tolist()
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "user,x,y,ap1,ap2,ap3\n1,10,20,1,0.5,0.001\n2,35,4,0.25,2,0",
+        "X (m);Y (m);Z (m);a;b;c\n10;20;1,5;1;0,5;0,001\n2;4;1,5;0,25;2;0",
+        "a,b,c,lat,lon,activity\n1,0.5,0.001,52.5,13.3,0.1\n0.25,2,0,52.6,13.4,0.2",
+    ],
+)
+def test_positions_beside_gains_are_no_radio_units(tmp_path, text):
+    assert read(tmp_path, text, wanted=Wanted(["gains"])) == GAINS
+    with pytest.warns(ura.TorchuraWarning, match="read along with the others"):
+        assert len(read(tmp_path, text)[0]) > 3
+
+
+def test_positions_alone_are_no_gains(tmp_path):
+    assert read(tmp_path, "x,y\n3,4\n5,6") == [[3, 4], [5, 6]]
+    with pytest.raises(ura.TorchuraError, match="only the columns x, y"):
+        read(tmp_path, "user,x,y\n1,3,4\n2,5,6", wanted=Wanted(["gains"]))

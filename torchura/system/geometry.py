@@ -21,6 +21,10 @@ class PathLoss:
     Args:
         exponent: How fast the gain falls far away.
         cutoff: The distance at which it is one half, in the unit of the positions.
+
+    Example:
+        >>> ura.PathLoss(exponent=2, cutoff=10)(torch.tensor([0.0, 10, 30]))
+        tensor([1.0000, 0.5000, 0.1000])
     """
 
     exponent: float = 3.67

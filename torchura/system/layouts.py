@@ -28,8 +28,22 @@ def one_cell(
 ) -> Scenario:
     """One base station, and users at distances d uniform from 50 m to 1 km. Their gains [users, 1] span 48 dB.
 
-    The path loss is 128.1 + 36.7 log₁₀(d / km) dB. `power_dbm` is a user's transmit power, and `noise_dbm` the
-    noise power at each antenna.
+    The path loss is 128.1 + 36.7 log₁₀(d / km) dB, as in Liu and Yu, "Massive Connectivity with Massive MIMO,
+    Part I: Device Activity Detection and Channel Estimation", 2018.
+
+    Args:
+        users: How many there are. Each has one pilot.
+        activity: The chance that a user sends in a slot, one value or [users].
+        length: L, the symbols of a pilot.
+        antennas: M, the antennas of the base station.
+        power_dbm: A user's transmit power.
+        noise_dbm: The noise power at each antenna.
+        seed: For the positions.
+        channel: As for `Scenario`.
+
+    Example:
+        >>> ura.scenarios.one_cell(users=200).gains.shape
+        torch.Size([200, 1])
     """
     km = _generator(seed).uniform(*_CELL_RANGE_KM, (whole("users", users, maximum=_MOST_POINTS), 1))
     gains = 10 ** (-12.81 - 3.67 * np.log10(km))
@@ -51,8 +65,24 @@ def cell_free(
 ) -> Scenario:
     """Users and radio units uniform in a square of `side` metres whose edges wrap, with gains [users, radio_units].
 
-    The radio units stand 10 m above the users, and the path loss is 30.5 + 36.7 log₁₀(d / m) dB. `power_dbm` is a
-    user's transmit power, and `noise_dbm` the noise power at each antenna.
+    The radio units stand 10 m above the users, and the path loss is 30.5 + 36.7 log₁₀(d / m) dB, as in Björnson and
+    Sanguinetti, "Making Cell-Free Massive MIMO Competitive with MMSE Processing and Centralized Implementation", 2020.
+
+    Args:
+        users: How many there are. Each has one pilot.
+        radio_units: B, how many there are.
+        side: In metres.
+        activity: The chance that a user sends in a slot, one value or [users].
+        length: L, the symbols of a pilot.
+        antennas: M, the antennas of each radio unit.
+        power_dbm: A user's transmit power.
+        noise_dbm: The noise power at each antenna.
+        seed: For the positions.
+        channel: As for `Scenario`.
+
+    Example:
+        >>> ura.scenarios.cell_free(users=50, radio_units=4).gains.shape
+        torch.Size([50, 4])
     """
     rng, side = _generator(seed), number("side", side, 0, strict=True)
     places = [

@@ -5,13 +5,17 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Literal, NamedTuple
 
-from torchura._core.errors import TorchuraError
+from torchura._core.errors import TorchuraError, warn
 from torchura.io.arrays.cells import is_missing, is_number, is_words
 
 LABEL_TITLES = re.compile(
     r"|#|u|id|index|idx|no\.?|nr\.?|name|label|row|loc|location|user|tile|zone|unnamed: 0|.*[ _]id|.*[/\\].*"
 )
 _NOTE_TITLES = re.compile(r"(notes?|comments?|remarks?|description|notiz|kommentar|bemerkung)(en)?\b.*")
+_COORDINATE_TITLES = re.compile(
+    r"((pos|position|user|ue)[ _.]?)?[xyz](pos|[\s_(\[/]\D*)?|(lat|lon|lng)(g?itude|g)?\b.*"
+)
+_VECTOR_TITLES = re.compile(r"(activity|lambda|codewords)\b.*")
 
 Shape = Literal["vector", "matrix", "points"]
 
@@ -48,6 +52,24 @@ def without_notes(titles: list[str], rows: list[Row]) -> list[int]:
     while first < last and is_text(first - 1, outer=True) and is_text(first, outer=True):
         first += 1
     return [0, *(column for column in range(first, last + 1) if not is_text(column, outer=False))]
+
+
+def without_positions(path: Path, titles: list[str], kept: list[int], sure: bool) -> list[int]:
+    """The `kept` columns of a matrix, less those that give a location's position or activity in the same table.
+
+    Unless it is `sure` that they are not wanted, they stay.
+    """
+    titled = {column: titles[column] for column in kept if column < len(titles)}
+    places = [column for column, title in titled.items() if _COORDINATE_TITLES.fullmatch(title)]
+    places = places if len(places) > 1 else []
+    aside = places + [column for column, title in titled.items() if _VECTOR_TITLES.fullmatch(title)]
+    values = [column for column, title in titled.items() if column not in aside and not LABEL_TITLES.fullmatch(title)]
+    named = ", ".join(titled[column] for column in aside)
+    if sure and places and not values:
+        raise TorchuraError(f"{path} has only the columns {named}, which describe locations; rename any that do not")
+    if not sure and places and len(values) > 1:
+        warn(f"the columns {named} of {path} are read along with the others; leave them out if those are gains")
+    return [column for column in kept if column not in aside] if sure and values else kept
 
 
 def named_columns(path: Path, titles: list[str], shape: Shape, names: Sequence[str]) -> list[int]:

@@ -1,5 +1,7 @@
-"""The arrays inside NumPy, PyTorch and MATLAB files. Nothing is unpickled."""
+"""The arrays inside NumPy, PyTorch, HDF5 and MATLAB files. Nothing is unpickled."""
 
+import io
+import math
 import warnings
 import zipfile
 from collections.abc import Iterator
@@ -14,8 +16,10 @@ import torch
 from torchura._core.errors import TorchuraError, first_line
 from torchura._core.files import existing
 from torchura._core.memory import require_memory
-from torchura.io.arrays import matlab
-from torchura.io.arrays.variables import Entries, Other, Stored, Variables
+from torchura.io.arrays import hdf5, matlab
+from torchura.io.arrays.variables import Entries, Other, Stored, Variables, require_backed
+
+_NPY_HEADER_BYTES = 2**14  # NumPy refuses longer ones, but only after reading them
 
 
 @contextmanager
@@ -57,8 +61,11 @@ def load_tensors(path: Path, *, mapped: bool = False) -> Any:
             if zipped:
                 # torch.load does not look at the checksums.
                 with zipfile.ZipFile(path) as archive:
-                    if any(entry.CRC for entry in archive.infolist()) and archive.testzip():
+                    entries = archive.infolist()
+                    require_backed(sum(entry.file_size for entry in entries), path.stat().st_size)
+                    if any(entry.CRC for entry in entries) and archive.testzip():
                         raise zipfile.BadZipFile
+                    mapped &= all(entry.compress_type == zipfile.ZIP_STORED for entry in entries)
             return torch.load(path, map_location="cpu", weights_only=True, mmap=mapped and zipped)
     except PermissionError:
         raise
@@ -81,9 +88,12 @@ def _npy(path: Path, stack: ExitStack) -> Entries:
 def _npz(path: Path, stack: ExitStack) -> Entries:
     archive = stack.enter_context(zipfile.ZipFile(path))
 
-    def load(name: str, size: int) -> np.ndarray:
-        require_memory(size, f"{name} of {path}", "save it as .npy, which is read piece by piece")
-        with archive.open(name) as member:
+    def load(entry: zipfile.ZipInfo, size: int) -> np.ndarray:
+        if size > entry.file_size:
+            raise ValueError(f"{entry.filename} declares {size:,} bytes, but has {entry.file_size:,}")
+        require_backed(size, path.stat().st_size)
+        require_memory(size, f"{entry.filename} of {path}", "save it as .npy, which is read piece by piece")
+        with archive.open(entry) as member:
             return np.lib.format.read_array(member, allow_pickle=False)
 
     found: list[tuple[str, Stored | Other]] = []
@@ -91,13 +101,14 @@ def _npz(path: Path, stack: ExitStack) -> Entries:
         if entry.filename.endswith(".npy"):
             with archive.open(entry) as member:
                 shape, dtype = _npy_header(member)
-            stored = Stored(shape, partial(load, entry.filename, entry.file_size))
+            stored = Stored(shape, partial(load, entry, math.prod(shape) * dtype.itemsize))
             other = Other("Python object" if dtype.hasobject else "text or record array")
             found.append((entry.filename.removesuffix(".npy"), stored if dtype.kind in "biufc" else other))
     return found
 
 
 def _npy_header(file: Any) -> tuple[tuple[int, ...], np.dtype]:
+    file = io.BytesIO(file.read(_NPY_HEADER_BYTES))
     old = np.lib.format.read_magic(file) == (1, 0)
     shape, _, dtype = (np.lib.format.read_array_header_1_0 if old else np.lib.format.read_array_header_2_0)(file)
     return shape, dtype
@@ -105,12 +116,17 @@ def _npy_header(file: Any) -> tuple[tuple[int, ...], np.dtype]:
 
 def _pt(path: Path, stack: ExitStack) -> Entries:
     def convert(tensor: torch.Tensor) -> np.ndarray:
+        if tensor.layout == torch.strided:  # an expanded tensor is stored as its one value
+            require_backed(tensor.nbytes, tensor.untyped_storage().nbytes())
+        else:
+            require_memory(16 * tensor.numel(), f"a sparse tensor of {path}", "use a smaller one")
         return tensor.to_dense().to(torch.promote_types(tensor.dtype, torch.float32)).numpy(force=True)
 
     def entry(value: Any) -> Stored | Other:
         if isinstance(value, torch.Tensor):
             return Stored(tuple(value.shape), partial(convert, value))
-        return Other(type(value).__name__, (), lambda: [(f".{name}", entry(item)) for name, item in _items(value)])
+        shape = (len(value),) if isinstance(value, list | tuple) else ()
+        return Other(type(value).__name__, shape, lambda: ((f".{name}", entry(item)) for name, item in _items(value)))
 
     content = load_tensors(path, mapped=True)
     return [(str(name), entry(item)) for name, item in _items(content) or [(path.stem, content)]]
@@ -123,3 +139,4 @@ def _items(value: Any) -> list[tuple[Any, Any]]:
 
 
 _READERS = {".npy": _npy, ".npz": _npz, ".pt": _pt, ".pth": _pt, ".mat": matlab.entries}
+_READERS |= dict.fromkeys((".h5", ".hdf5"), hdf5.entries)

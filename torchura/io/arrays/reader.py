@@ -2,7 +2,7 @@
 
 import difflib
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Literal
@@ -15,9 +15,7 @@ from torchura._core.memory import require_memory
 from torchura.io.arrays.columns import Shape
 from torchura.io.arrays.containers import is_container, reading, variables
 from torchura.io.arrays.tables import read_table
-from torchura.io.arrays.variables import Stored, Variables
-
-Fits = Callable[[tuple[int, ...]], bool]
+from torchura.io.arrays.variables import Fits, Stored, Variables, whole_array
 
 _TABLES = (".csv", ".tsv", ".txt")
 _MOST_LISTED = 20
@@ -26,11 +24,14 @@ _CONVERT = "save the numbers as a plain array (in MATLAB, table2array or double 
 
 @dataclass(frozen=True)
 class Wanted:
-    """What an array is for: the names it may go by, its layout in a table, and which shapes could be it."""
+    """What an array is for: the names it may go by, its layout in a table, which shapes could be it, and
+    whether it is a series of slots.
+    """
 
     names: Sequence[str] = ()
     layout: Shape = "matrix"
     fits: Fits = lambda shape: math.prod(shape) > 1
+    in_slots: bool = False
 
 
 def read_array(
@@ -43,17 +44,25 @@ def read_array(
     labels: bool | None = None,
     decimal: Literal[".", ","] | None = None,
 ) -> np.ndarray:
-    """An array from .npy, .npz, .pt, MATLAB v5, v7 or v7.3, or CSV, with the shape and type that it was saved with.
+    """An array from .npy, .npz, .pt, HDF5, MATLAB's .mat or CSV, with the shape and type that it was saved with.
 
     Args:
         file: The file. It is never unpickled.
         variable: The array's name, or a table's column. By default the file's only array. Inside structs and cells
-            it is named as in MATLAB: "results.Y", "runs(2).Y" or "slots{3}".
+            it is named as in MATLAB: "results.Y", "runs(2).Y" or "slots{3}"; in HDF5 also "results/Y". A row or
+            column of cells that hold arrays of one shape is read as one array, with the cells along the first axis.
         db: Whether the values are in dB; they are returned as linear powers.
         transpose: Swap the last two axes, without conjugating.
         header: For CSV, whether a first row of numbers is a header. Needed only where the file leaves that open.
         labels: Likewise, whether a first column of numbers holds row labels.
         decimal: Likewise, the decimal mark.
+
+    Example:
+        >>> import pathlib, tempfile
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     _ = pathlib.Path(folder, "gains.csv").write_text("place;RU 1;RU 2\\nhall;0;-10\\nyard;-20;0")
+        ...     ura.read_array(f"{folder}/gains.csv", db=True).tolist()
+        [[1.0, 0.1], [0.01, 1.0]]
     """
     return read_wanted(Wanted(), file, variable, db, transpose, header=header, labels=labels, decimal=decimal)
 
@@ -78,9 +87,9 @@ def read_wanted(
     else:
         with variables(path) as found:
             _, stored = pick(path, found, wanted, variable, lambda shape: wanted.fits(swapped(shape, transpose)))
-            require_memory(8 * math.prod(stored.shape), f"the array in {path}", "use a smaller one")
+            require_memory(16 * math.prod(stored.shape), f"the array in {path}", "use a smaller one")
             with reading(path):
-                values = np.array(stored.open()[(slice(None),) * len(stored.shape)])
+                values = whole_array(stored)
     if db:
         if np.iscomplexobj(values):
             raise TorchuraError(f"{path} holds complex values, which cannot be in dB")
@@ -100,20 +109,15 @@ def pick(path: Path, found: Variables, wanted: Wanted, variable: str | None, fit
 
     Structs and cells are searched only if nothing outside them will do.
     """
-    if variable is not None:
-        return _named(path, found, variable)
-
-    def candidates() -> list[str]:
-        customary = called(found.arrays, wanted.names)
-        return (
-            customary if len(customary) == 1 else [n for n in customary or found.arrays if fits(found.arrays[n].shape)]
-        )
-
-    outermost = list(found.arrays)
-    if not (names := candidates()):
-        with reading(path):
-            found.look_inside()
-        names = candidates() or next((pool for pool in (outermost, list(found.arrays)) if len(pool) == 1), [])
+    with reading(path):
+        if variable is not None:
+            return _named(path, found, variable)
+        names = _candidates(found, wanted, fits)
+        if wanted.in_slots and names and not found.arrays[names[0]].stacked:
+            # A cell of slots with a faulty one must be reported, and not give those that are whole.
+            cell = names[0].rpartition("{")[0] if names[0].endswith("}") else None
+            if cell and (len(names) > 1 or called([cell], wanted.names)):
+                return _named(path, found, cell)
     if not found.arrays:
         raise TorchuraError(f"{path} holds no numeric array{_unread(found)}")
     if len(names) != 1:
@@ -124,22 +128,46 @@ def pick(path: Path, found: Variables, wanted: Wanted, variable: str | None, fit
     return names[0], found.arrays[names[0]]
 
 
+def _candidates(found: Variables, wanted: Wanted, fits: Fits) -> list[str]:
+    def best() -> list[str]:
+        for name in called(found.others, wanted.names):
+            found.stack(name, fits)
+        customary = called(found.arrays, wanted.names)
+        fitting = [name for name in customary or found.arrays if fits(found.arrays[name].shape)]
+        return customary if len(customary) == 1 else fitting
+
+    outermost = list(found.arrays)
+    if names := best():
+        return names
+    found.search()
+    if not called([*found.arrays, *found.others], wanted.names):
+        for name in found.others:
+            found.stack(name, fits)
+    names = best()
+    # The cells of a stack are not candidates beside it.
+    stacks = tuple(name + mark for name in names if found.arrays[name].stacked for mark in ".{")
+    names = [name for name in names if not name.startswith(stacks)]
+    return names or next((pool for pool in (outermost, list(found.arrays)) if len(pool) == 1), [])
+
+
 def _named(path: Path, found: Variables, variable: str) -> tuple[str, Stored]:
-    if variable not in found.arrays:
-        with reading(path):
-            found.look_inside(variable)
-        variable = found.spelt(variable)
+    variable = found.find(variable)
+    for name in found.others:
+        if name.lower() == variable.lower() and variable not in found.arrays:
+            try:
+                found.stack(name)
+            except TorchuraError as error:
+                raise TorchuraError(f"{name} in {path} is no stack of equal arrays: {error}") from None
     names = [variable] if variable in found.arrays else [n for n in found.arrays if n.lower() == variable.lower()]
     if len(names) == 1:
         return names[0], found.arrays[names[0]]
     if variable in found.others:
+        found.search(variable)
         what = f"{variable} in {path} is a {found.others[variable].kind}, not a numeric array"
         inside = [name for name in found.arrays if name.startswith(tuple(variable + mark for mark in ".({"))]
-        raise TorchuraError(
-            f"{what}; name one inside it: {listing(found, inside)}" if inside else f"{what}; {_CONVERT}"
-        )
-    with reading(path):
-        found.look_inside()
+        way_out = f"name one inside it: {listing(found, inside)}" if inside else _CONVERT
+        raise TorchuraError(f"{what}; {way_out}")
+    found.search()
     if not found.arrays:
         raise TorchuraError(f"{path} has no variable '{variable}', and no numeric array at all{_unread(found)}")
     near = called(found.arrays, [variable.rpartition(".")[2]]) or difflib.get_close_matches(variable, found.arrays, 1)
@@ -158,12 +186,12 @@ def called(found: Iterable[str], names: Sequence[str]) -> list[str]:
 
 def listing(found: Variables, names: Sequence[str] = ()) -> str:
     """These arrays with their shapes, or all of them."""
-    return _shortened([f"{name} {list(found.arrays[name].shape)}" for name in names or found.arrays])
+    arrays = [f"{name} {list(found.arrays[name].shape)}" for name in names or found.arrays]
+    return _shortened(arrays or [f"{name} ({other.kind})" for name, other in found.others.items()])
 
 
 def _unread(found: Variables) -> str:
-    others = _shortened([f"{name} ({other.kind})" for name, other in found.others.items()])
-    return f", only {others}; text and objects are not read, so {_CONVERT}" if others else ""
+    return f", only {listing(found)}; text and objects are not read, so {_CONVERT}" if found.others else ""
 
 
 def _shortened(items: list[str]) -> str:

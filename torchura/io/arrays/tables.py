@@ -11,7 +11,16 @@ import numpy as np
 
 from torchura._core.errors import TorchuraError
 from torchura.io.arrays.cells import decimal_evidence, is_missing, is_number, is_words, parse_number
-from torchura.io.arrays.columns import LABEL_TITLES, Row, Shape, counts_up, has_labels, named_columns, without_notes
+from torchura.io.arrays.columns import (
+    LABEL_TITLES,
+    Row,
+    Shape,
+    counts_up,
+    has_labels,
+    named_columns,
+    without_notes,
+    without_positions,
+)
 from torchura.io.arrays.matlab import OCTAVE_ADVICE
 from torchura.io.text import read_text
 
@@ -39,7 +48,7 @@ def read_table(
     Args:
         path: The file.
         shape: What the table is for. Points take the columns x, y and z if there are such.
-        names: The titles by which a vector's column is picked from among others.
+        names: What the array is called, if that is known. A vector's column is picked by them from among others.
         db: Whether the caller will convert from dB.
         header: Whether a first row of numbers is a header. Needed only where the file leaves that open.
         labels: Likewise, whether a first column of numbers holds row labels.
@@ -57,6 +66,8 @@ def read_table(
             f"{path}, row {hint}: the values seem to be in dB; say db: true, or db: false if they are not"
         )
     _require_whole_rows(path, titles, rows, kept)
+    if shape == "matrix":
+        kept = without_positions(path, titles, kept, sure=bool(names or db))
     titles = [titles[column] for column in kept] if titles else []
     rows = [Row(row.line, [row.cells[column] for column in kept]) for row in rows]
 

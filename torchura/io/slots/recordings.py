@@ -13,20 +13,21 @@ from torch import Tensor
 
 from torchura._core.checks import as_tensor
 from torchura._core.errors import TorchuraError, warn
-from torchura._core.files import PathLike
+from torchura._core.files import PathLike, check_version
 from torchura._core.memory import require_memory
 from torchura._core.tensors import signal_dtype
 from torchura.io.arrays.containers import is_container, reading, variables
 from torchura.io.arrays.reader import Wanted, listing, pick
-from torchura.io.arrays.variables import Stored
-from torchura.io.slots.layout import Layout, SlotAxis, find_layout, possible_layouts
+from torchura.io.arrays.variables import STACKED, Stored, Variables, whole_array
+from torchura.io.slots.layout import SlotAxis, find_layout, possible_layouts
 from torchura.system.scenario import Scenario
 
 
 class _Part(NamedTuple):
-    """One of a slot's arrays: the names that it usually has in a file, and the axes of one slot."""
+    """One of a slot's arrays: the names that it usually has in a file, what a row is, and the axes of one slot."""
 
     names: tuple[str, ...]
+    row: str
     axes: str
     shape: tuple[int, int]
 
@@ -34,13 +35,14 @@ class _Part(NamedTuple):
 def _parts(scenario: Scenario) -> dict[str, _Part]:
     rows, antennas = scenario.total_codewords, scenario.total_antennas
     return {
-        "y": _Part(("Y",), "[length, antennas]", (scenario.length, antennas)),
+        "y": _Part(("Y",), "symbol", "[length, antennas]", (scenario.length, antennas)),
         "x": _Part(
             ("X", "H", "channels"),
+            "codeword",
             "[codewords, taps × antennas]" if scenario.taps > 1 else "[codewords, antennas]",
             (rows, scenario.columns),
         ),
-        "active": _Part(("active", "labels", "support", "A"), "[codewords, 1]", (rows, 1)),
+        "active": _Part(("active", "labels", "support", "A"), "codeword", "[codewords, 1]", (rows, 1)),
     }
 
 
@@ -52,9 +54,13 @@ class Recording:
         size: The number of slots.
     """
 
-    def __init__(self, path: Path, name: str, stored: Stored, layout: Layout, row_name: str) -> None:
-        self.path, self.name, self.layout, self._row_name = path, name, layout, row_name
-        self.single, self.size = layout.axis is None, layout.slots
+    def __init__(
+        self, path: Path, name: str, stored: Stored, part: _Part, transpose: bool, side: SlotAxis | None
+    ) -> None:
+        side = "first" if stored.stacked else side
+        self.layout = find_layout(f"{name} in {path}", stored.shape, part.shape, part.axes, transpose, side)
+        self.path, self.name, self._row_name = path, name, part.row
+        self.single, self.size = self.layout.axis is None, self.layout.slots
         with reading(path):
             self._values = stored.open()
 
@@ -67,7 +73,7 @@ class Recording:
             if batch.imag.any():
                 raise TorchuraError(f"{self.path} holds complex values in {self.name}, where real ones are needed")
             batch = batch.real
-        if dtype.is_complex and not batch.is_complex():
+        if dtype.is_complex and not batch.is_complex() and batch.any():  # MATLAB stores zeros as real
             raise TorchuraError(
                 f"{self.path} holds real values in {self.name}, but the scenario is complex; either the imaginary "
                 "part was lost when it was saved, or the scenario needs real: true"
@@ -89,13 +95,24 @@ def open_recording(
     """The received signal of a file, to be read a batch at a time."""
     path, part = Path(file), _parts(scenario)["y"]
     with variables(path) as found:
+        slot_axis = _simulated_slot_axis(path, found) or slot_axis
 
         def fits(shape: tuple[int, ...]) -> bool:
             return bool(possible_layouts(shape, part.shape, transpose, slot_axis))
 
-        name, stored = pick(path, found, Wanted(part.names), variable, fits)
-        layout = find_layout(f"{name} in {path}", stored.shape, part.shape, part.axes, transpose, slot_axis)
-        yield Recording(path, name, stored, layout, "symbol")
+        name, stored = pick(path, found, Wanted(part.names, in_slots=True), variable, fits)
+        yield Recording(path, name, stored, part, transpose, slot_axis)
+
+
+def _simulated_slot_axis(path: Path, found: Variables) -> SlotAxis | None:
+    """The files of `torchura simulate` say where their slot axis is, and which version of that format they are."""
+    numbers = [found.arrays.get(name) for name in ("version", "slot_axis")]
+    if "format" not in found.others or not all(each and math.prod(each.shape) == 1 for each in numbers):
+        return None
+    with reading(path):
+        version, axis = (int(whole_array(each).item()) for each in numbers if each)
+    check_version(version, "slots", 1, path)
+    return "last" if axis else "first"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -103,7 +120,7 @@ class LabelledFile:
     """Where recorded slots and their truth are. Each of `y`, `x` and `active` is a variable, or a file of its own.
 
     Attributes:
-        file: A .npz, .pt or .mat file; or a .npy file that holds y alone.
+        file: A .npz, .pt, .h5 or .mat file; or a .npy file that holds y alone.
         y: The received signal. By default the variable Y, or the only one that fits.
         x: The true channels, which may be absent. By default X, H or channels. Rows of idle codewords are ignored.
         active: Which codewords were sent, as 0 and 1. By default active, labels, support or A; or else the rows of
@@ -165,9 +182,11 @@ class LabelledFile:
             if given is None:
                 # Beside runs(2).Y, look for runs(2).X.
                 with reading(path):
-                    found.look_inside(signal.name)
+                    found.find(signal.name)
                 holder = signal.name[: signal.name.rfind(".") + 1]
-                by_lower_case = {name.lower(): name for name in found.arrays if name != signal.name}
+                rows = {(signal.size,), (signal.size, 1), (1, signal.size)}
+                cells = [name for name, each in found.others.items() if each.kind in STACKED and each.shape in rows]
+                by_lower_case = {name.lower(): name for name in (*cells, *found.arrays) if name != signal.name}
                 spellings = [(prefix + each).lower() for prefix in (holder, "") for each in part.names]
                 names = [by_lower_case[each] for each in spellings if each in by_lower_case]
                 if not names or path.suffix.lower() == ".npy":
@@ -179,10 +198,10 @@ class LabelledFile:
             layouts = possible_layouts(stored.shape, part.shape, transpose, None)
             like_the_signal: SlotAxis = "last" if signal.layout.axis else "first"
             side = (self.slot_axis or like_the_signal) if len(layouts) > 1 else None
-            layout = find_layout(f"{name} in {path}", stored.shape, part.shape, part.axes, transpose, side)
-            if layout.slots != signal.size:
-                raise TorchuraError(f"{name} in {path} has {layout.slots:,} slots, but the signal has {signal.size:,}")
-            return _whole(Recording(path, name, stored, layout, "codeword"), dtype)
+            truth = Recording(path, name, stored, part, transpose, side)
+            if truth.size != signal.size:
+                raise TorchuraError(f"{name} in {path} has {truth.size:,} slots, but the signal has {signal.size:,}")
+            return _whole(truth, dtype)
 
 
 def _goes_with(signal: Recording, shape: tuple[int, ...], part: _Part, transpose: bool) -> bool:

@@ -8,15 +8,14 @@ import math
 import struct
 import zlib
 from collections.abc import Iterator
-from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
-from typing import BinaryIO, NamedTuple
+from typing import BinaryIO
 
 import numpy as np
 
 from torchura._core.memory import require_memory
-from torchura.io.arrays.matlab.values import as_declared, dense, element
+from torchura.io.arrays.values import as_declared, element, from_columns
 from torchura.io.arrays.variables import Entries, Other, Stored
 
 HEADER_BYTES = 128
@@ -31,26 +30,20 @@ _CLASSES = (
 _NOT_NUMBERS = ("object", "char", "function_handle")
 _COMPLEX_FLAG, _LOGICAL_FLAG = 0x800, 0x200
 _CHUNK_BYTES = 2**20
-
-
-class _Variable(NamedTuple):
-    """Where in the file a variable lies, after its own tag."""
-
-    path: Path
-    order: str
-    start: int
-    size: int
-    compressed: bool
+_MOST_LABELS = 2**12  # the axes of a variable, or the letters of its name
+_MOST_FIELD_LETTERS = 2**22
 
 
 class _Reader:
-    """The bytes of one variable, read forwards. Positions count uncompressed bytes."""
+    """The bytes of one variable, which has `size` of them from `start` on. Positions count uncompressed bytes.
 
-    def __init__(self, file: BinaryIO, variable: _Variable) -> None:
-        self.variable, self.position = variable, 0
-        self._file, self._left = file, variable.size
-        self._inflater = zlib.decompressobj() if variable.compressed else None
-        file.seek(variable.start)
+    A compressed variable can only be read forwards, so its parts are best visited in order.
+    """
+
+    def __init__(self, file: BinaryIO, order: str, start: int, size: int, compressed: bool) -> None:
+        self._file, self._order, self._start, self._size = file, order, start, size
+        self._compressed = self._unverified = compressed
+        self._rewind()
 
     def read(self, count: int) -> bytearray:
         data = bytearray()
@@ -61,39 +54,46 @@ class _Reader:
         self.position += count
         return data
 
-    def skip_to(self, position: int) -> None:
-        if position < self.position:
-            raise ValueError("a variable has a wrong size")
-        if self._inflater is None:
-            self._file.seek(position - self.position, 1)
-            self._left, self.position = self.variable.size - position, position
+    def go_to(self, position: int) -> None:
+        if not self._compressed:
+            self._consumed = self.position = position
+        elif position < self.position:
+            self._rewind()
         while self.position < position:
             self.read(min(position - self.position, _CHUNK_BYTES))
 
     def verify(self) -> None:
         """The checksum of a compressed variable is at its end."""
-        while self._inflater is not None and self._next(_CHUNK_BYTES):
-            pass
+        while self._unverified and (chunk := self._next(_CHUNK_BYTES)):
+            self.position += len(chunk)
+        self._unverified = False
 
     def tag(self) -> tuple[int, int]:
         """An element's type code and its size in bytes."""
-        return struct.unpack(f"{self.variable.order}II", self._tag_bytes())
+        return struct.unpack(f"{self._order}II", self._tag_bytes())
 
-    def numbers(self) -> np.ndarray:
+    def numbers(self, most: int = _MOST_LABELS) -> np.ndarray:
         """The next element, flat, in the type in which it is stored."""
         tag = self._tag_bytes()
-        code, size = struct.unpack(f"{self.variable.order}II", tag)
+        code, size = struct.unpack(f"{self._order}II", tag)
         if code & 0xFFFF not in _DATA_TYPES:
             raise ValueError("a variable has an unknown data type")
-        inside_the_tag = code >> 16  # the size, if it is at most four bytes
-        data = tag[4 : 4 + inside_the_tag] if inside_the_tag else self.read(size)
-        return np.frombuffer(data, self.variable.order + _DATA_TYPES[code & 0xFFFF])
+        dtype = np.dtype(self._order + _DATA_TYPES[code & 0xFFFF])
+        if inside_the_tag := code >> 16:  # the size, if it is at most four bytes
+            return np.frombuffer(tag[4 : 4 + inside_the_tag], dtype)
+        if size > most * dtype.itemsize:
+            raise ValueError(f"a variable declares {size:,} bytes for at most {most:,} numbers")
+        return np.frombuffer(self.read(size), dtype)
 
     def text(self) -> str:
         return self.numbers().tobytes().decode("utf-8", "replace")
 
+    def _rewind(self) -> None:
+        self.position = self._consumed = 0
+        self._inflater = zlib.decompressobj() if self._compressed else None
+
     def _tag_bytes(self) -> bytearray:
-        self.skip_to(self.position + -self.position % 8)  # elements start at multiples of eight bytes
+        self.go_to(self.position + -self.position % 8)  # elements start at multiples of eight bytes
         return self.read(8)
 
     def _next(self, most: int) -> bytes:
@@ -106,43 +106,34 @@ class _Reader:
         return b""
 
     def _raw(self, most: int) -> bytes:
-        data = self._file.read(max(0, min(most, self._left)))
-        self._left -= len(data)
+        self._file.seek(self._start + self._consumed)
+        data = self._file.read(max(0, min(most, self._size - self._consumed)))
+        self._consumed += len(data)
         return data
 
 
-@contextmanager
-def _reading(variable: _Variable, position: int) -> Iterator[_Reader]:
-    with variable.path.open("rb") as file:
-        reader = _Reader(file, variable)
-        reader.skip_to(position)
-        yield reader
+def entries(path: Path, file: BinaryIO) -> Entries:
+    file.seek(HEADER_BYTES - 2)
+    order = {b"IM": "<", b"MI": ">"}.get(file.read(2))
+    if order is None:
+        raise ValueError("it has no MATLAB header")
+    start, end = HEADER_BYTES, path.stat().st_size
+    while start < end:
+        file.seek(start)
+        code, size = struct.unpack(f"{order}II", file.read(8))
+        if code not in (_MATRIX, _COMPRESSED) or start + 8 + size > end:
+            raise ValueError("a variable is cut off")
+        reader = _Reader(file, order, start + 8, size, code == _COMPRESSED)
+        if code == _COMPRESSED:
+            reader.tag()
+        name, entry = _entry(path, reader) if size else ("", Other("empty"))
+        if name:  # MATLAB keeps the content of its objects in a variable without a name
+            yield name, entry
+        start += 8 + size
 
 
-def entries(path: Path) -> Entries:
-    found, end = [], path.stat().st_size
-    with path.open("rb") as file:
-        order = {b"IM": "<", b"MI": ">"}.get(file.read(HEADER_BYTES)[HEADER_BYTES - 2 :])
-        if order is None:
-            raise ValueError("it has no MATLAB header")
-        start = HEADER_BYTES
-        while start < end:
-            file.seek(start)
-            code, size = struct.unpack(f"{order}II", file.read(8))
-            if code not in (_MATRIX, _COMPRESSED) or start + 8 + size > end:
-                raise ValueError("a variable is cut off")
-            reader = _Reader(file, _Variable(path, order, start + 8, size, code == _COMPRESSED))
-            if code == _COMPRESSED:
-                reader.tag()
-            name, entry = _entry(reader, nested=False) if size else ("", Other("empty"))
-            if name:  # MATLAB keeps the content of its objects in a variable without a name
-                found.append((name, entry))
-            start += 8 + size
-    return found
-
-
-def _entry(reader: _Reader, nested: bool) -> tuple[str, Stored | Other]:
-    """The matrix that starts here. Inside a struct, containers are listed at once, so that all is read only once."""
+def _entry(path: Path, reader: _Reader) -> tuple[str, Stored | Other]:
+    """The matrix that starts here, of which only the head is read."""
     flags = int(reader.numbers()[0])
     kind = _CLASSES.get(flags & 0xFF)
     if kind is None:
@@ -153,43 +144,36 @@ def _entry(reader: _Reader, nested: bool) -> tuple[str, Stored | Other]:
     shape, name = tuple(reader.numbers().tolist()), reader.text()
     if kind in _NOT_NUMBERS:
         return name, Other(kind, shape)
-    if kind not in ("cell", "struct"):
-        return name, Stored(shape, partial(_array, reader.variable, reader.position, kind, flags, shape))
-    if nested:
-        return name, Other(kind, shape, _members(reader, kind, shape).copy)
-    variable, position = reader.variable, reader.position
-
-    def members() -> Entries:
-        with _reading(variable, position) as inside:
-            return _members(inside, kind, shape)
-
-    return name, Other(kind, shape, members)
+    if kind in ("cell", "struct"):
+        return name, Other(kind, shape, partial(_members, path, reader, reader.position, kind, shape))
+    return name, Stored(shape, partial(_array, path, reader, reader.position, kind, flags, shape))
 
 
-def _members(reader: _Reader, kind: str, shape: tuple[int, ...]) -> list[tuple[str, Stored | Other]]:
+def _members(path: Path, reader: _Reader, position: int, kind: str, shape: tuple[int, ...]) -> Entries:
+    reader.go_to(position)
     endings: Iterator[str] = (f"{{{index + 1}}}" for index in range(math.prod(shape)))
     if kind == "struct":
-        width, names = int(reader.numbers()[0]), reader.numbers().tobytes().decode("latin-1")
+        width, names = int(reader.numbers()[0]), reader.numbers(_MOST_FIELD_LETTERS).tobytes().decode("latin-1")
         fields = [names[start : start + width].partition("\0")[0] for start in range(0, len(names), width or 1)]
         count = math.prod(shape) if fields else 0
         endings = (f"{element(index, shape)}.{field}" for index in range(count) for field in fields)
-    found = []
+    position = reader.position
     for ending in endings:
+        reader.go_to(position)
         _, size = reader.tag()
-        end = reader.position + size
-        found.append((ending, _entry(reader, nested=True)[1] if size else Stored((0, 0), partial(np.zeros, (0, 0)))))
-        reader.skip_to(end)
-    return found
+        position = reader.position + size
+        yield ending, _entry(path, reader)[1] if size else Stored((0, 0), partial(np.zeros, (0, 0)))
 
 
-def _array(variable: _Variable, position: int, kind: str, flags: int, shape: tuple[int, ...]) -> np.ndarray:
-    require_memory(16 * math.prod(shape), f"an array of {variable.path}", "save it with -v7.3, which is read in parts")
+def _array(path: Path, reader: _Reader, position: int, kind: str, flags: int, shape: tuple[int, ...]) -> np.ndarray:
+    count = max(1, math.prod(shape))
+    require_memory(16 * count, f"an array of {path}", "save it with -v7.3, which is read in parts")
     declared = "logical" if flags & _LOGICAL_FLAG else "double" if kind == "sparse" else kind
-    with _reading(variable, position) as reader:
-        index = (reader.numbers(), reader.numbers()) if kind == "sparse" else None
-        if index is not None and declared == "logical":  # its values' type code is not to be trusted
-            values = np.ones(len(index[0]), bool)
-        else:
-            values = as_declared(declared, reader.numbers(), reader.numbers() if flags & _COMPLEX_FLAG else None)
-        reader.verify()
-    return values.reshape(shape, order="F") if index is None else dense(shape, values, *index)
+    reader.go_to(position)
+    index = (reader.numbers(count), reader.numbers(shape[1] + 1)) if kind == "sparse" else None
+    if index is not None and declared == "logical":  # its values' type code is not to be trusted
+        values = np.ones(len(index[0]), bool)
+    else:
+        values = as_declared(declared, reader.numbers(count), reader.numbers(count) if flags & _COMPLEX_FLAG else None)
+    reader.verify()
+    return values.reshape(shape, order="F") if index is None else from_columns(shape, values, *index)

@@ -1,8 +1,11 @@
-"""What all versions of the format share: the numeric classes, and sparse matrices."""
+"""What all versions of MATLAB's format share, HDF5 among them: numeric classes, and sparse matrices."""
 
 import math
+from typing import Any
 
 import numpy as np
+
+from torchura._core.memory import require_memory
 
 DTYPES = {"double": "f8", "single": "f4", "logical": "?"} | {
     f"{sign}int{bits}": f"{sign or 'i'}{bits // 8}" for bits in (8, 16, 32, 64) for sign in ("", "u")
@@ -18,15 +21,19 @@ def as_declared(kind: str, real: np.ndarray, imaginary: np.ndarray | None = None
     return values
 
 
-def dense(shape: tuple[int, ...], values: np.ndarray, rows: np.ndarray, starts: np.ndarray) -> np.ndarray:
-    """From compressed columns: column j has the entries from starts[j] to starts[j + 1]."""
-    counts: np.ndarray = np.diff(starts.astype(np.int64))
-    if len(counts) != shape[1] or counts.sum() > min(len(rows), len(values)):
-        raise ValueError("a sparse matrix has a wrong index")
-    columns = np.repeat(np.arange(shape[1]), counts)
-    matrix = np.zeros(shape, values.dtype)
-    matrix[rows[: len(columns)].astype(np.uint64), columns] = values[: len(columns)]
-    return matrix
+def from_columns(shape: tuple[int, ...], values: np.ndarray, rows: np.ndarray, starts: np.ndarray) -> np.ndarray:
+    """A matrix whose column j has the entries from starts[j] to starts[j + 1]."""
+    import scipy.sparse
+
+    count = int(starts[-1])
+    matrix = scipy.sparse.csc_array((values[:count], rows[:count].astype(np.int64), starts.astype(np.int64)), shape)
+    matrix.check_format()
+    return dense(matrix)
+
+
+def dense(sparse: Any) -> np.ndarray:
+    require_memory(16 * math.prod(sparse.shape), f"a sparse matrix of shape {list(sparse.shape)}", "use a smaller one")
+    return sparse.toarray()
 
 
 def element(index: int, shape: tuple[int, ...]) -> str:
