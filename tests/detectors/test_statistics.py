@@ -17,7 +17,7 @@ def assert_found(found, scenario, active, amplitude=1.0):
     """Within three standard errors: of some 40 users' fading on 4 antennas, and of some 800 samples of noise."""
     assert_close(found.gains / amplitude**2, scenario.gains, rtol=0.25, atol=0)
     assert found.noise_var / amplitude**2 == pytest.approx(scenario.noise_var, rel=0.12)
-    assert float(found.activity @ found.codewords.double()) == pytest.approx(active.sum() / len(active), rel=0.1)
+    assert float(found.activity @ found.codewords.double()) == pytest.approx(int(active.sum()) / len(active), rel=0.1)
 
 
 @pytest.mark.parametrize(("kind", "amplitude"), [(ura.AMP, 1e-6), (ura.AMP, 1e5), (ura.VAMP, 1e5), (ura.EP, 1e-6)])

@@ -89,18 +89,20 @@ def estimate_statistics(
         raise TorchuraError("y is all zero, so there are no statistics to estimate")
 
     activity, (scale, noise_var) = stated.activity, _first_guess(stated, codebook, slots)
+    visited: list[Tensor] = []
     for _ in range(rounds):
         # The signal is scaled rather than the gains, which some channels do not read.
         assumed = stated.replace(activity=activity, noise_var=noise_var / scale)
         denoiser = None if is_gaussian(assumed) else MatchedDenoiser(assumed)
         options: dict[str, Any] = {"tolerance": 1e-4} | ({} if denoiser is None else {"denoiser": denoiser})
         rows = _Decoupled(detector(assumed, codebook, iterations, **options), slots * scale**-0.5)
-        before = torch.tensor([scale, noise_var, *activity], dtype=torch.float64)
+        visited.append(torch.cat([activity.new_tensor([scale, noise_var]), activity]))
         factor, activity = _likeliest(rows, stated, scale)
         scale, noise_var = scale * factor, scale * rows.noise_var
         if rows.free_share < _FEW_FREE and _users_a_symbol(stated, activity) > _CROWDED:
             noise_var = min(noise_var, scale * float(stated.noise_var))
-        if before.allclose(before.new_tensor([scale, noise_var, *activity]), rtol=_CONVERGED, atol=0):
+        now = torch.cat([activity.new_tensor([scale, noise_var]), activity])
+        if any(now.allclose(each, rtol=_CONVERGED, atol=0) for each in visited):  # at rest, or going in a circle
             break
     return _amplified(stated.replace(activity=activity, noise_var=noise_var), scale)
 
