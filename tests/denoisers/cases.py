@@ -46,7 +46,7 @@ def built(name, **changes):
 def calls(denoiser, r, noise):
     """The noise and the options for each form of noise and of the Jacobian that the denoiser takes."""
     antennas, traits = denoiser.scenario.antennas, denoiser.traits
-    for form in traits.noise:
+    for form in sorted(traits.noise):
         if form == "antenna":
             yield noise, {}
             yield from ((noise, {"block": size}) for size in traits.jacobian_blocks)

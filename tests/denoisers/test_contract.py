@@ -7,8 +7,9 @@ from torch import nn
 import torchura as ura
 from tests.helpers import Gate, Plain, assert_close, perturbed, randn, small
 from torchura._core.blocks import diagonal_blocks
-from torchura.denoisers.calling import apply
+from torchura.denoisers.calling import denoise
 from torchura.denoisers.contract import traits_of
+from torchura.denoisers.noise import Noise
 
 DENOISERS = {
     "bayes": ura.BernoulliGaussian,
@@ -60,12 +61,8 @@ def test_blocks_and_rows_of_the_jacobian_agree_with_the_whole(case):
     mean, llr, whole = ura.with_jacobian(denoiser, r, noise, full=True)
     forms = traits_of(denoiser).noise
     if not full or "blocks" in forms:
-        blocks = (
-            apply(denoiser, r, diagonal_blocks(noise, 2), "blocks")
-            if full
-            else apply(denoiser, r, noise, "antenna", block=2)
-        )
-        assert_close(blocks.jacobian, diagonal_blocks(whole, 2), rtol=1e-7, atol=1e-9)
+        given = Noise(diagonal_blocks(noise, 2), "blocks") if full else Noise(noise, "antenna")
+        assert_close(denoise(denoiser, r, given, block=2)[2], diagonal_blocks(whole, 2), rtol=1e-7, atol=1e-9)
     if "row" in forms:
         by_row = denoiser(r, variance[:, None].expand(-1, 10, -1), form="row")
         assert_close(by_row.mean, mean, rtol=1e-8, atol=1e-10)

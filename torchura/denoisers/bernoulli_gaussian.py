@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from functools import cached_property
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -9,10 +10,12 @@ from torch import Tensor, nn
 from torchura._core.blocks import block_diagonal, diagonal_blocks, diagonal_of, from_diagonal
 from torchura._core.checks import Array, array
 from torchura._core.errors import TorchuraError
-from torchura._core.tensors import from_parts, pool_antennas, signal_dtype, to_parts
-from torchura.denoisers import gaussian_rows
+from torchura._core.tensors import at_precision, from_parts, power, scaled, signal_dtype, to_parts
+from torchura.denoisers import fused
 from torchura.denoisers.contract import Denoised, Form, Traits
-from torchura.denoisers.location import LocationDenoiser
+from torchura.denoisers.correlated import Eigenmodes, correlated_posterior, rotated
+from torchura.denoisers.location import LocationDenoiser, flushed, half, inverse, with_diagonal
+from torchura.denoisers.separated import ByRadioUnit
 from torchura.system.channels.correlation import require_antenna_matrices, require_covariance
 from torchura.system.channels.moments import channel_blocks, channel_covariance, is_correlated
 from torchura.system.scenario import Scenario
@@ -21,13 +24,35 @@ _MOST_MATRIX_ENTRIES = 2**20  # beyond this, the U matrices of size F×F are mos
 _MOST_JOINT_ANTENNAS, _SYMBOLS_FOR_EACH_ANTENNA = 32, 8
 
 
+def posterior(energy: Tensor, c: Tensor, g: Tensor, log_odds: Tensor, count: float) -> tuple[Tensor, Tensor, Tensor]:
+    """π w, the LLR and the slope of rows with `energy` |r|², noise c and gain g, each [..., F], and activity λ.
+
+    w = g / (g + c)        q = w |r|²/c        llr = count · Σ_f (q − log(1 + g/c))
+    π = sigmoid(llr + logit λ)        mean = π w r        ∂mean/∂r = π w + π w (1 − π) q
+
+    `count` is the number of antennas that each column stands for: 1, or ½ for a real one.
+    """
+    precision = inverse(c)
+    snr = g * precision
+    w = snr / (1 + snr)
+    q = energy * (w * precision)
+    llr = count * (q - snr.log1p()).sum(-1)
+    pi = flushed(torch.sigmoid(llr + log_odds)).unsqueeze(-1)
+    pi_w = pi * w
+    return pi_w, llr, pi_w.addcmul(pi_w, (1 - pi) * q)
+
+
+def _denoised(r: Tensor, c: Tensor, g: Tensor, log_odds: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    shrinkage, llr, slope = posterior(power(r), c, g, log_odds, half(r))
+    return scaled(r, shrinkage), llr, slope
+
+
 class BernoulliGaussian(LocationDenoiser):
-    """The Bayes-optimal denoiser of the paper's model, from r [..., N, F] and noise [..., F] to `Denoised`.
+    """The posterior mean of a row that is zero or Gaussian, from r [..., N, F] and noise [..., F] to `Denoised`.
 
-    With gain g, noise c and activity λ, for each row and antenna f:
-
-        w = g / (g + c)        llr = Σ_f w |r|²/c − log(1 + g/c)        (half of that if real)
-        π = sigmoid(llr + logit λ)        mean = π w r        ∂mean/∂r = π w + π(1−π) w² |r|²/c
+    Each entry of r is shrunk by g/(g + c), for its gain g and noise c, and by the chance that its row is active. This
+    is the denoiser of Çakmak, Gkiouzepi, Opper and Caire, "Joint Message Detection and Channel Estimation for
+    Unsourced Random Access in Cell-Free User-Centric Wireless Networks", arXiv:2304.12290.
 
     Args:
         scenario: Gives the gains and the activity.
@@ -37,14 +62,15 @@ class BernoulliGaussian(LocationDenoiser):
             `full_covariance`. By default the scenario's gains with its channel's antenna correlation.
 
     Example:
-        >>> scenario = Scenario([[1.0]], activity=0.5, codewords=2, length=1, antennas=1, noise_var=1, real=True)
-        >>> BernoulliGaussian(scenario)(torch.tensor([[0.0], [8.0]]), torch.ones(1)).mean
+        >>> scenario = ura.Scenario([[1.0]], activity=0.5, codewords=2, length=1, antennas=1, noise_var=1, real=True)
+        >>> ura.BernoulliGaussian(scenario)(torch.tensor([[0.0], [8.0]]), torch.ones(1)).mean
         tensor([[0.0000],
                 [4.0000]])
     """
 
     prior_gains: Tensor
     prior_covariance: Tensor
+    _built_in = True
     _couples_units = True
 
     def __init__(
@@ -63,27 +89,34 @@ class BernoulliGaussian(LocationDenoiser):
         if self.full_covariance:
             matrices = _checked_covariance(self.scenario, covariance)
             self.register_buffer("prior_covariance", to_parts(matrices).contiguous())
-            antennas = scenario.antennas
-            self._couples_units = matrices.ndim == 3 and bool(
-                matrices.count_nonzero() > diagonal_blocks(matrices, antennas).count_nonzero()
-            )
-            if not self._couples_units:
-                values, vectors = torch.linalg.eigh(self._prior_blocks(antennas))
-                self.register_buffer("_eigenvalues", values.clamp_min(0).flatten(1), persistent=False)
-                self.register_buffer("_eigenvectors", to_parts(vectors).contiguous(), persistent=False)
+            self._couples_units = False
+            self._derive()
+
+    def _derive(self) -> None:
+        super()._derive()
+        if self.full_covariance:
+            self._by_power = None  # type: ignore[assignment, method-assign]
+        if not self.full_covariance or "_couples_units" not in vars(self):  # release 1.0 always coupled the units
+            return
+        stored, blocks = from_parts(self.prior_covariance), self._prior_blocks(self.scenario.antennas)
+        self._couples_units = bool(stored.count_nonzero() > blocks.count_nonzero())
+        values, vectors = torch.linalg.eigh(at_precision(blocks.cpu(), torch.float64))
+        for name, value in (("_eigenvalues", values.clamp_min(0).flatten(1)), ("_eigenvectors", to_parts(vectors))):
+            self.register_buffer(name, value.contiguous().to(self.prior_covariance), persistent=False)
 
     @cached_property
     def traits(self) -> Traits:
         """With `full_covariance` it takes a covariance, or one for each radio unit if the channel allows that."""
         scenario = self.scenario
-        if not self.full_covariance:
-            return replace(super().traits, jacobian_blocks=(scenario.antennas, scenario.total_antennas))
+        if not (self.full_covariance and self._has("denoise_correlated")):
+            return super().traits
         forms: tuple[Form, ...] = ("covariance",)
         if not self._couples_units:
             forms = ("covariance", "blocks") if suits_full_matrices(scenario) else ("blocks", "covariance")
-        # Rows that are alone in their group each have matrices of their own.
-        width = scenario.total_antennas * (scenario.antennas if forms[0] == "blocks" else scenario.total_antennas)
-        return replace(super().traits, noise=(*forms, "row"), jacobian_blocks=(), width=4 * width // self._group_size)
+        # Each group of rows has matrices of its own.
+        entries = scenario.total_antennas * (scenario.antennas if forms[0] == "blocks" else scenario.total_antennas)
+        width = 4 * entries // self._rows_in_a_group()
+        return replace(super().traits, noise=(*forms, "row"), jacobian_blocks=(), width=width)
 
     @property
     def gains(self) -> Tensor:
@@ -99,73 +132,102 @@ class BernoulliGaussian(LocationDenoiser):
 
     def channel_blocks(self) -> Tensor | None:
         """`covariance` in the smallest blocks that hold it; None without `full_covariance`."""
-        if not self.full_covariance:
-            return None
-        return self._blocks(self.scenario.total_antennas if self._couples_units else self.scenario.antennas)
+        return self._blocks(self._block_size) if self.full_covariance else None
 
     def is_bayes(self, scenario: Scenario) -> bool:
         """Whether it assumes this scenario's activity and its gains or covariance."""
         if self.full_covariance:
-            true = _checked_covariance(scenario, None)
-            if true.ndim == 3 or self._couples_units:
-                pair = self.covariance, block_diagonal(true) if true.ndim == 4 else true
-            else:
-                pair = self._blocks(scenario.antennas), true
-        elif is_correlated(scenario):
+            gains_agree = _agree(self._blocks(self._block_size), _checked_covariance(scenario))
+        elif is_correlated(scenario) or self.scenario.taps != scenario.taps or not scenario.on_grid:
             return False
         else:
-            if self.scenario.taps != scenario.taps or not scenario.on_grid:
-                return False
-            pair = self.column_gains(torch.arange(scenario.locations), torch.float64), scenario.tap_gains
-            pair = pair[0][:, 0, :: scenario.antennas], pair[1].flatten(1)
-        # The tolerance admits a module that was cast to single precision.
-        return all(
-            torch.allclose(ours.cpu().to(torch.complex128), true.to(torch.complex128), rtol=1e-6, atol=0)
-            for ours, true in (pair, (self.log_odds.sigmoid(), scenario.activity))
-        )
+            gains = self.column_gains(torch.arange(scenario.locations), torch.float64)
+            gains_agree = _agree(gains[:, 0, :: scenario.antennas], scenario.tap_gains.flatten(1))
+        return gains_agree and _agree(self.log_odds.sigmoid(), scenario.activity)
 
     def untrained(self, scenario: Scenario) -> "BernoulliGaussian | None":
         """A full covariance is kept: the one that was given, if the network is the same, or else the scenario's."""
         if not self.full_covariance:
             return None
-        own = self.scenario
-        given = not is_correlated(scenario) and own.gains.shape == scenario.gains.shape
-        if given and own.antennas == scenario.antennas and torch.allclose(own.gains, scenario.gains, atol=0):
-            return BernoulliGaussian(scenario, covariance=from_parts(self.prior_covariance.double()))
+        if self._same_network(scenario) and not is_correlated(scenario):
+            return BernoulliGaussian(scenario, **self._arguments())
         return BernoulliGaussian(scenario, full_covariance=True)
 
     def denoise_groups(self, r: Tensor, c: Tensor, location: Tensor, log_odds: Tensor) -> Denoised:
-        """With `full_covariance`, the noise of a radio unit's antennas is taken as equal, at their mean."""
+        """See `LocationDenoiser`. With `full_covariance`, antennas of equal noise share their radio unit's slope."""
         if not self.full_covariance:
-            return gaussian_rows.independent(r, c, self.column_gains(location, c.dtype), log_odds)
-        antennas = self.scenario.antennas
-        if self._couples_units:
-            # Each row is a group of one, with a covariance of its own.
-            noise = from_diagonal(c.expand(r.shape).flatten(-3, -2), r.shape[-1])
-            location = location.repeat_interleave(r.shape[-2])
-            log_odds = log_odds.expand(r.shape[:-1]).flatten(-2)[..., None]
-            mean, llr, jacobian = self.denoise_correlated(r.flatten(-3, -2)[..., None, :], noise, location, log_odds)
+            return Denoised(*_denoised(r, c, self.column_gains(location, c.dtype), log_odds))
+        # A subclass that has only replaced `denoise_correlated` gets that formula here too.
+        kind = type(self) if type(self).denoise_groups is BernoulliGaussian.denoise_groups else BernoulliGaussian
+        if self._couples_units or kind.denoise_correlated is not BernoulliGaussian.denoise_correlated:
+            noise = from_diagonal(c.expand(r.shape).flatten(-3, -2), r.shape[-1])  # each row is a group of one
+            location, log_odds = location.repeat_interleave(r.shape[-2]), log_odds.expand(r.shape[:-1]).flatten(-2)
+            rows = r.flatten(-3, -2)[..., None, :]
+            mean, llr, jacobian = kind.denoise_correlated(self, rows, noise, location, log_odds[..., None])
             assert jacobian is not None
             return Denoised(mean.reshape(r.shape), llr.reshape(r.shape[:-1]), diagonal_of(jacobian).view(r.shape))
-        values = self.get_buffer("_eigenvalues") * self._amplitudes().square()
-        vectors = from_parts(self.get_buffer("_eigenvectors"))[location]
-        values = values[location, None].to(c.dtype)
-        return gaussian_rows.in_eigenbasis(r, pool_antennas(c, antennas), values, vectors, log_odds)
+        values = (self.get_buffer("_eigenvalues") * self._amplitudes().square())[location, None].to(c.dtype)
+        modes = Eigenmodes(values, from_parts(self.get_buffer("_eigenvectors"))[location, None].to(r.dtype), c)
+        return modes.at_antennas(*_denoised(rotated(r, modes.forth), modes.noise, values * modes.strength, log_odds))
 
     def denoise_with_blocks(self, r: Tensor, c: Tensor, location: Tensor, log_odds: Tensor, block: int) -> Denoised:
-        """`denoise_groups` with the Jacobian in blocks of any size."""
-        return gaussian_rows.in_clusters(r, c, self.column_gains(location, c.dtype), log_odds, r.shape[-1], block)
+        """`denoise_groups` with the Jacobian in blocks of any size. Off the diagonal it is (1 − π) (r w/c)ᴴ mean."""
+        g, precision = self.column_gains(location, c.dtype), inverse(c)
+        mean, llr, slope = _denoised(r, c, g, log_odds)
+        doubt = torch.sigmoid(-llr - log_odds)[..., None] * (g * precision / (1 + g * precision) * precision)
+        return Denoised(mean, llr, with_diagonal(scaled(r, doubt), mean, slope, block))
 
     def denoise_correlated(self, r: Tensor, noise: Tensor, location: Tensor, log_odds: Tensor) -> Denoised:
         """`denoise_groups` for a noise covariance in blocks."""
         size = noise.shape[-1]
         if not self.full_covariance or (self._couples_units and size < r.shape[-1]):
             raise TorchuraError(f"this BernoulliGaussian takes these forms of noise: {', '.join(self.traits.noise)}")
-        return gaussian_rows.correlated(r, noise, self._blocks(size)[location], log_odds)
+        return correlated_posterior(r, noise, self._blocks(size)[location], log_odds)
 
     def column_gains(self, location: Tensor, dtype: torch.dtype) -> Tensor:
         """[G, 1, F], the gain of each column of X at `location` [G]."""
         return self.by_column(self.gains[location, None].to(dtype), location)
+
+    def _fused(self, r: Tensor, c: Tensor, location: Tensor, log_odds: Tensor) -> Denoised | None:
+        if self.full_covariance or not fused.applies(r, c, self.gains, log_odds):
+            return None
+        return fused.posterior(r, c, self.column_gains(location, c.dtype), log_odds)
+
+    def _by_power(self, power: Tensor, c: Tensor, log_odds: Tensor | None = None) -> Denoised:
+        """`posterior` from each radio unit's mean |r|² and its noise, [..., N, D·B]. The `mean` is the factor π w."""
+        location, antennas = self.group_location.repeat_interleave(self._group_size), self.scenario.antennas
+        g = self.column_gains(location, c.dtype)[:, 0, ::antennas]
+        log_odds = (self.log_odds[location] if log_odds is None else log_odds).to(c.dtype)
+        return Denoised(*posterior(power, c, g, log_odds, antennas * (0.5 if self.scenario.real else 1.0)))
+
+    def _denoise_units(self, r: Tensor, c: Tensor, location: Tensor, log_odds: Tensor) -> Denoised:
+        r, c, g = (x.unflatten(-1, (-1, self.scenario.antennas)) for x in (r, c, self.column_gains(location, c.dtype)))
+        mean, llr, slope = _denoised(r, c, g, log_odds[..., None])
+        return Denoised(mean.flatten(-2), llr.sum(-1), slope.flatten(-2))
+
+    def _by_radio_unit(self) -> ByRadioUnit | None:
+        """The denoiser of radio units that do not cooperate, or None if it cannot be split."""
+        return ByRadioUnit(self) if self.traits.some_rows and not self.full_covariance else None
+
+    def _block_sizes(self) -> tuple[int, ...]:
+        return self.scenario.antennas, self.scenario.total_antennas
+
+    def _arguments(self) -> dict[str, Any]:
+        """The constructor's arguments that its attributes do not give back."""
+        return {"covariance": from_parts(self.prior_covariance.cpu().double()) if self.full_covariance else None}
+
+    def _arguments_for(self, scenario: Scenario) -> tuple[dict[str, Any], list[str]]:
+        """`_arguments` for another network, and those that are lost. A given covariance holds while the gains do."""
+        if not self.full_covariance or _agree(from_parts(self.prior_covariance), _checked_covariance(self.scenario)):
+            return {"covariance": None}, []
+        return (self._arguments(), []) if self._same_network(scenario) else ({"covariance": None}, ["covariance"])
+
+    def _same_network(self, scenario: Scenario) -> bool:
+        return self.scenario.antennas == scenario.antennas and _agree(self.scenario.gains, scenario.gains)
+
+    @property
+    def _block_size(self) -> int:
+        return self.scenario.total_antennas if self._couples_units else self.scenario.antennas
 
     def _blocks(self, size: int) -> Tensor:
         """The covariance that is assumed, as [U, F/size, size, size]."""
@@ -192,7 +254,14 @@ def suits_full_matrices(scenario: Scenario) -> bool:
     return antennas <= _MOST_JOINT_ANTENNAS and scenario.length >= _SYMBOLS_FOR_EACH_ANTENNA * antennas
 
 
-def _checked_covariance(scenario: Scenario, given: Array | None) -> Tensor:
+def _agree(one: Tensor, other: Tensor) -> bool:
+    """To single precision, which a module may have been cast to. Either may be a covariance in blocks."""
+    if one.shape != other.shape:
+        one, other = (block_diagonal(each) if each.ndim == 4 else each for each in (one, other))
+    return one.shape == other.shape and torch.allclose(one.cpu().cdouble(), other.cdouble(), rtol=1e-6, atol=0)
+
+
+def _checked_covariance(scenario: Scenario, given: Array | None = None) -> Tensor:
     """[U, F, F], or [U, B, M, M] if it was given so or would be very large."""
     dtype = signal_dtype(torch.float64, scenario.real)
     if scenario.delays is not None:

@@ -1,4 +1,4 @@
-"""The diagonal Bayes denoiser for decoding without gradients. It equals `gaussian_rows.independent`."""
+"""`bernoulli_gaussian.posterior` in fewer passes over memory, for batches that need no gradient."""
 
 import torch
 from torch import Tensor
@@ -10,15 +10,15 @@ from torchura.denoisers.location import flushed
 _FEW_ENTRIES = 2**15  # in a smaller array, the number of operations matters more than their passes over memory
 
 
-def suit_many(r: Tensor, c: Tensor, *parameters: Tensor) -> bool:
-    """Whether `for_many` applies to r [slots, G, n, F] in noise c [slots, 1, 1, F]."""
+def applies(r: Tensor, c: Tensor, *parameters: Tensor) -> bool:
+    """Whether `posterior` takes r [slots, G, n, F] in noise c [slots, 1, 1, F]."""
     if not (r.ndim == c.ndim == 4 and is_constant(r, c, *parameters)):
         return False
     usable = is_fusing() or all(map(readable, (r, c, *parameters)))
     return usable and r.numel() >= _FEW_ENTRIES and c.shape[:3] == (len(r), 1, 1)
 
 
-def for_many(r: Tensor, c: Tensor, gains: Tensor, log_odds: Tensor) -> Denoised:
+def posterior(r: Tensor, c: Tensor, gains: Tensor, log_odds: Tensor) -> Denoised:
     """In few passes, each along whole lines of memory. A compiler fuses them into two.
 
     A complex entry is taken as two real ones of half the variance, and the slots stay in the columns, where the

@@ -4,31 +4,45 @@ import math
 from abc import ABC, abstractmethod
 from dataclasses import replace
 from functools import cached_property
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor, nn
 
-from torchura._core.blocks import from_diagonal, gram_blocks
+from torchura._core.blocks import diagonal_of, from_diagonal, gram_blocks
 from torchura._core.errors import TorchuraError
-from torchura._core.tensors import full_precision, pool_antennas, power, real_dtype
+from torchura._core.tensors import full_precision, pool_antennas, power, real_dtype, scaled
 from torchura.denoisers.contract import Denoised, Denoiser, Form, Traits
 from torchura.system.scenario import Scenario, require_same_shape
+
+_GROUP_COST = 16  # a group's parameters take about as long to prepare as so many rows take to denoise
 
 
 class LocationDenoiser(Denoiser, ABC):
     """A denoiser with a sparse prior for each location. A subclass writes `denoise_groups`.
 
-    Rows are viewed as G groups of n, with n the greatest common divisor of the codebook sizes. A group lies
-    within one location, so parameters are gathered once a group and applied by a batched product.
+    Rows are viewed as G groups of n. A group lies within one location, so parameters are gathered once a group
+    and applied by a batched product. n is the greatest common divisor of the codebook sizes; where that is small,
+    the built-in denoisers pad each location with idle rows instead.
 
     Attributes:
         width: See `Traits`.
     """
 
+    _rests_on: ClassVar = {
+        "_built_in": ("group", "denoise_groups", "denoise_with_blocks", "denoise_correlated"),
+        **dict.fromkeys(["denoise_with_blocks", "denoise_correlated", "_fused", "_denoise_units"], ("denoise_groups",)),
+        "_by_power": ("forward", "group", "denoise_groups"),
+    }
+    _built_in = False  # whether the formula is ours: `jacobian_blocks` holds for it, and an idle row adds nothing
+    _by_power: Any = None  # a shortcut that needs only each radio unit's power; see `BernoulliGaussian`
+    _fits_any_network = False  # whether no weight belongs to a location or a radio unit
     full_covariance = False
     width = 0
     prior_log_odds: Tensor
     group_location: Tensor
+    _padded_rows: Tensor | None
+    _padded_places: Tensor
 
     def __init__(self, scenario: Scenario, learnable: bool) -> None:
         super().__init__()
@@ -43,12 +57,21 @@ class LocationDenoiser(Denoiser, ABC):
         if scenario.delays is not None:
             shares = scenario.replace(gains=torch.ones_like(scenario.gains)).tap_gains
             self.register_buffer("tap_shares", shares, persistent=False)
+        self._derive()
+
+    def _derive(self) -> None:
+        vars(self).pop("traits", None)
+        rows = _padded_rows(self.scenario.codewords) if self._built_in else None
+        places = None if rows is None else (rows.flatten() >= 0).nonzero()[:, 0]
+        for name, index in (("_padded_rows", rows), ("_padded_places", places)):
+            self.register_buffer(name, None if index is None else index.to(self.group_location), persistent=False)
 
     @cached_property
     def traits(self) -> Traits:
         """It takes a noise for each antenna or each row, a prior and some rows alone, and gives its Jacobian."""
+        blocks = self._block_sizes() if self._built_in or self._has("denoise_with_blocks") else ()
         shared = Traits(("antenna", "row"), some_rows=True, gives_jacobian=True, takes_prior=True)
-        return replace(shared, jacobian_blocks=(self.scenario.antennas,), width=self.width)
+        return replace(shared, jacobian_blocks=blocks, width=self.width)
 
     @property
     def log_odds(self) -> Tensor:
@@ -77,17 +100,25 @@ class LocationDenoiser(Denoiser, ABC):
         log_odds: Tensor | None = None,
     ) -> Denoised:
         """Denoise `r` [..., N, F] with noise variance [..., F]; see `Denoised`. `Traits` describes the options."""
-        form = form or ("covariance" if self.full_covariance else "antenna")
+        form = form or ("covariance" if self.full_covariance and self._has("denoise_correlated") else "antenna")
         grouped, noise, location, assumed = self.group(r, noise_var, form, rows, energy)
-        log_odds = assumed if log_odds is None else grouped_prior(log_odds, grouped)
+        log_odds = grouped_prior(log_odds, assumed, grouped)
+        padded = self._padded_rows if rows is None and energy is None and form != "row" else None
+        if padded is not None:
+            log_odds = log_odds.expand(grouped.shape[:-1]).flatten(-2)[..., padded].masked_fill(padded < 0, -math.inf)
+            grouped, location = r[..., padded, :], location[padded[:, 0] // self._group_size]
         with full_precision(r):
             if form in ("covariance", "blocks"):
                 result = self.denoise_correlated(grouped, noise, location, log_odds)
             elif block is not None:
                 result = self.denoise_with_blocks(grouped, noise, location, log_odds, block)
             else:
-                result = self.denoise_groups(grouped, noise, location, log_odds)
-        return ungroup(result, form, block)
+                arguments = grouped, noise, location, log_odds
+                result = self._fused(*arguments) or self.denoise_groups(*arguments)
+        mean, llr, jacobian = ungroup(result, form, block)
+        if padded is not None:
+            mean, llr = mean.index_select(-2, self._padded_places), llr.index_select(-1, self._padded_places)
+        return Denoised(mean, llr, jacobian)
 
     def group(
         self, r: Tensor, noise_var: Tensor, form: Form, rows: Tensor | None, energy: Tensor | None
@@ -115,29 +146,42 @@ class LocationDenoiser(Denoiser, ABC):
     def denoise_groups(self, r: Tensor, c: Tensor, location: Tensor, log_odds: Tensor) -> Denoised:
         """Denoise r [..., G, n, F] in noise c [..., G or 1, n or 1, F], given location [G] and log_odds [G, 1].
 
-        If each row has a prior of its own, log_odds is [..., G, n].
-
-        The Jacobian is [..., G, n, F], a row each. If c has no row axis, a subclass with its own
-        `denoise_with_blocks` may sum it to [..., G, 1, F].
+        If each row has a prior of its own, log_odds is [..., G, n]. The Jacobian is [..., G, n, F], a row each.
         """
 
     def denoise_with_blocks(self, r: Tensor, c: Tensor, location: Tensor, log_odds: Tensor, block: int) -> Denoised:
-        """`denoise_groups` with the Jacobian summed into one block for each radio unit, [..., B, M, M].
-
-        This holds for a mean m·r whose factor m is common to a unit's antennas and depends on powers alone.
-        A row's block is then m·I + β·rᴴr, and its diagonal gives β.
-        """
+        """`denoise_groups` with the Jacobian summed into blocks, [..., F/block, block, block]."""
         mean, llr, slope = self.denoise_groups(r, c, location, log_odds)
-        assert slope is not None
-        level = pool_antennas(power(r), block).clamp_min(torch.finfo(c.dtype).eps ** 2 * c)
-        m = pool_antennas((mean * r.conj()).real, block) / level
-        beta = (pool_antennas(slope, block) - m) / level
-        outer = gram_blocks(r.flatten(-3, -2), (beta * r).flatten(-3, -2), block)
-        return Denoised(mean, llr, outer + from_diagonal(m.sum((-3, -2)), block))
+        return Denoised(mean, llr, jacobian_blocks(r, c, mean, slope, block))
 
     def denoise_correlated(self, r: Tensor, noise: Tensor, location: Tensor, log_odds: Tensor) -> Denoised:
         """`denoise_groups` for a noise covariance in blocks [..., G or 1, F/K, K, K]. The Jacobian has a G too."""
-        raise TorchuraError(f"{type(self).__name__} takes no noise covariance")
+        raise TorchuraError(f"{type(self).__name__} takes no noise covariance: it has no denoise_correlated of its own")
+
+    def _fused(self, r: Tensor, c: Tensor, location: Tensor, log_odds: Tensor) -> Denoised | None:
+        """A faster `denoise_groups` whose Jacobian is summed over each group, or None if there is none."""
+        return None
+
+    def _denoise_units(self, r: Tensor, c: Tensor, location: Tensor, log_odds: Tensor) -> Denoised:
+        """`denoise_groups` for each radio unit alone, with the LLRs added. The other units are drowned in noise."""
+        units = torch.eye(self.scenario.radio_units, dtype=torch.bool, device=r.device)
+        own = units.repeat_interleave(self.scenario.antennas, dim=1)[:, None, None]
+        r, c, log_odds = r.unsqueeze(-4), c.unsqueeze(-4), log_odds.unsqueeze(-3)
+        drowned = (c.detach() + self.scenario.gains.max()) / torch.finfo(c.dtype).eps
+        mean, llr, slope = self.denoise_groups(r * own, c.where(own, drowned), location, log_odds)
+        assert slope is not None
+        return Denoised((mean * own).sum(-4), llr.sum(-3), (slope * own).sum(-4))
+
+    def _rows_in_a_group(self) -> int:
+        padded = self._buffers.get("_padded_rows")  # loading may ask for the traits before it derives
+        return self._group_size if padded is None else padded.shape[1]
+
+    def _block_sizes(self) -> tuple[int, ...]:
+        return (self.scenario.antennas,)
+
+    def _has(self, method: str) -> bool:
+        """Whether its class has a version of the method that still holds, in place of the plain one here."""
+        return getattr(type(self), method) is not getattr(LocationDenoiser, method)
 
     def _require_shapes(self, r: Tensor, noise_var: Tensor, rows: Tensor | None, form: Form) -> None:
         shape = self._shape if rows is None else (len(rows), self._shape[1])
@@ -152,8 +196,22 @@ class LocationDenoiser(Denoiser, ABC):
             raise TorchuraError(f"noise_var must have shape {[*r.shape[:-2], *noise]}, got {list(noise_var.shape)}")
 
 
-def grouped_prior(log_odds: Tensor, r: Tensor) -> Tensor:
-    """From the prior of each row, [..., K], to [..., G, n] for rows r [..., G, n, F]."""
+def _padded_rows(sizes: Tensor) -> Tensor | None:
+    """[G, n], the row of X at each place of padded groups, or −1. None unless padding halves the work."""
+    divisor = math.gcd(*sizes.tolist())
+    lengths = {divisor, *sizes.tolist(), *(2**exponent for exponent in range(4, 12))}
+    work = {n: int((sizes / n).ceil().sum()) * (n + _GROUP_COST) for n in sorted(lengths)}
+    n = min(work, key=work.__getitem__)
+    if 2 * work[n] > work[divisor]:
+        return None
+    rows = torch.arange(int(sizes.sum())).split(sizes.tolist())
+    return torch.cat([nn.functional.pad(each, (0, -len(each) % n), value=-1) for each in rows]).view(-1, n)
+
+
+def grouped_prior(log_odds: Tensor | None, assumed: Tensor, r: Tensor) -> Tensor:
+    """From the prior of each row, [..., K], to [..., G, n] for rows r [..., G, n, F]. Without one, the `assumed`."""
+    if log_odds is None:
+        return assumed
     shape = (*r.shape[:-3], r.shape[-3] * r.shape[-2])
     sizes = zip(reversed(log_odds.shape), reversed(shape), strict=False)
     if log_odds.shape[-1:] != shape[-1:] or log_odds.ndim > len(shape) or any(a not in (1, b) for a, b in sizes):
@@ -172,6 +230,36 @@ def ungroup(result: Denoised, form: Form, block: int | None) -> Denoised:
     elif block is None:
         jacobian = jacobian.sum((-3, -2))
     return Denoised(mean.flatten(-3, -2), llr.flatten(-2), jacobian)
+
+
+def jacobian_blocks(r: Tensor, c: Tensor, mean: Tensor, slope: Tensor | None, size: int) -> Tensor:
+    """The Jacobian's blocks [..., F/size, size, size], summed over rows [..., G, n, F], from its diagonal `slope`.
+
+    If the mean is m·r and m depends on powers alone, a row adds diag(m) + β·(mean/c)ᴴ mean, whose trace gives β.
+    That is exact for the Bayes denoiser, and for any other whose m is the same at a block's live antennas.
+    """
+    assert slope is not None
+    precision = inverse(c)
+    kept = (mean * r.conj()).real * precision
+    excess = pool_antennas(slope * (power(r) * precision) - kept, size)
+    beta = excess / (pool_antennas(kept.square(), size) + torch.finfo(c.dtype).eps ** 2)
+    return with_diagonal(scaled(mean, precision), scaled(mean, beta), slope, size)
+
+
+def with_diagonal(left: Tensor, right: Tensor, slope: Tensor, size: int) -> Tensor:
+    """The blocks of leftᴴ right, with the sum of `slope` on their diagonal. All three are [..., G, n, F]."""
+    outer = gram_blocks(left.flatten(-3, -2), right.flatten(-3, -2), size)
+    return outer + from_diagonal(slope.sum((-3, -2)) - diagonal_of(outer), size)
+
+
+def half(r: Tensor) -> float:
+    """A real antenna counts as half a complex one."""
+    return 1.0 if r.is_complex() else 0.5
+
+
+def inverse(c: Tensor) -> Tensor:
+    """1/c. The plain backward pass forms 1/c², which overflows single precision in small units."""
+    return c.sqrt().reciprocal().square() if c.requires_grad else c.reciprocal()
 
 
 def negligible(dtype: torch.dtype) -> float:

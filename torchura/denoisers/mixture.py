@@ -10,7 +10,7 @@ from torchura._core.checks import Array, as_tensor, whole
 from torchura._core.random import generator, normal
 from torchura._core.tensors import power, scaled, stored
 from torchura.denoisers.contract import Denoised
-from torchura.denoisers.location import LocationDenoiser, flushed, negligible
+from torchura.denoisers.location import LocationDenoiser, flushed, half, inverse, negligible
 from torchura.system.channels.bank import ChannelBank
 from torchura.system.scenario import Scenario
 
@@ -26,13 +26,21 @@ class GaussianMixture(LocationDenoiser):
         llr = logsumexp_k(log weight_k + llr_k)        m = Σ_k π_k w_k        mean = m r
         ∂mean/∂r = m + (Σ_k π_k w_k² − m²) |r|²/c
 
+    Vila and Schniter use such a prior in "Expectation-Maximization Gaussian-Mixture Approximate Message Passing", 2013.
+
     Args:
         scenario: Gives the activity, and the gains about which the components start. A zero gain stays zero.
         components: K. With one, it starts as `BernoulliGaussian`.
         seed: For the starting scatter and for `fit`.
+
+    Example:
+        >>> ura.GaussianMixture(ura.scenarios.wyner(), components=3).gains.shape
+        torch.Size([2, 3, 2])
     """
 
     prior_gains: Tensor
+    _built_in = True
+    _fits_channels = True  # training may start it from `fit`
 
     def __init__(self, scenario: Scenario, components: int = 64, *, seed: int = 0) -> None:
         super().__init__(scenario, learnable=True)
@@ -106,12 +114,12 @@ class GaussianMixture(LocationDenoiser):
 
 def _posterior(r: Tensor, c: Tensor, gains: Tensor, log_weights: Tensor, log_odds: Tensor) -> Denoised:
     """For rows r [..., n, F] in noise c [..., 1, F], and components with gains [..., K, F] and weights [..., K]."""
-    half = 1.0 if r.is_complex() else 0.5
+    precision = inverse(c)
     # Components are compared through 1 − w, which keeps its precision at high SNR where w is 1.
-    loss = stored(c / (c + gains))
-    snr = stored(power(r) / c)
-    offset = stored(log_weights + half * loss.log().sum(-1))
-    scores = offset[..., None, :] - snr @ (half * loss).mT
+    loss = stored(1 / (1 + gains * precision))
+    snr = stored(power(r) * precision)
+    offset = stored(log_weights + half(r) * loss.log().sum(-1))
+    scores = offset[..., None, :] - snr @ (half(r) * loss).mT
 
     # One exponential and one product give the sum over components and both moments of 1 − w.
     top = scores.detach().amax(-1, keepdim=True)
@@ -119,7 +127,7 @@ def _posterior(r: Tensor, c: Tensor, gains: Tensor, log_weights: Tensor, log_odd
     sums = share @ torch.cat([torch.ones_like(loss[..., :1]), loss, loss.square()], dim=-1)
     total, moments = sums.tensor_split([1], dim=-1)
     mean_loss, mean_square = (moments / total).chunk(2, dim=-1)
-    llr = (top + total.log())[..., 0] + half * snr.sum(-1)
+    llr = (top + total.log())[..., 0] + half(r) * snr.sum(-1)
     posterior = flushed(torch.sigmoid(llr + log_odds))[..., None]
     w = 1 - mean_loss
     variance = mean_square - mean_loss.square() + (1 - posterior) * w.square()

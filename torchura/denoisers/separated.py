@@ -1,41 +1,56 @@
-"""The Bayes denoiser of radio units that do not cooperate."""
+"""The denoiser of radio units that do not cooperate."""
+
+from dataclasses import replace
 
 from torch import Tensor
 
+from torchura._core.blocks import block_diagonal
 from torchura._core.tensors import full_precision
-from torchura.denoisers import gaussian_rows
-from torchura.denoisers.bernoulli_gaussian import BernoulliGaussian
-from torchura.denoisers.contract import Denoised, Denoiser
-from torchura.denoisers.location import grouped_prior, ungroup
+from torchura.denoisers.contract import Denoised, Denoiser, Traits
+from torchura.denoisers.location import LocationDenoiser, grouped_prior, jacobian_blocks, ungroup
 from torchura.system.scenario import Scenario
 
 
+class ByRadioUnit(Denoiser):
+    """The `joint` denoiser applied to each radio unit alone. Their LLRs are added."""
+
+    def __init__(self, joint: LocationDenoiser) -> None:
+        super().__init__()
+        self.joint = joint
+
+    @property
+    def traits(self) -> Traits:
+        joint = self.joint.traits
+        return replace(joint, noise=("antenna",), jacobian_blocks=joint.jacobian_blocks if self.joint._built_in else ())
+
+    def is_bayes(self, scenario: Scenario) -> bool:
+        return self.joint.is_bayes(scenario)
+
+    def forward(
+        self,
+        r: Tensor,
+        noise_var: Tensor,
+        *,
+        energy: Tensor | None = None,
+        rows: Tensor | None = None,
+        block: int | None = None,
+        log_odds: Tensor | None = None,
+    ) -> Denoised:
+        r, c, location, assumed = self.joint.group(r, noise_var, "antenna", rows, energy)
+        with full_precision(r):
+            mean, llr, jacobian = self.joint._denoise_units(r, c, location, grouped_prior(log_odds, assumed, r))
+            if block is not None:
+                jacobian = jacobian_blocks(r, c, mean, jacobian, self.joint.scenario.antennas)
+                jacobian = jacobian if block == jacobian.shape[-1] else block_diagonal(jacobian).unsqueeze(-3)
+        return ungroup(Denoised(mean, llr, jacobian), "antenna", block)
+
+
 def by_radio_unit(
-    joint: BernoulliGaussian,
+    joint: LocationDenoiser,
     r: Tensor,
-    noise_var: Tensor,
+    c: Tensor,
     energy: Tensor | None = None,
     block: int | None = None,
     log_odds: Tensor | None = None,
 ) -> Denoised:
-    """A diagonal `BernoulliGaussian` in which each radio unit has a posterior of its own. Their LLRs are added."""
-    grouped, c, location, assumed = joint.group(r, noise_var, "antenna", None, energy)
-    log_odds = assumed if log_odds is None else grouped_prior(log_odds, grouped)
-    with full_precision(r):
-        gains = joint.column_gains(location, c.dtype)
-        result = gaussian_rows.in_clusters(grouped, c, gains, log_odds, joint.scenario.antennas, block)
-    return ungroup(result, "antenna", block)
-
-
-class ByRadioUnit(Denoiser):
-    """`by_radio_unit` as a denoiser, for state evolution to call."""
-
-    def __init__(self, joint: BernoulliGaussian) -> None:
-        super().__init__()
-        self.joint = joint
-
-    def forward(self, r: Tensor, noise_var: Tensor) -> Denoised:
-        return by_radio_unit(self.joint, r, noise_var)
-
-    def is_bayes(self, scenario: Scenario) -> bool:
-        return self.joint.is_bayes(scenario)
+    return ByRadioUnit(joint)(r, c, energy=energy, block=block, log_odds=log_odds)

@@ -2,8 +2,9 @@
 
     llr = llr_Bayes + δ_0        w = sigmoid(log(g/c) + δ_b)        mean = sigmoid(llr + logit λ) w r
 
-The corrections see only the mean power p_b = |r|²/c of each unit b, a group of columns. The arithmetic is real, and
-runs on arrays whose last axis is the rows: on a CPU a short last axis, such as two antennas, is several times slower.
+The corrections see only the mean power p_b = |r|²/c of each unit b, a group of columns. Its antennas are weighted by
+1/c, so a dead one is absent. The arithmetic is real, and runs on arrays whose last axis is the rows: on a CPU a
+short last axis, such as two antennas, is several times slower.
 """
 
 import math
@@ -15,7 +16,7 @@ from torch import Tensor
 
 from torchura._core.tensors import dense, from_parts, stored, to_parts
 from torchura.denoisers.contract import Denoised
-from torchura.denoisers.location import flushed
+from torchura.denoisers.location import flushed, half, inverse
 
 WIDEST_LAYER = 2**14  # a wider one is a slip of the hand
 _COLUMNS, _WITHIN_UNIT = (0, 1, 2), (0, 2)  # axes of an array [taps, B, M, G, slots, n]
@@ -43,6 +44,7 @@ def corrected_bayes(
     gains: Tensor,
     log_odds: Tensor,
     columns: tuple[int, int, int],
+    trained_antennas: float,
     correct: Callable[[Tensor, Tensor], Corrections],
 ) -> Denoised:
     """`denoise_groups` for a denoiser that corrects Bayes.
@@ -53,26 +55,34 @@ def corrected_bayes(
         gains: [G, 1, C].
         log_odds: [G, 1] or [..., G, n].
         columns: C as three axes, of which the middle one counts the B units.
+        trained_antennas: The number of antennas for which δ_0 was learned. A real one counts as half.
         correct: From each unit's mean of |r|²/c, [B, G, slots, n], and of g/c, [B, G, slots, n or 1].
     """
-    leading, half, size = r.shape[:-3], 1.0 if r.is_complex() else 0.5, columns[0] * columns[2]
-    a, precision = (_rows_last(each, leading)[:, 0].unflatten(0, columns) for each in (gains / c, 1 / c))
-    parts = _rows_last(r, leading)
-    powers = parts.square().sum(1).unflatten(0, columns)
-    snr = powers * precision
-    llr_shift, shift, llr_slope, shift_slope = correct(snr.sum(_WITHIN_UNIT) / size, a.mean(_WITHIN_UNIT))
-    bayes_w = stored(a / (1 + a))
-    llr = half * ((bayes_w * snr).sum(_COLUMNS) - stored(a.log1p().sum(_COLUMNS))) + llr_shift
+    leading, tiny = r.shape[:-3], torch.finfo(c.dtype).tiny
+    gains, c = (_rows_last(each, axes)[:, 0].unflatten(0, columns) for each, axes in ((gains, ()), (c, leading)))
+    parts, precision, weight = _rows_last(r, leading), inverse(c), (-c.log()).softmax(2)
+    powers, a = parts.square().sum(1).unflatten(0, columns), stored(gains * precision)
+    share_of_p = powers * stored(precision * weight / columns[0])
+    mean_a = (a * weight).sum(_WITHIN_UNIT) / columns[0]
+    llr_shift, shift, llr_slope, shift_slope = correct(share_of_p.sum(_WITHIN_UNIT), mean_a)
+
+    # Bayes' LLR grows with the number of live antennas in the units that hear the row, and so must its correction.
+    heard, live = (mean_a / (1 + mean_a)).detach() + tiny, weight.square().sum(2).reciprocal().mean(0)
+    scale = stored((heard / heard.sum(0) * live).sum(0) * (half(r) / trained_antennas))
+    q = powers * stored(a / (1 + a) * precision)
+    llr = torch.addcmul(half(r) * (q.sum(_COLUMNS) - stored(a.log1p().sum(_COLUMNS))), scale, llr_shift)
     posterior = flushed(torch.sigmoid(llr + log_odds.reshape(-1, *log_odds.shape[-2:]).transpose(0, 1)))
-    log_a = stored(torch.where(a > 0, a.clamp_min(torch.finfo(a.dtype).tiny).log(), -math.inf))
+    log_a = stored(torch.where(a > 0, a.clamp_min(tiny).log(), -math.inf))
     w = (log_a + shift[:, None]).sigmoid_()
     shrinkage = posterior * w
 
-    # ∂log(π w)/∂snr, times ∂snr/∂r · r, which is snr for a complex entry and twice that for a real one.
-    doubt, llr_slope, shift_slope = 1 - posterior, llr_slope / (half * size), shift_slope / (half * size)
-    growth = torch.addcmul(torch.addcmul(shift_slope, doubt, llr_slope)[:, None], doubt, bayes_w)
-    growth = torch.addcmul(growth, w, -shift_slope[:, None])
-    jacobian = stored(torch.addcmul(shrinkage, shrinkage, growth * snr)).flatten(0, 2)
+    # r · ∂log(π w)/∂r has Bayes' term, and one through p. That of a real entry is twice as large.
+    doubt = 1 - posterior
+    by_p = torch.addcmul(
+        torch.addcmul(shift_slope, doubt * scale, llr_slope)[:, None], w, shift_slope[:, None], value=-1
+    )
+    growth = torch.addcmul(doubt * q, by_p, share_of_p, value=1 / half(r))
+    jacobian = stored(torch.addcmul(shrinkage, shrinkage, growth)).flatten(0, 2)
     mean = stored(stored(dense(parts * shrinkage.flatten(0, 2)[:, None])).permute(2, 4, 3, 0, 1))
     return Denoised(
         from_parts(mean).permute(2, 0, 1, 3).reshape(r.shape),
@@ -81,7 +91,7 @@ def corrected_bayes(
     )
 
 
-def _rows_last(values: Tensor, leading: torch.Size) -> Tensor:
+def _rows_last(values: Tensor, leading: tuple[int, ...]) -> Tensor:
     """From [..., G, n, C] to [C, parts, G, slots, n]. The products keep them as [G, n, slots, C]."""
     by_slot = values.expand(*leading, -1, -1, -1).reshape(-1, *values.shape[-3:])
     return stored(to_parts(by_slot.movedim(0, 2)).permute(3, 4, 0, 2, 1))

@@ -10,7 +10,7 @@ from torchura._core.checks import whole
 from torchura._core.random import generator, normal
 from torchura.denoisers.contract import Denoised
 from torchura.denoisers.learned.corrected import WIDEST_LAYER, Corrections, corrected_bayes
-from torchura.denoisers.location import LocationDenoiser
+from torchura.denoisers.location import LocationDenoiser, half
 from torchura.system.scenario import Scenario
 
 
@@ -29,9 +29,14 @@ class NeuralDenoiser(LocationDenoiser):
         scenario: Gives the gains and the activity that it starts from.
         hidden: The width of the hidden layer.
         seed: For the starting weights.
+
+    Example:
+        >>> scenario = ura.scenarios.wyner(length=32, codewords=16)
+        >>> detector = ura.AMP(scenario, ura.GaussianCodebook(scenario), denoiser=ura.NeuralDenoiser(scenario))
     """
 
     prior_gains: Tensor
+    _built_in = True
 
     def __init__(self, scenario: Scenario, hidden: int = 32, *, seed: int = 0) -> None:
         super().__init__(scenario, learnable=True)
@@ -50,7 +55,7 @@ class NeuralDenoiser(LocationDenoiser):
         """See `LocationDenoiser`."""
         gains = self.by_column(self.prior_gains[location, None].to(c.dtype), location)
         columns = (self.scenario.taps, self.scenario.radio_units, self.scenario.antennas)
-        return corrected_bayes(r, c, gains, log_odds, columns, partial(self._correct, location))
+        return corrected_bayes(r, c, gains, log_odds, columns, half(r) * columns[2], partial(self._correct, location))
 
     def _correct(self, location: Tensor, p: Tensor, a: Tensor) -> Corrections:
         """One batched product for each layer, over all the rows that a group has in all slots."""

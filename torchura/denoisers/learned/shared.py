@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor, nn
 
-from torchura._core.checks import whole
+from torchura._core.checks import number, whole
 from torchura._core.random import generator, normal
 from torchura._core.tensors import readable
 from torchura.denoisers.contract import Denoised
@@ -32,24 +32,31 @@ class SharedDenoiser(LocationDenoiser):
         mean = sigmoid(llr + logit λ) · sigmoid(log a + δ_b) · r
 
     v, u and u′ start at zero, so it starts as Bayes. The Onsager term is in closed form. With delays, each tap of
-    each radio unit counts as a unit.
+    each radio unit counts as a unit. The sum over units follows Zaheer et al., "Deep Sets", 2017.
 
     Args:
         scenario: Gives the gains and the activity that are assumed. They are not learned.
         hidden: The width of each layer. Time grows in proportion, and on `spread` more than 8 gains nothing.
         seed: For the starting weights.
+        trained_antennas: The antennas of a radio unit for which the weights are trained, a real one counting as
+            half; by default the scenario's. The LLR's correction scales from there, and `transfer` keeps it.
 
     Example:
-        >>> from torchura import scenarios
-        >>> sum(weights.numel() for weights in SharedDenoiser(scenarios.spread()).parameters())
+        >>> sum(weights.numel() for weights in ura.SharedDenoiser(ura.scenarios.spread()).parameters())
         224
     """
 
     prior_gains: Tensor
+    trained_antennas = 0.0
+    _built_in = _fits_any_network = True
 
-    def __init__(self, scenario: Scenario, hidden: int = 8, *, seed: int = 0) -> None:
+    def __init__(
+        self, scenario: Scenario, hidden: int = 8, *, seed: int = 0, trained_antennas: float | None = None
+    ) -> None:
         super().__init__(scenario, learnable=False)
         self.hidden, self.seed = whole("hidden", hidden, maximum=WIDEST_LAYER), whole("seed", seed, 0)
+        if trained_antennas is not None:
+            self.trained_antennas = number("trained_antennas", trained_antennas, 0, strict=True)
         self.register_buffer("prior_gains", self.scenario.gains.clone())
         self.width = self.hidden * scenario.taps * scenario.radio_units
         rng = generator(seed, "weights")
@@ -66,11 +73,15 @@ class SharedDenoiser(LocationDenoiser):
         self.shift_output = nn.Parameter(torch.zeros(self.hidden))  # v
         self.llr_output = nn.Parameter(torch.zeros(2, self.hidden))  # u and u′
 
+    def _derive(self) -> None:
+        super()._derive()
+        self.trained_antennas = self.trained_antennas or self.scenario.antennas * (0.5 if self.scenario.real else 1.0)
+
     def denoise_groups(self, r: Tensor, c: Tensor, location: Tensor, log_odds: Tensor) -> Denoised:
         """See `LocationDenoiser`."""
         gains = self.by_column(self.prior_gains[location, None].to(c.dtype), location)
-        antennas = self.scenario.antennas
-        return corrected_bayes(r, c, gains, log_odds, (1, r.shape[-1] // antennas, antennas), self._correct)
+        columns = (1, r.shape[-1] // self.scenario.antennas, self.scenario.antennas)
+        return corrected_bayes(r, c, gains, log_odds, columns, self.trained_antennas, self._correct)
 
     def _correct(self, p: Tensor, a: Tensor) -> Corrections:
         """Without gradients, a CPU takes a few slots at a time."""

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor, nn
 
 from torchura._core.tensors import power, to_parts
-from torchura.denoisers.location import negligible
+from torchura.denoisers.location import half, negligible
 from torchura.denoisers.matched.components import Components
 from torchura.system.scenario import Scenario
 
@@ -84,31 +84,30 @@ class ComponentFit(nn.Module):
         self.row_width = states * (2 * modes + profiles * self.units)
         self.group_width = states * profiles * modes
 
-    def forward(self, white: Tensor, c: Tensor, location: Tensor) -> Fit:
-        """For rows [G, n, D, F] that were divided by the root of their noise c [G, 1, D or 1, F]."""
-        half = 1.0 if white.is_complex() else 0.5
+    def forward(self, white: Tensor, precision: Tensor, location: Tensor) -> Fit:
+        """For rows [G, n, D, F] that were divided by the root of their noise c, with 1/c as [G, 1, D or 1, F]."""
         if self.projection is None:
             z, snr = None, self._by_unit(power(white)).flatten(-3, -2).unsqueeze(-3)
         else:
             parts = self._by_unit(torch.cat([white.real, white.imag], dim=-2))
-            z = of_groups(self.projection, location, c) @ parts.flatten(-2)
+            z = of_groups(self.projection, location, white) @ parts.flatten(-2)
             z = z.view(*z.shape[:-2], 2, self.values.shape[2], -1, parts.shape[-1])
             real, imag = z.unbind(-4)
             snr = torch.addcmul(real.square(), imag, imag)
 
-        noise = self._by_unit(c)[..., None, None, :, :, 0]
-        a = (of_groups(self.gains, location, c) / noise * of_groups(self.values, location, c)).flatten(-2)
+        precision = self._by_unit(precision)[..., None, None, :, :, 0]
+        a = (of_groups(self.gains, location, white) * precision * of_groups(self.values, location, white)).flatten(-2)
         loss = 1 / (1 + a)
         costs = loss @ snr + a.log1p().sum(-1, keepdim=True)
         if not self.independent and self.units > 1:
             costs = costs.sum(-4, keepdim=True)
-        scores = torch.add(of_groups(self.log_weights, location, c), costs, alpha=-half)
+        scores = torch.add(of_groups(self.log_weights, location, white), costs, alpha=-half(white))
 
         top = scores.detach().amax(-2, keepdim=True)
-        profile = (scores - top).clamp_min(math.log(negligible(c.dtype)) / 2).exp()
+        profile = (scores - top).clamp_min(math.log(negligible(a.dtype)) / 2).exp()
         total = profile.sum(-2, keepdim=True)
-        score = (top + total.log()).sum((-4, -2)) + of_groups(self.log_state_weights, location, c)
-        return Fit(score if z is None else score + half * snr.sum((-4, -2)), profile / total, loss, snr, z)
+        score = (top + total.log()).sum((-4, -2)) + of_groups(self.log_state_weights, location, white)
+        return Fit(score if z is None else score + half(white) * snr.sum((-4, -2)), profile / total, loss, snr, z)
 
     def loss_moments(self, fit: Fit, share: Tensor, taps: int) -> Tensor:
         """With independent taps, the sums of loss and loss² over the posterior: [2, G, n, D, F]."""

@@ -64,7 +64,8 @@ def mixture_of(scenario: Scenario, budget: int, seed: int) -> list[Components]:
     # The square root gives rare numbers of users enough components to be recognised.
     shares = counts.mean(0)[1:].sqrt()
     draws = budget * (_LEAKING_COLLISIONS if _has_leakage(scenario) else 1) * shares / shares.sum()
-    mixture += [_drawn(scenario, profiles, users, math.ceil(size), rng) for users, size in enumerate(draws.tolist(), 2)]
+    sizes = draws.nan_to_num().ceil().clamp_min(1).long().tolist()  # a stated law may rule a number out
+    mixture += [_drawn(scenario, profiles, users, size, rng) for users, size in enumerate(sizes, 2)]
     return [each._replace(state_weights=each.state_weights * counts[:, each.users - 1, None]) for each in mixture]
 
 
