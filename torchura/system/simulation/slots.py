@@ -2,15 +2,16 @@
 
 import operator
 from collections.abc import Iterable
+from itertools import chain
 from typing import Literal, NamedTuple
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.utils.data import Dataset, get_worker_info
 
 from torchura._core.checks import choice, whole
-from torchura._core.errors import TorchuraError
+from torchura._core.errors import TorchuraError, warn
 from torchura._core.memory import require_memory
 from torchura._core.random import generator
 from torchura._core.tensors import signal_dtype
@@ -38,7 +39,10 @@ class Transmission(NamedTuple):
 class SlotDataset(Dataset[Slot]):
     """Random slots, each a pure function of (seed, split, index), at the codebook's precision and device.
 
-    In a worker of a `DataLoader` they are on the CPU, wherever the codebook is.
+    A trainable codebook sends each slot with its entries as they are now, and y carries their gradient. So any loop
+    over the slots trains the pilots at both ends of the link. For plain data, draw under `torch.no_grad()`.
+
+    In a worker of a `DataLoader` the slots are on the CPU, wherever the codebook is, and no gradient can leave it.
 
     Args:
         scenario: The network, whose `channel` the users follow.
@@ -46,6 +50,13 @@ class SlotDataset(Dataset[Slot]):
         size: How many slots there are.
         seed: The same seed gives the same users and noise, with any codebook.
         split: Slots of different splits never coincide, whatever their seeds.
+
+    Example:
+        >>> scenario = ura.scenarios.wyner(length=16, codewords=8)
+        >>> pilots = ura.GaussianCodebook(scenario, trainable=True)
+        >>> y, x, active = ura.SlotDataset(scenario, pilots, split="train").batch(range(3))
+        >>> y.shape, y.requires_grad
+        (torch.Size([3, 16, 4]), True)
     """
 
     def __init__(
@@ -65,13 +76,20 @@ class SlotDataset(Dataset[Slot]):
     def __getitem__(self, index: int) -> Slot:
         return Slot(*(part[0] for part in self.batch([index])))
 
-    @torch.no_grad()
     def batch(self, indices: Iterable[int]) -> Slot:
-        """These slots stacked along a first axis. For short codes it is several times faster than one at a time."""
-        return receive(self.scenario, self._readable_codebook(), self.draw(indices))
+        """The slots at `indices`, stacked along a first axis. For short codes it is faster than one at a time."""
+        sends_gradient = torch.is_grad_enabled() and is_trained(self.codebook)
+        if sends_gradient and get_worker_info() is not None:
+            sends_gradient = False
+            warn(
+                "a DataLoader's workers send slots with an old copy of the trainable codebook, and its gradient "
+                "through them is lost; use num_workers=0"
+            )
+        with torch.set_grad_enabled(sends_gradient):
+            return receive(self.scenario, self._readable_codebook(), self.draw(indices))
 
     def draw(self, indices: Iterable[int]) -> Draw:
-        """What is random in these slots, on the CPU: the noise, the active rows, their channels and their users."""
+        """What is random in the slots at `indices`, on the CPU: the noise, the active rows, channels and users."""
         generators = [generator(self.seed, self.split, self._position(index)) for index in indices]
         if not generators:
             raise TorchuraError("a batch needs at least one slot")
@@ -79,7 +97,7 @@ class SlotDataset(Dataset[Slot]):
 
     @torch.no_grad()
     def transmission(self, index: int) -> Transmission:
-        """Slot `index` as (noise [L, F], x [N, F], active [N]) on the CPU, for training a codebook."""
+        """Slot `index` as (noise [L, F], x [N, F], active [N]) on the CPU, before it meets a codebook."""
         draw = self.draw([index])
         if self.scenario.delays is None:
             x, active = draw.dense(self.codebook.size, torch.device("cpu"))
@@ -97,6 +115,11 @@ class SlotDataset(Dataset[Slot]):
 
     def _readable_codebook(self) -> Codebook:
         return self.codebook if get_worker_info() is None else in_worker(self.codebook)
+
+
+def is_trained(module: nn.Module) -> bool:
+    """Whether a gradient would reach any of its tensors."""
+    return any(each.requires_grad for each in chain(module.parameters(), module.buffers()))
 
 
 def draw_channels(scenario: Scenario, location: Tensor, rng: np.random.Generator) -> Tensor:
