@@ -6,12 +6,13 @@ from typing import TypeAlias
 
 from torchura._core.errors import TorchuraError, suggestion
 from torchura._core.random import generator
-from torchura.system.scenario import Scenario, noise_at, require_same_shape
+from torchura.io.configs.changes import with_keys
+from torchura.system.scenario import Scenario, require_same_shape
 
 ScenarioSource: TypeAlias = Scenario | Callable[..., Scenario]
 
 _NOISE_KEYS = ("snr_db", "snr_rx_db", "noise_var")
-_DIRECT_KEYS = (*_NOISE_KEYS, "activity")  # what any scenario can change without being built again
+_DIRECT_KEYS = (*_NOISE_KEYS, "activity")  # what any scenario can change, beside the keys of its channel and delays
 _VARY = 1  # the index of these draws within the stream of training slots, whose own indices have one part
 
 
@@ -66,16 +67,12 @@ class Networks:
     def _changed(self, index: int, values: dict[str, float]) -> Scenario:
         scenario = self.scenarios[index]
         try:
-            if others := {key: value for key, value in values.items() if key not in _DIRECT_KEYS}:
+            direct = {key: value for key, value in values.items() if key in _DIRECT_KEYS or "." in key}
+            if others := {key: value for key, value in values.items() if key not in direct}:
                 scenario = _built(self._sources[index], others)
-                require_same_shape(scenario, self.scenarios[index], "the varied scenarios")
-            changes = {key: values[key] for key in ("activity", "noise_var") if key in values}
-            if "snr_db" in values:
-                changes["noise_var"] = noise_at("snr_db", values["snr_db"], scenario.length)
-            if "snr_rx_db" in values:
-                noise = noise_at("snr_rx_db", values["snr_rx_db"], scenario.length)
-                changes["noise_var"] = noise * _strongest_gain(scenario)
-            return scenario.replace(**changes)
+            scenario = with_keys(scenario, direct)
+            require_same_shape(scenario, self.scenarios[index], "the varied scenarios")
+            return scenario
         except TorchuraError as error:
             raise TorchuraError(f"vary: {error}") from None
 
@@ -98,10 +95,3 @@ def _built(source: ScenarioSource, values: dict[str, float]) -> Scenario:
             f"scenario must be a Scenario, a function that builds one, or a list of those; got {scenario!r:.60}"
         )
     return scenario.detach()
-
-
-def _strongest_gain(scenario: Scenario) -> float:
-    """The gain that `snr_rx_db` refers to. With positions that is the path loss's, even if the gains are averages."""
-    geometry = scenario.geometry
-    by_distance = geometry is not None and geometry.path_loss is not None
-    return float((geometry.gains(geometry.locations) if geometry and by_distance else scenario.gains).max())
