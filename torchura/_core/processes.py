@@ -5,6 +5,7 @@ import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from datetime import timedelta
+from pathlib import Path
 from typing import Any, Literal, NamedTuple, TypeVar
 
 import torch
@@ -48,7 +49,8 @@ def launch() -> Launch | None:
     elif "SLURM_PROCID" in os.environ and "LOCAL_RANK" not in os.environ:
         # A batch script sees the tasks that were reserved, though it is one process. Only srun makes a step.
         in_step, rank = "SLURM_STEP_NUM_TASKS" in os.environ, _variable("SLURM_PROCID")
-        if not in_step and not rank and os.environ.get("ENVIRONMENT") == "BATCH":
+        in_batch_script = not in_step and os.environ.get("ENVIRONMENT") == "BATCH"
+        if not rank and (in_batch_script or _in_interactive_shell()):
             return None
         found = Launch(
             "srun",
@@ -150,6 +152,15 @@ def join_processes(device: str | torch.device | None = None, backend: str = "glo
 def leave_processes() -> None:
     if _joined():
         dist.destroy_process_group()
+
+
+def _in_interactive_shell() -> bool:
+    """Whether this command was typed into the shell of `srun --pty`, whose other tasks will never run it.
+
+    A further srun from that shell inherits the variable. Its task is this very process, or reads from a pipe.
+    """
+    task = _variable("SLURM_TASK_PID")
+    return "SLURM_PTY_PORT" in os.environ and task != os.getpid() and not Path(f"/proc/{task}/fd/0").is_fifo()
 
 
 def _joined() -> bool:
