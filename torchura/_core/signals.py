@@ -1,10 +1,14 @@
-"""Stopping on Ctrl-C, and on the SIGTERM that a scheduler sends at its time limit."""
+"""Stopping on Ctrl-C, and on the signals that a scheduler sends at its time limit."""
 
+import os
 import signal
+import subprocess
 import threading
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any
+
+from torchura._core.errors import warn
 
 STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM)
 
@@ -48,6 +52,45 @@ def deferred_stop() -> Iterator[StopRequest]:
     request = StopRequest()
     with handling(STOP_SIGNALS, request):
         yield request
+
+
+@contextmanager
+def requeue_on_notice() -> Iterator[None]:
+    """In a SLURM job, SIGUSR1 stops the block as SIGTERM would, and then queues the job again. It can be nested.
+
+    Lightning's handler serves only while its Trainer runs, and saves in the middle of a step, from where no run
+    resumes exactly.
+    """
+    noticed = []
+
+    def stop(number: int, frame: Any) -> None:
+        noticed.append(number)
+        if not callable(on_sigterm := signal.getsignal(signal.SIGTERM)):
+            raise KeyboardInterrupt
+        on_sigterm(number, frame)
+
+    ours = "SLURM_JOB_ID" in os.environ and signal.getsignal(signal.SIGUSR1) == signal.SIG_DFL
+    with handling([signal.SIGUSR1] if ours else [], stop):
+        try:
+            yield
+        except KeyboardInterrupt:
+            if noticed:
+                _requeue()
+            raise
+
+
+def _requeue() -> None:
+    from torchura._core.processes import is_first_process  # which imports PyTorch, and `--help` must not wait for it
+
+    if not is_first_process():
+        return
+    # One task of every array has the array's own number, which would name all of its tasks.
+    array, task = os.environ.get("SLURM_ARRAY_JOB_ID"), os.environ.get("SLURM_ARRAY_TASK_ID")
+    job = f"{array}_{task}" if array and task else os.environ["SLURM_JOB_ID"]
+    try:
+        subprocess.run(["scontrol", "requeue", job], check=True)
+    except (OSError, subprocess.CalledProcessError) as error:
+        warn(f"SLURM job {job} could not be queued again ({error}); submit it again to resume")
 
 
 @contextmanager

@@ -17,6 +17,7 @@ from torchura._core.files import PathLike
 from torchura._core.locks import folder_lock
 from torchura._core.memory import require_memory
 from torchura._core.processes import gathered, is_first_process, leave_processes
+from torchura._core.signals import requeue_on_notice
 from torchura.detectors.detector import Detector
 from torchura.detectors.transfer.weights import sharing_weights
 from torchura.evaluation.recorded import Recorded
@@ -91,7 +92,7 @@ def train(
     size = options.batch_size
     require_memory(size * detector.slot_bytes(), f"a batch of {size:,} slots", "lower batch_size", placement.device)
 
-    with folder_lock(out):
+    with requeue_on_notice(), folder_lock(out):
         storage = Checkpoints(Identity(detector, slots, placement.processes, loss, own_optimizer))
         checkpoint = out / CHECKPOINT_FILE
         resuming = resume and checkpoint.exists()

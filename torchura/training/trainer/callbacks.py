@@ -1,8 +1,6 @@
 """What `train` does beside the steps: checkpoints, stopping on a signal, and the progress bar."""
 
-import os
 import signal
-import subprocess
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
@@ -12,7 +10,6 @@ import torch
 from lightning.pytorch import Callback, LightningModule, Trainer
 from lightning.pytorch.callbacks import Checkpoint
 
-from torchura._core.errors import warn
 from torchura._core.signals import STOP_SIGNALS, StopRequest, handling
 from torchura.evaluation.progress import progress_bar
 
@@ -33,9 +30,6 @@ class Checkpointing(Checkpoint):
 
     def __init__(self, path: Path) -> None:
         self.request, self._path = StopRequest(), path
-        self._signals: list[int] = list(STOP_SIGNALS)
-        if "SLURM_JOB_ID" in os.environ and signal.getsignal(signal.SIGUSR1) == signal.SIG_DFL:
-            self._signals.append(signal.SIGUSR1)  # by custom, SLURM's notice that the job should be queued again
         self._handlers = ExitStack()
 
     @contextmanager
@@ -54,16 +48,16 @@ class Checkpointing(Checkpoint):
     def on_train_batch_end(self, trainer: Trainer, module: LightningModule, *_: Any) -> None:
         if not trainer.is_last_batch and (number := self._agreed_signal(trainer)):
             trainer.save_checkpoint(self._path, weights_only=False)
-            self._stop(trainer, number)
+            self._stop(number)
 
     def on_train_epoch_end(self, trainer: Trainer, module: LightningModule) -> None:
         trainer.save_checkpoint(self._path, weights_only=False)
         if number := self._agreed_signal(trainer):
-            self._stop(trainer, number)
+            self._stop(number)
 
     def _listen(self) -> None:
         """Called again once fitting has begun, to replace Lightning's SIGTERM handler, which hangs two processes."""
-        self._handlers.enter_context(handling(self._signals, self.request))
+        self._handlers.enter_context(handling(STOP_SIGNALS, self.request))
 
     def _agreed_signal(self, trainer: Trainer) -> int:
         if trainer.world_size == 1:
@@ -71,9 +65,9 @@ class Checkpointing(Checkpoint):
         own = torch.tensor(self.request.signal, device=trainer.strategy.root_device)
         return int(trainer.strategy.reduce(own, reduce_op="max"))
 
-    def _stop(self, trainer: Trainer, number: int) -> None:
-        if number not in STOP_SIGNALS and trainer.is_global_zero:
-            _requeue()
+    def _stop(self, number: int) -> None:
+        if number not in STOP_SIGNALS and not self.request:
+            signal.raise_signal(number)  # SLURM's notice reached another process, and the first one must act on it
         raise Stopped
 
 
@@ -92,6 +86,8 @@ class Progress(Callback):
         metrics = trainer.callback_metrics
         if "val_nmse_db" in metrics:
             self._remark = f"validation NMSE {metrics['val_nmse_db']:.2f} dB"
+        elif "val_estimated_nmse_db" in metrics:
+            self._remark = f"estimated NMSE {metrics['val_estimated_nmse_db']:.2f} dB"
         elif "val_loss" in metrics:
             self._remark = f"validation loss {metrics['val_loss']:.3f}"
 
@@ -100,11 +96,3 @@ class Progress(Callback):
 
     def on_train_end(self, trainer: Trainer, module: LightningModule) -> None:
         self._show(trainer.global_step, self._remark)
-
-
-def _requeue() -> None:
-    job = os.environ["SLURM_JOB_ID"]
-    try:
-        subprocess.run(["scontrol", "requeue", job], check=True)
-    except (OSError, subprocess.CalledProcessError) as error:
-        warn(f"SLURM job {job} could not be queued again ({error}); submit it again to resume")
