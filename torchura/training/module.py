@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from functools import partial
 from typing import Any
 
@@ -11,20 +11,27 @@ from lightning.pytorch import LightningModule
 from lightning.pytorch.loggers import TensorBoardLogger
 from torch import Tensor
 
-from torchura._core.errors import TorchuraError, first_line
+from torchura._core.errors import TorchuraError, first_line, warn
 from torchura._core.random import generator
-from torchura.detectors.detector import Detector
+from torchura.detectors.detector import Detector, at_stated_depth
 from torchura.detectors.estimate import Estimate
 from torchura.detectors.transfer.weights import sharing_weights
 from torchura.evaluation.intervals import Ratio
 from torchura.evaluation.tally import Tally, count_batch
-from torchura.system.simulation.slots import Slot
+from torchura.system.simulation.slots import Slot, is_trained
 from torchura.training import dashboard
 from torchura.training.data.batches import Batch, Drawn, received
 from torchura.training.data.datamodule import SlotDataModule
+from torchura.training.data.unlabelled import UnlabelledSlots, has_labels
 from torchura.training.objectives.decoupled import denoised_along_state_evolution, suited_to
 from torchura.training.objectives.losses import Loss, has_channels, weighted_loss
-from torchura.training.optimization.optimizers import OptimizerFactory, make_optimizer, make_scheduler
+from torchura.training.objectives.stein import estimated_error, require_trainable_without_labels, stein_loss
+from torchura.training.optimization.optimizers import (
+    OptimizerFactory,
+    make_optimizer,
+    make_scheduler,
+    trained_beside_denoisers,
+)
 from torchura.training.optimization.schedules import Schedule
 from torchura.training.options import TrainingOptions, require_options
 
@@ -33,10 +40,11 @@ _SECOND_DERIVATIVE = ("differentiate twice", "derivative for", "double backward"
 
 
 class DetectorModule(LightningModule):
-    """Trains a detector on the batches of a `SlotDataModule`, or on batches of (y, x, active) or (y, active).
+    """Trains a detector on the batches of a `SlotDataModule`, or on batches of (y, x, active), (y, active) or y.
 
-    It logs `train_loss`, and `val_loss`, `val_nmse_db`, `val_md`, `val_fa` and `val_equal_error`. With a
-    TensorBoard logger it also shows them against the untrained detector, and draws the curves. The schedule
+    It logs `train_loss`, and `val_loss`, `val_nmse_db`, `val_md`, `val_fa` and `val_equal_error`. Without
+    labels it logs `val_estimated_nmse_db`, and `val_loss` is the same in nepers. With a TensorBoard logger it also
+    shows them against the untrained detector, and draws the curves. The schedule
     spans the trainer's `max_steps` or `max_epochs`, and `options.steps` only if it has neither.
 
     Args:
@@ -45,6 +53,12 @@ class DetectorModule(LightningModule):
         loss: As for `train`.
         optimizer: As for `train`.
         baseline: As for `train`.
+
+    Example:
+        >>> from torchura.training import DetectorModule
+        >>> scenario = ura.scenarios.wyner(length=16, codewords=8)
+        >>> detector = ura.AMP(scenario, ura.GaussianCodebook(scenario), 3, learn_scalars=True)
+        >>> module = DetectorModule(detector)  # for lightning.Trainer(...).fit(module, your_loader)
     """
 
     def __init__(
@@ -63,7 +77,7 @@ class DetectorModule(LightningModule):
         self.options = suited_to(detector, require_options(options))
         # As a partial, a loss that is a module does not become a submodule, whose weights would be trained.
         self._loss_function = partial(weighted_loss, options=self.options) if loss is None else partial(loss)
-        self._optimizer_factory = optimizer
+        self._optimizer_factory, self._has_own_loss = optimizer, loss is not None
         # In plain containers these are no submodules, so they stay out of checkpoints and of DDP.
         baseline = detector.untrained() if baseline is None else baseline
         self._baselines = {} if baseline is None else {"untrained": baseline}
@@ -71,7 +85,7 @@ class DetectorModule(LightningModule):
         self._schedule = Schedule(self.options, self.options.steps)
         self._tallies: dict[str, Tally] = {}
         self._loss = torch.zeros(())
-        self._validated = False
+        self._validated = self._without_labels = self._warned_of_pilots = False
 
     def forward(self, y: Tensor) -> Estimate:
         """Decode y [..., L, F]."""
@@ -83,15 +97,20 @@ class DetectorModule(LightningModule):
                 f"precision must be 32 or 64, got {self.trainer.precision}: 16 bits lose complex signals"
             )
         data = self.trainer.datamodule  # type: ignore[attr-defined]
+        self._without_labels = isinstance(data, SlotDataModule) and isinstance(data.data, UnlabelledSlots)
         if isinstance(data, SlotDataModule) and len(data.networks.scenarios) > 1:
             self._on_network = [sharing_weights(self.detector, each) for each in data.networks.scenarios]
 
     def training_step(self, batch: Batch, batch_idx: int) -> Tensor:
         with self._seeded(batch_idx), self._detector_for(batch) as detector:
             slot = received(detector.codebook, batch)
-            if self.global_step % self._schedule.steps < self._schedule.decoupled_steps:
+            if not has_labels(slot):
+                require_trainable_without_labels(detector, own_loss=self._has_own_loss)
+                loss = stein_loss(detector, slot.y, self.global_step)
+            elif self.global_step % self._schedule.steps < self._schedule.decoupled_steps:
                 loss = self._mean_loss(list(denoised_along_state_evolution(detector, slot)))
             else:
+                self._check_pilots(detector, slot)
                 depth = self._schedule.depth(self.global_step, detector.depth)
                 loss = self._objective(detector.decode(slot.y, depth=depth, history=self.options.every_layer), slot)
         if not loss.requires_grad and self.options.schedule != "layerwise":  # whose first layers may have none
@@ -132,10 +151,12 @@ class DetectorModule(LightningModule):
             baseline.to(self.device).eval()
 
     def validation_step(self, batch: Batch, batch_idx: int) -> None:
+        fixed = needs_fixed_depth(self.detector)
         with self._detector_for(batch) as trained:
             # The baseline never changes, so it is measured once.
             for name, detector in ({"trained": trained} | ({} if self._validated else self._baselines)).items():
-                tally = self._measured(detector, received(detector.codebook, batch))
+                with at_stated_depth(detector) if fixed else nullcontext():
+                    tally = self._measured(detector, received(detector.codebook, batch))
                 self._tallies[name] = self._tallies[name] + tally if name in self._tallies else tally
 
     def on_validation_epoch_end(self) -> None:
@@ -146,8 +167,6 @@ class DetectorModule(LightningModule):
             return
         for logger in self.loggers if self.trainer.is_global_zero else ():
             if isinstance(logger, TensorBoardLogger):
-                if not self._validated:
-                    dashboard.lay_out(logger.experiment)
                 dashboard.show(logger.experiment, self.global_step, dict(sorted(self._tallies.items())))
         self._validated = True
 
@@ -193,13 +212,26 @@ class DetectorModule(LightningModule):
         finally:
             detector.assume(assumed)
 
+    def _check_pilots(self, detector: Detector, slot: Slot) -> None:
+        if is_trained(detector.codebook) and not slot.y.requires_grad and not self._warned_of_pilots:
+            self._warned_of_pilots = True
+            warn(
+                "these slots have already been sent, so the gradient reaches only the receiver's copy of the "
+                "trainable codebook; to learn pilots, train on simulated slots, and otherwise freeze the codebook"
+            )
+
     def _measured(self, detector: Detector, slot: Slot) -> Tally:
         truth = slot.x if has_channels(slot) else None
         estimate = detector.decode(slot.y, truth=truth, history=self.options.every_layer)
         detector.check_answer(estimate)
-        declared = estimate.active(detector.scenario, detector.default_threshold())
-        tally = count_batch(detector.scenario, estimate, slot.x, slot.active, declared)
-        tally.ratios["loss"] = Ratio.of(self._objective(estimate, slot).expand(len(slot.y)).cpu().numpy(), 1)
+        tally = Tally({})
+        if has_labels(slot):
+            declared = estimate.active(detector.scenario, detector.default_threshold())
+            tally = count_batch(detector.scenario, estimate, slot.x, slot.active, declared)
+            tally.ratios["loss"] = Ratio.of(self._objective(estimate, slot).expand(len(slot.y)).cpu().numpy(), 1)
+        if self._without_labels or not has_labels(slot):
+            error, energy = estimated_error(detector, slot.y, estimate)
+            tally.ratios["estimated_nmse"] = Ratio.of(error.cpu().numpy(), energy.cpu().numpy())
         return tally
 
     def _objective(self, estimate: Estimate, slot: Slot) -> Tensor:
@@ -213,6 +245,14 @@ class DetectorModule(LightningModule):
                 got = f"{term.dtype} of shape {list(term.shape)}" if isinstance(term, Tensor) else type(term).__name__
                 raise TorchuraError(f"the loss must return one real number as a tensor, got {got}")
         return torch.stack(terms).mean()
+
+
+def needs_fixed_depth(detector: Detector) -> bool:
+    """Whether it and its untrained form must be held to their stated depth to be compared.
+
+    Learned layers show fewer signs of trouble than classical ones, so they would be decoded again less often.
+    """
+    return bool(trained_beside_denoisers(detector))
 
 
 def require_trainable(detector: object) -> Detector:

@@ -7,6 +7,7 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
+import torch
 from lightning.fabric.utilities.exceptions import MisconfigurationException
 from lightning.pytorch import Callback, Trainer
 from lightning.pytorch.callbacks import ProgressBar
@@ -18,15 +19,18 @@ from torchura._core.locks import folder_lock
 from torchura._core.memory import require_memory
 from torchura._core.processes import gathered, is_first_process, leave_processes
 from torchura._core.signals import requeue_on_notice
+from torchura._core.tensors import in_eval_mode
 from torchura.detectors.detector import Detector
 from torchura.detectors.transfer.weights import sharing_weights
-from torchura.evaluation.recorded import Recorded
+from torchura.evaluation.recorded import Recorded, RecordedSlots
 from torchura.system.scenario import require_same_shape
 from torchura.training.data.datamodule import SlotDataModule
 from torchura.training.data.networks import ScenarioSource
+from torchura.training.data.unlabelled import UnlabelledSlots
 from torchura.training.module import DetectorModule, require_trainable
 from torchura.training.objectives.losses import Loss
 from torchura.training.objectives.mixture_fit import fit_mixtures
+from torchura.training.objectives.stein import require_trainable_without_labels
 from torchura.training.optimization.optimizers import OptimizerFactory, make_optimizer
 from torchura.training.options import TrainingOptions, require_options
 from torchura.training.resuming.checkpoints import CHECKPOINT_FILE, Checkpoints
@@ -55,6 +59,11 @@ def train(
 ) -> None:
     """Train a detector in place, on fresh slots or on recorded ones. It ends on the device that it trained on.
 
+    The layers of an iterative detector are trained as those of a network, as in Borgerding, Schniter and Rangan,
+    "AMP-inspired deep networks for sparse linear inverse problems", 2017. From received signals alone, its denoisers
+    are trained on Stein's unbiased estimate of their error ("Estimation of the mean of a multivariate normal
+    distribution", 1981).
+
     Ctrl-C or SIGTERM ends the step, writes a checkpoint and raises KeyboardInterrupt.
 
     Args:
@@ -64,16 +73,28 @@ def train(
         scenario: The true network; the detector's own by default. A list trains the same weights on each in
             turn, and validates on the first. A function that builds a scenario lets `options.vary` draw any of
             its arguments.
-        resume: Go on from the checkpoint in `out`, if there is one. If False, it is replaced.
+        resume: Go on from the checkpoint in `out`, if there is one. If False, it is replaced. Resuming is refused
+            if anything about the run has changed but `device` and `workers`. Recorded data is compared on up to
+            4,096 evenly spaced slots. A checkpoint of format 1 cannot tell other starting weights or channel banks.
         progress: Show a progress bar.
         data: Recorded slots to train on: a tuple (Y, X, active) or (Y, active) of arrays, or a dataset of such.
+            Or Y [slots, L, F] alone, which trains only denoisers, whatever the schedule.
         validation_data: Recorded slots to validate on. By default the last tenth of `data` is held out.
         loss: `loss(estimate, slot)` gives the scalar to minimise, in place of the options' weighted sum.
         optimizer: `optimizer(parameters)` gives the optimiser, in place of Adam. Its learning rate is the peak of
             the schedule.
         callbacks: Lightning's. Their state is kept in the checkpoint.
         loggers: Lightning's, beside TensorBoard.
-        baseline: What TensorBoard sets beside the detector; by default its untrained form on the true network.
+        baseline: What TensorBoard sets beside the detector; by default `detector.untrained()`.
+
+    Example:
+        >>> import tempfile
+        >>> from torchura.training import TrainingOptions, train
+        >>> scenario = ura.scenarios.wyner(snr_db=10, length=32, codewords=16)
+        >>> detector = ura.AMP(scenario, ura.GaussianCodebook(scenario), 2, ura.SharedDenoiser(scenario))
+        >>> y = ura.SlotDataset(scenario, detector.codebook).batch(range(40)).y
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     train(detector, folder, TrainingOptions(steps=2), data=y)
     """
     require_trainable(detector)
     options, out = require_options(options), Path(out)
@@ -82,8 +103,10 @@ def train(
     first, *others = slots.networks.scenarios
     if not others:
         require_same_shape(first, detector.scenario, "the true scenario and the detector's")
-    if baseline is None:
-        baseline = (sharing_weights(detector, first) if others else detector).untrained(first)
+    if isinstance(slots.data, UnlabelledSlots):
+        require_trainable_without_labels(detector, own_loss=loss is not None)
+    if baseline is None and others:  # with a list, the detector assumes each network as it is
+        baseline = sharing_weights(detector, first).untrained()
     own_optimizer = None if optimizer is None else make_optimizer(detector, options, optimizer)
     factory = None if own_optimizer is None else lambda _: own_optimizer
     module = DetectorModule(detector, options, loss=loss, optimizer=factory, baseline=baseline)
@@ -91,6 +114,9 @@ def train(
     placement = place(options, detector.codebook.device)
     size = options.batch_size
     require_memory(size * detector.slot_bytes(), f"a batch of {size:,} slots", "lower batch_size", placement.device)
+
+    if slots.data is not None and slots.validation_data is not None:
+        _check_fit(detector, slots.data, size)
 
     with requeue_on_notice(), folder_lock(out):
         storage = Checkpoints(Identity(detector, slots, placement.processes, loss, own_optimizer))
@@ -163,6 +189,13 @@ def _fit(
         raise KeyboardInterrupt
 
 
+@torch.no_grad()
+def _check_fit(detector: Detector, data: RecordedSlots, slots: int) -> None:
+    """Warn if the first training slots do not fit the detector's model. Validation does so for its own."""
+    with in_eval_mode(detector):
+        detector.check_answer(detector.decode(data.batch(range(min(slots, len(data)))).y))
+
+
 def _is_ctrl_c(error: BaseException) -> bool:
     return isinstance(error, SystemExit) and isinstance(error.__context__, KeyboardInterrupt)
 
@@ -189,7 +222,7 @@ def _decided_by_first_process(placement: Placement) -> Iterator[bool]:
 
 def _clear(out: Path) -> None:
     (out / CHECKPOINT_FILE).unlink(missing_ok=True)
-    for log in (out / _LOG_FOLDER).glob("events.out.tfevents.*"):
+    for log in (out / _LOG_FOLDER).rglob("events.out.tfevents.*"):
         log.unlink()
 
 

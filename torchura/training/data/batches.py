@@ -46,7 +46,7 @@ class Drawn:
         self.scenario, self.draw, self.network = scenario, draw, network
 
 
-Batch: TypeAlias = Drawn | Sequence[Tensor]
+Batch: TypeAlias = Drawn | Sequence[Tensor] | Tensor
 
 
 class SimulatedBatches(Dataset[Batch]):
@@ -87,9 +87,11 @@ def received(codebook: Codebook, batch: Batch) -> Slot:
     """Any batch as (y, x, active), at the codebook's precision: Lightning's own cast skips complex tensors."""
     if isinstance(batch, Drawn):
         batch = receive(batch.scenario, codebook, batch.draw)
-    if not isinstance(batch, Sequence) or len(batch) not in (2, 3):
-        raise TorchuraError(f"a batch must be (y, x, active) or (y, active), got {type(batch).__name__}")
-    signal, *channels, active = (part.to(codebook.device) for part in batch)
+    parts = [batch] if isinstance(batch, Tensor) else batch
+    if not isinstance(parts, Sequence) or len(parts) not in (1, 2, 3):
+        raise TorchuraError(f"a batch must be (y, x, active), (y, active) or y, got {type(batch).__name__}")
+    signal, *truth = (part.to(codebook.device) for part in parts)
     signal = at_precision(signal, codebook.energy.dtype)
-    x = at_precision(channels[0], codebook.energy.dtype) if channels else signal.new_zeros(*active.shape, 0)
+    active = truth[-1] if truth else signal.new_zeros(len(signal), 0, dtype=torch.bool)
+    x = at_precision(truth[0], codebook.energy.dtype) if truth[1:] else signal.new_zeros(len(signal), codebook.size, 0)
     return Slot(signal + codebook(x) if isinstance(batch, Transmission) else signal, x, as_labels(active))

@@ -12,6 +12,7 @@ from torchura.evaluation.recorded import Recorded, RecordedSlots
 from torchura.system.codebooks.codebook import Codebook
 from torchura.training.data.batches import RecordedBatches, SimulatedBatches, Ticket
 from torchura.training.data.networks import Networks, ScenarioSource
+from torchura.training.data.unlabelled import open_slots
 from torchura.training.options import TrainingOptions, require_options
 
 _HELD_OUT_SHARE = 0.1
@@ -28,8 +29,8 @@ class SlotDataModule(LightningDataModule):
         scenario: The true network, or several; see `train`.
         codebook: Gives the precision of the slots.
         options: The sizes, the ranges and the seed.
-        data: Recorded slots to train on instead. Batches are then (y, x, active), and every pass over the data
-            has an order of its own.
+        data: Recorded slots to train on instead, as for `train`. Batches are then (y, x, active), in which what
+            was not recorded is empty. Every pass over the data has an order of its own.
         validation_data: Recorded slots to validate on. With `data` alone, its last tenth is held out for that,
             up to `validation_slots`.
 
@@ -38,6 +39,13 @@ class SlotDataModule(LightningDataModule):
         data: The recorded slots, checked; or None.
         validation_data: The same.
         training_slots: How many of the first slots of `data` are trained on.
+
+    Example:
+        >>> from torchura.training import SlotDataModule
+        >>> scenario = ura.scenarios.wyner(length=16, codewords=8)
+        >>> noise, x, active = next(iter(SlotDataModule(scenario, ura.GaussianCodebook(scenario)).train_dataloader()))
+        >>> x.shape
+        torch.Size([16, 16, 4])
     """
 
     def __init__(
@@ -55,7 +63,7 @@ class SlotDataModule(LightningDataModule):
         self._resumed = {"step": 0, "batches": 0}
         first, precision = self.networks.scenarios[0], codebook.energy.dtype
         self.data, self.validation_data = (
-            None if given is None else RecordedSlots(given, first, name=name, precision=precision)
+            None if given is None else open_slots(given, first, name=name, precision=precision)
             for name, given in (("data", data), ("validation_data", validation_data))
         )
         if self.data is not None and not self.networks.fixed:
@@ -69,8 +77,8 @@ class SlotDataModule(LightningDataModule):
             training = RecordedBatches(self.data, range(self.training_slots), options.seed)
         validation: Any = SimulatedBatches(Networks(first), codebook, options.seed, "validation")
         held_out = options.validation_slots
-        if (recorded := self.validation_data or self.data) is not None:
-            indices = range(self.training_slots if self.validation_data is None else 0, len(recorded))
+        if self.validation_data or self.data:
+            recorded, indices = self._held_out()
             validation, held_out = RecordedBatches(recorded, indices), len(indices)
         self._train = self._loader(training, _TrainingTickets(self))
         self._validation = self._loader(validation, _ValidationTickets(held_out, options.batch_size))
@@ -92,6 +100,12 @@ class SlotDataModule(LightningDataModule):
     def val_dataloader(self) -> DataLoader[Any]:
         """The same slots every time, on every process."""
         return self._validation
+
+    def _held_out(self) -> tuple[RecordedSlots, range]:
+        """The recording that validation takes, and which of its slots."""
+        recorded = self.validation_data or self.data
+        assert recorded is not None
+        return recorded, range(self.training_slots if self.validation_data is None else 0, len(recorded))
 
     def _loader(self, batches: Any, tickets: "_Tickets") -> DataLoader[Any]:
         return DataLoader(

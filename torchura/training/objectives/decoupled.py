@@ -7,14 +7,15 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torchura._core.errors import TorchuraError
+from torchura._core.errors import TorchuraError, warn
 from torchura._core.tensors import antenna_energy, pool_antennas
 from torchura.denoisers.contract import checked, noise_for
 from torchura.detectors.detector import Detector
 from torchura.detectors.estimate import Estimate
 from torchura.system.codebooks.tapped import tapped
-from torchura.system.simulation.slots import Slot
+from torchura.system.simulation.slots import Slot, is_trained
 from torchura.training.objectives.losses import has_channels
+from torchura.training.optimization.optimizers import trained_beside_denoisers
 from torchura.training.options import TrainingOptions
 
 _LEAST_USERS = 32  # at one noise level: the logarithm of an error over fewer users is too noisy a loss
@@ -22,8 +23,15 @@ _LEAST_USERS = 32  # at one noise level: the logarithm of an error over fewer us
 
 def suited_to(detector: Detector, options: TrainingOptions) -> TrainingOptions:
     """With no denoiser to train, a decoupled run that ends with an end-to-end phase is that phase alone."""
-    weights = (each for denoiser in detector.denoisers for each in denoiser.parameters())
-    if options.schedule != "decoupled" or any(each.requires_grad for each in weights):
+    if options.schedule != "decoupled":
+        return options
+    if any(map(is_trained, detector.denoisers)):
+        left = ["the codebook"] * is_trained(detector.codebook) + trained_beside_denoisers(detector)
+        if left and not options.end_to_end_share:
+            warn(
+                f"the decoupled schedule trains only denoisers, so {left[0]} gets no gradient and will not change; "
+                "set end_to_end_share above 0, or use schedule: end_to_end"
+            )
         return options
     if options.end_to_end_share:
         return replace(options, schedule="end_to_end")

@@ -33,7 +33,7 @@ def fit_mixtures(detector: Detector, slots: SlotDataModule) -> None:
 def _recorded_channels(data: RecordedSlots, slots: int, wanted: int) -> tuple[Tensor, Tensor]:
     """The active rows [K, F] of the first slots, until there are enough, and their locations [K]."""
     if not data.has_channels:
-        raise TorchuraError("fit_samples needs the true channels X, and the data has labels alone")
+        raise TorchuraError("fit_samples needs the true channels X, and the data has none")
     row_location, vectors, locations = data.scenario.row_location, [], []
     for index in range(slots):
         _, x, active = (part.cpu() for part in data[index])

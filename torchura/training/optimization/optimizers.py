@@ -45,5 +45,11 @@ def make_scheduler(detector: Detector, optimizer: Optimizer, schedule: Schedule)
     return LambdaLR(optimizer, [rate(group["params"]) for group in optimizer.param_groups])
 
 
+def trained_beside_denoisers(detector: Detector) -> list[str]:
+    """The names of the trained weights that are neither a denoiser's nor the codebook's: scalars, filters and so on."""
+    known = _of_denoisers(detector) | {id(each) for each in detector.codebook.parameters()}
+    return [name for name, each in detector.named_parameters() if each.requires_grad and id(each) not in known]
+
+
 def _of_denoisers(detector: Detector) -> set[int]:
     return {id(each) for denoiser in detector.denoisers for each in denoiser.parameters()}

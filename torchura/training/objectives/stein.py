@@ -1,0 +1,138 @@
+"""The error of a denoiser, estimated from the received signal alone.
+
+AMP and VAMP hand their denoiser r = x + Gaussian noise of a known variance c. For each entry of x, Stein's lemma
+then gives an unbiased estimate of the squared error that needs no x:
+
+    |η(r) − x|²  ≈  |η(r) − r|² − c + 2c·Re ∂η/∂r
+
+The derivative is the one in the Onsager term. See Stein, "Estimation of the mean of a multivariate normal
+distribution", 1981; and for its use in training, Metzler, Mousavi, Heckel and Baraniuk, "Unsupervised learning with
+Stein's unbiased risk estimator", 2018.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchura._core.errors import TorchuraError
+from torchura._core.tensors import power
+from torchura.denoisers.calling import apply, with_jacobian
+from torchura.denoisers.contract import noise_for, traits_of
+from torchura.detectors.detector import Detector
+from torchura.detectors.estimate import Estimate
+from torchura.detectors.iterative.base import IterativeDetector
+from torchura.detectors.vamp import VAMP
+from torchura.system.simulation.slots import is_trained
+from torchura.training.optimization.optimizers import trained_beside_denoisers
+
+_LAYERS_OF_A_SLOT = 2  # at which the gradient is taken; it then costs about as much as decoding the slot
+
+
+class Risk(NamedTuple):
+    """Estimates of ‖X̂ − X‖² and ‖X‖², and the mean noise variance, for each slot and column of X: [slots, D·F]."""
+
+    error: Tensor
+    energy: Tensor
+    noise: Tensor
+
+
+def require_trainable_without_labels(detector: Detector, *, own_loss: bool) -> None:
+    """Refuse what the estimate says nothing about."""
+    if own_loss:
+        raise TorchuraError("a loss of your own needs labels, and the data is Y alone; leave it out, or give labels")
+    if is_trained(detector.codebook):
+        raise TorchuraError(
+            "a codebook cannot be trained from Y alone, since the recorded slots have already been sent; make it "
+            "with trainable=False, or call detector.codebook.requires_grad_(False)"
+        )
+    if others := trained_beside_denoisers(detector):
+        raise TorchuraError(
+            f"without labels only denoisers can be trained, and not {others[0]}; set learn_scalars and learn_filter "
+            "to false, freeze such weights with requires_grad_(False), or give labels"
+        )
+    if getattr(type(detector), "denoise", IterativeDetector.denoise) is not IterativeDetector.denoise:
+        raise TorchuraError(
+            f"{type(detector).__name__} applies its denoiser in a way of its own, so its error cannot be estimated "
+            "without labels; train the denoiser in AMP, and then give it to this detector"
+        )
+
+
+def stein_loss(detector: Detector, y: Tensor, step: int) -> Tensor:
+    """The estimated error of a few layers of each slot of y. No gradient passes from one layer to the next.
+
+    Each antenna's error is divided by its noise, so that weak antennas and late layers count as much as others.
+    """
+    detector = measuring(detector)
+    with torch.no_grad():
+        history = detector.decode(y, history=True).history
+    if not history:
+        raise _gives_no_noise(detector)
+    picks = torch.arange(len(y) * _LAYERS_OF_A_SLOT)
+    slots, layers = picks // _LAYERS_OF_A_SLOT, (picks + step * len(picks)) % len(history)
+    terms = []
+    for layer in layers.unique().tolist():
+        risk = _risk(detector, layer, history[layer], y, slots[layers == layer])
+        terms.append(risk.error / risk.noise)
+    return torch.cat(terms).mean() / y.shape[-2]
+
+
+@torch.no_grad()
+def estimated_error(detector: Detector, y: Tensor, estimate: Estimate) -> tuple[Tensor, Tensor]:
+    """‖X̂ − X‖² and ‖X‖² of each slot, estimated from y [slots, L, F] and the detector's answer."""
+    y = y.to(estimate.x.device)
+    if (decoder := measuring(detector)) is not detector:
+        estimate = decoder.decode(y)
+    risk = _risk(decoder, -1, estimate, y, torch.arange(len(y)))
+    return risk.error.sum(1, dtype=torch.float64), risk.energy.sum(1, dtype=torch.float64)
+
+
+def measuring(detector: Detector) -> Detector:
+    """The detector, if it measures its effective noise; or else VAMP on the same denoisers.
+
+    EP infers each row's noise from its model. Where that model is wrong, so is the noise, and Stein's estimate
+    is off by many decibels.
+    """
+    if not getattr(detector, "noise_for_each_row", False):
+        return detector
+    return VAMP(detector.scenario, detector.codebook, denoiser=detector.denoisers)
+
+
+def _risk(detector: Detector, layer: int, estimate: Estimate, y: Tensor, slots: Tensor) -> Risk:
+    if estimate.r is None or estimate.effective_noise is None or not detector.denoisers:
+        raise _gives_no_noise(detector)
+    denoiser, codebook, taps = detector.denoisers[layer], detector.codebook, detector.scenario.taps
+    r, c = estimate.r[slots], estimate.effective_noise[slots].tile(taps)
+    if codebook.energy.ndim and traits_of(denoiser).some_rows:
+        c = c[:, None] * (codebook.energy.mean() / codebook.energy).to(c.dtype)
+        mean, _, slope = apply(denoiser, r, c, "row")
+        assert slope is not None
+        noise, passed = c.sum(1), (c * slope.real).sum(1)
+    else:
+        mean, _, slope = with_jacobian(denoiser, r, noise_for(denoiser, None, c))
+        assert slope is not None
+        slope = slope if slope.ndim == 2 else slope.diagonal(dim1=1, dim2=2)
+        noise, passed = c * r.shape[1], c * slope.real
+    excess = _noise_excess(detector)
+    alive = y[slots].ne(0).any(1).tile(taps)
+    error = power(mean - r).sum(1) + excess * (2 * passed - noise)
+    return Risk(error * alive, (power(r).sum(1) - excess * noise) * alive, noise / r.shape[1])
+
+
+def _gives_no_noise(detector: Detector) -> TorchuraError:
+    return TorchuraError(
+        "without labels, the error is estimated from each layer's denoiser, r and effective_noise, and "
+        f"{type(detector).__name__} does not give them; use AMP, VAMP or EP, or give labels"
+    )
+
+
+def _noise_excess(detector: Detector) -> Tensor | float:
+    """The true variance of the noise in r over the stated one.
+
+    AMP takes the codewords of a random codebook to have unit energy, which they have only on average. Half a percent
+    is nothing to a denoiser, but the estimate is a small difference of large terms, and moves by half a decibel.
+    """
+    codebook = detector.codebook
+    if not codebook.is_stored or getattr(detector, "spectrum", None) is not None:
+        return 1.0
+    return (codebook.energies() / codebook.energy).mean()
