@@ -32,7 +32,7 @@ class LocationDenoiser(Denoiser, ABC):
     _rests_on: ClassVar = {
         "_built_in": ("group", "denoise_groups", "denoise_with_blocks", "denoise_correlated"),
         **dict.fromkeys(["denoise_with_blocks", "denoise_correlated", "_fused", "_denoise_units"], ("denoise_groups",)),
-        "_by_power": ("forward", "group", "denoise_groups"),
+        "_by_power": ("forward", "group", "denoise_groups", "column_gains", "by_column"),
     }
     _built_in = False  # whether the formula is ours: `jacobian_blocks` holds for it, and an idle row adds nothing
     _by_power: Any = None  # a shortcut that needs only each radio unit's power; see `BernoulliGaussian`
@@ -171,6 +171,10 @@ class LocationDenoiser(Denoiser, ABC):
         mean, llr, slope = self.denoise_groups(r * own, c.where(own, drowned), location, log_odds)
         assert slope is not None
         return Denoised((mean * own).sum(-4), llr.sum(-3), (slope * own).sum(-4))
+
+    @property
+    def _has_location_weights(self) -> bool:
+        return not self._fits_any_network and any(True for _ in self.parameters())
 
     def _rows_in_a_group(self) -> int:
         padded = self._buffers.get("_padded_rows")  # loading may ask for the traits before it derives
