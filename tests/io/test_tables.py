@@ -104,6 +104,8 @@ def test_decibels(tmp_path):
         ("a,b\n", "no numbers"),
         ("a,1,0.5\nb,3,0.5\nTotal,4,1", "row 3: 'Total'"),
         ("activity\nabout 0.1\n0.2", "row 2"),
+        ("place,activity\nhall,about 0.1\nyard,0.2", "row 2"),
+        ("place,activity\nhall,\nyard,0.2", "row 2"),
         ("1,0.5,1,hall\n0.25,2,yard", "row 2"),
         ("1,blocked,1\n0.25,blocked,2", "row 1, column 2"),
         ("RU1,RU2\n0.5,blocked\n0.25,blocked", "row 2, column 2"),

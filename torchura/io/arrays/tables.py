@@ -173,8 +173,11 @@ def _take_header(path: Path, rows: list[Row], shape: Shape, header: bool | None)
         if lost or (len(row.cells) == width > 1 and all(map(is_missing, row.cells[1:])) and any(row.cells[1:])):
             raise TorchuraError(f"{path}, row {row.line}: {row.cells[-1]!r} is not a number")
 
-    if width == 1 and len(above) > 1 and re.search(r"\d[.,]\d+$", above[-1].cells[0]):
-        raise TorchuraError(f"{path}, row {above[-1].line}: {above[-1].cells[0]!r} is not a number")
+    # Below a whole header, a row with only a label or with a garbled number is data, and must not vanish.
+    if len(above) > 1 and (width == 1 or len(above[-1].cells) == sum(map(bool, above[-2].cells)) == width):
+        line, cells = above[-1]
+        if re.search(r"\d[.,]\d+$", cells[-1]) or (width > 1 and not any(cells[1:])):
+            raise TorchuraError(f"{path}, row {line}: {cells[-1]!r} is not a number")
 
     titles = above[-1].cells if above else []
     if width > 1 and sum(map(bool, titles)) < max(2, width - 1) and not (width == 2 and titles[1:] and titles[1]):
