@@ -59,18 +59,19 @@ def test_reestimation_uses_the_set_that_evaluate_declares():
     assert report.metrics["md"].predicted is not None
 
 
-@pytest.mark.parametrize("real", [False, True])
-def test_the_covariance_detector_reaches_a_minimum_of_the_likelihood(real):
+@pytest.mark.parametrize(("real", "capped"), [(False, False), (True, False), (False, True)])
+def test_the_covariance_detector_reaches_a_minimum_of_the_likelihood(real, capped):
     scenario = small(length=12, codewords=[12, 8], antennas=8, activity=0.2, real=real)
     codebook = ura.GaussianCodebook(scenario).double()
     y = ura.SlotDataset(scenario, codebook)[0].y
-    gamma = ura.CovarianceML(scenario, codebook, 60)(y).llr.requires_grad_()
+    gamma = ura.CovarianceML(scenario, codebook, 60, capped=capped)(y).llr.requires_grad_()
     s, cost = codebook.matrix, 0
     for gains, signal in zip(scenario.gains[scenario.row_location].T, y.split(8, dim=1), strict=True):
         covariance = s * (gamma * gains) @ s.mH + 0.02 * torch.eye(12, dtype=torch.float64)
         cost += covariance.slogdet()[1] + (covariance.inverse() @ signal @ signal.mH).trace().real / 8
     (slope,) = torch.autograd.grad(cost, gamma)
-    assert_close((gamma - slope).clamp(0, 1), gamma, rtol=0, atol=1e-4)
+    assert_close((gamma - slope).clamp(0, 1 if capped else None), gamma, rtol=0, atol=1e-4)
+    assert (gamma.max() > 1) != capped
 
 
 def test_the_covariance_detector_is_calibrated_and_finds_more_users_than_symbols():
@@ -96,3 +97,39 @@ def test_statistics_are_recovered_from_a_wrong_start(kind, activity, noise):
     assert found.noise_var == pytest.approx(scenario.noise_var, rel=0.1)
     assert_close(found.activity, scenario.activity, rtol=0.15)
     assert nmse_db(kind(found, codebook, 15)(y).x, x) < nmse_db(kind(scenario, codebook, 15)(y).x, x) + 0.3
+
+
+@pytest.mark.parametrize("antennas", [3, 50])
+def test_the_covariance_detector_takes_the_steps_of_the_textbook(antennas):
+    scenario = ura.Scenario([[0.1]], 0.1, 70, length=40, antennas=antennas, noise_var=0.02)
+    codebook = ura.GaussianCodebook(scenario).double()
+    y = ura.SlotDataset(scenario.replace(gains=[[1.0]]), codebook)[0].y
+    gamma, s = torch.zeros(70, dtype=torch.float64), codebook.matrix
+    for n in [*range(70)] * 2:
+        whitened = torch.linalg.solve(s * gamma @ s.mH + 0.02 * torch.eye(40, dtype=torch.float64), s[:, n])
+        expected, observed = (s[:, n].conj() @ whitened).real, (y.mH @ whitened).abs().square().mean()
+        gamma[n] = max(0, gamma[n] + (observed - expected) / expected**2)
+    assert_close(0.1 * ura.CovarianceML(scenario, codebook, 2)(y).llr, gamma, rtol=1e-7, atol=1e-10)
+
+
+def test_the_covariance_detector_leaves_out_the_ports_that_are_dead_in_each_slot():
+    scenario = small(length=12, codewords=[12, 8], antennas=4, activity=0.2)
+    codebook = ura.GaussianCodebook(scenario).double()
+    y = batch(scenario, codebook).y
+    y[0, :, 4:8], y[1, :, ::4], y[2] = 0, 0, 0
+    gamma = ura.CovarianceML(scenario, codebook, 3)(y).llr
+    for slot, rest in enumerate([scenario.replace(gains=scenario.gains[:, ::2]), scenario.replace(antennas=3)]):
+        expected = ura.CovarianceML(rest, codebook, 3)(y[slot][:, y[slot, 0] != 0]).llr
+        assert_close(gamma[slot], expected, rtol=1e-6, atol=1e-9)
+    assert not gamma[2].any()
+
+
+def test_the_covariance_detector_follows_the_gains_that_are_loaded():
+    scenario = small(length=12, codewords=[12, 8], antennas=4)
+    codebook = ura.GaussianCodebook(scenario)
+    source = ura.CovarianceML(scenario, codebook, 1)
+    target = ura.CovarianceML(scenario.replace(gains=torch.eye(2, 3)), codebook, 1)
+    target.load_state_dict(source.state_dict())
+    ours, theirs = (each(batch(scenario, codebook).y) for each in (source, target))
+    assert ours.x.equal(theirs.x)
+    assert ours.default_threshold.equal(theirs.default_threshold)

@@ -1,20 +1,16 @@
 """Linear MMSE channel estimation for a known set of active codewords."""
 
-from collections.abc import Iterator
 from dataclasses import replace
 
-import torch
 from torch import Tensor, nn
 
 from torchura._core.checks import Array, as_tensor, per_location
 from torchura._core.errors import TorchuraError
-from torchura._core.memory import require_memory
-from torchura._core.tensors import full_precision, signal_dtype
+from torchura.detectors.baselines.known_rows import weighted_mmse
 from torchura.detectors.detector import Detector
 from torchura.detectors.estimate import Estimate
 from torchura.detectors.evolution import StateEvolution
-from torchura.system.codebooks.codebook import Codebook, require_fit
-from torchura.system.codebooks.tapped import tapped
+from torchura.system.codebooks.codebook import Codebook
 from torchura.system.scenario import Scenario
 from torchura.system.users import Users
 
@@ -27,6 +23,13 @@ class LinearMMSE(Detector):
     Args:
         detector: The detector that decides.
         threshold: One value or [U]; by default that detector's. `evaluate` uses the thresholds of its own decision.
+
+    Example:
+        >>> scenario = ura.scenarios.wyner(length=64, codewords=16)
+        >>> detector = ura.LinearMMSE(ura.AMP(scenario, ura.GaussianCodebook(scenario)))
+        >>> y, x, active = ura.SlotDataset(scenario, detector.codebook)[0]
+        >>> detector(y).x.any(-1).equal(active)
+        True
     """
 
     def __init__(self, detector: Detector, *, threshold: Array | None = None) -> None:
@@ -87,77 +90,42 @@ class LinearMMSE(Detector):
         """That of the detector that decides."""
         return self.detector.slot_bytes()
 
-    def forward(self, y: Array, *, threshold: Array | None = None) -> Estimate:
-        """Decode y [..., L, F], with `threshold` in place of the module's own if given."""
+    def forward(self, y: Array, *, threshold: Array | None = None, prior: Array | None = None) -> Estimate:
+        """Decode `y` [..., L, F], with `threshold` in place of its own if given. A `prior` goes to the detector."""
         y = self.received(y)
-        estimate = self.detector(y)
+        estimate = self.detector(y) if prior is None else self.detector(y, prior=prior)
         active = estimate.active(self.scenario, self.threshold if threshold is None else threshold)
         return estimate._replace(x=weighted_mmse(self.scenario, self.codebook, y, active))
 
 
 def linear_mmse(scenario: Scenario, codebook: Codebook, y: Array, active: Array) -> Tensor:
-    """E[X | Y] as [..., N, F], for y [..., L, F], if exactly the rows `active` [..., N] were sent.
+    """The channels [..., N, D·F] of known codewords: E[X | Y] for Gaussian channels, and the genie of the literature.
 
-    With the true active set this is the genie-aided estimator. For K active rows it solves one system of
-    size min(K, L) for each slot and radio unit.
+    It uses the scenario's gains, and the covariance of the taps and of the antennas. If users have timing offsets,
+    the channel is Gaussian only given those, so it first infers them from y and averages each user's covariance
+    over their posterior. Antennas that deliver only zeros in a slot are left out.
+
+    For K active rows it solves one system of size min(K·D, L) for each slot and radio unit. If locations differ in
+    the eigenmodes of their antennas, the system is M times that size; beyond 4,096 it warns and uses common modes.
+
+    Args:
+        scenario: The network that is assumed.
+        codebook: S.
+        y: [..., L, F].
+        active: [..., N], the rows that were sent, as bools or 0 and 1.
+
+    Example:
+        >>> scenario = ura.scenarios.wyner(20, length=64, codewords=16)
+        >>> codebook = ura.GaussianCodebook(scenario)
+        >>> y, x, active = ura.SlotDataset(scenario, codebook)[0]
+        >>> torch.allclose(ura.linear_mmse(scenario, codebook, y, active), x, atol=0.1)
+        True
     """
     y = Detector(scenario, codebook).received(y)
-    return weighted_mmse(scenario, codebook, y, _mask(active, (*y.shape[:-2], codebook.size)))
+    return weighted_mmse(scenario, codebook, y, active_mask(active, (*y.shape[:-2], codebook.size)))
 
 
-def weighted_mmse(
-    scenario: Scenario, codebook: Codebook, y: Tensor, weight: Tensor, gains: Tensor | None = None
-) -> Tensor:
-    """The linear MMSE estimate when row n has `weight[..., n]` times its location's `gains` [U, D, B]."""
-    slots = y.reshape(-1, *y.shape[-2:])
-    operator, weight = tapped(scenario, codebook), weight.to(y.device).repeat_interleave(scenario.taps, dim=-1)
-    gains = scenario.tap_gains if gains is None else gains.cpu().double()
-    x = slots.new_zeros(len(slots), operator.size, y.shape[-1])
-    with full_precision(y):
-        for slot, slot_weight in enumerate(weight.reshape(len(slots), -1)):
-            rows = slot_weight.nonzero()[:, 0]
-            signals = slots[slot].split(scenario.antennas, dim=-1)
-            parts = []
-            for signal, system in zip(signals, _systems(scenario, operator, slot_weight, gains), strict=True):
-                amplitude, a, inverse, _ = system
-                signal = signal.to(a.dtype)
-                tall = len(inverse) == len(rows)
-                parts.append(amplitude[:, None] * (inverse @ (a.mH @ signal) if tall else a.mH @ (inverse @ signal)))
-            x[slot, rows] = torch.cat(parts, dim=-1).to(x.dtype)
-    return x.reshape(*y.shape[:-2], codebook.size, -1)
-
-
-def expected_error(scenario: Scenario, codebook: Codebook, active: Array) -> Tensor:
-    """E‖X − linear_mmse‖² over channels and noise, for one set `active` [N]."""
-    require_fit(scenario, codebook)
-    total = torch.zeros((), dtype=torch.float64, device=codebook.device)
-    weight = _mask(active, (codebook.size,)).repeat_interleave(scenario.taps)
-    for amplitude, a, inverse, noise in _systems(scenario, tapped(scenario, codebook), weight, scenario.tap_gains):
-        tall = len(inverse) == len(amplitude)
-        unexplained = noise * inverse.diagonal().real if tall else 1 - (a.conj() * (inverse @ a)).real.sum(0)
-        total = total + scenario.antennas * (amplitude.square() * unexplained).sum()
-    return total
-
-
-def _systems(scenario: Scenario, codebook: Codebook, weight: Tensor, gains: Tensor) -> Iterator[tuple[Tensor, ...]]:
-    """For each radio unit: √g [K], A = S√g, the inverse of the smaller of AᴴA + σ²I and AAᴴ + σ²I, and σ²."""
-    weight = weight.to(codebook.device)
-    rows = weight.nonzero()[:, 0]
-    require_memory(64 * len(rows) * codebook.length, f"linear MMSE on {len(rows):,} rows", "detect fewer", rows.device)
-    columns = codebook.columns(rows).to(signal_dtype(torch.float64, scenario.real))
-    codeword, tap = rows.cpu() // scenario.taps, rows.cpu() % scenario.taps
-    gains = gains[scenario.row_location[codeword], tap].to(rows.device) * weight[rows, None]
-    gram = columns.mH @ columns if len(rows) <= codebook.length else None
-    for amplitude in gains.sqrt().unbind(-1):
-        a = columns * amplitude
-        system = a @ a.mH if gram is None else amplitude[:, None] * gram * amplitude
-        # The second term keeps a noiseless system invertible.
-        noise = scenario.noise_var + 1e-15 * system.diagonal().real.sum().detach() + 1e-300
-        identity = torch.eye(len(system), dtype=system.dtype, device=system.device)
-        yield amplitude, a, torch.cholesky_inverse(torch.linalg.cholesky(system + noise * identity)), noise
-
-
-def _mask(active: Array, shape: tuple[int, ...]) -> Tensor:
+def active_mask(active: Array, shape: tuple[int, ...]) -> Tensor:
     mask = as_tensor("active", active)
     if mask.shape != shape or not ((mask == 0) | (mask == 1)).all():
         raise TorchuraError(f"active must be a mask of shape {list(shape)}, got {mask.dtype} {list(mask.shape)}")
