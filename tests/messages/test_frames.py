@@ -45,7 +45,7 @@ def test_users_send_their_locations_codewords_and_the_powers_of_those_who_collid
 
 @pytest.mark.parametrize("hold", [False, True])
 def test_fading_is_independent_between_slots_unless_it_is_held(hold):
-    scenario = network(antennas=2000, channel=ura.Fading(shadowing_db=0))
+    scenario = network(antennas=2000, channel=ura.Fading(shadowing_db=10))
     x, rows = channels(frames_of(scenario, users=[1, 0], hold_fading=hold))
     h = x[range(4), rows[0], :2000]
     gram = (h @ h.mH).abs()

@@ -160,8 +160,8 @@ class FrameDataset(Dataset[Frame]):
         """y [L, F], if the users at `location` [K] send the rows `sent` [K]."""
         scenario, codebook = self._single, self._slots._readable_codebook()
         keys = (_USERS,), (_FADING, 0 if self.hold_fading else section), (_NOISE, section)
-        _, fading, noise_rng = (generator(self.seed, "test", index, *key) for key in keys)
-        channels, users, _, arrivals = draw_sent(scenario, location, Streams([fading], [len(sent)]))
+        lasting, fading, noise_rng = (generator(self.seed, "test", index, *key) for key in keys)
+        channels, users, _, arrivals = draw_sent(scenario, location, Streams([lasting], [len(sent)], fading=[fading]))
         shape = (1, scenario.length, scenario.total_antennas)
         noise = math.sqrt(scenario.noise_var) * normal(noise_rng, shape, scenario.real)
         dtype = signal_dtype(codebook.energy.dtype, scenario.real)
