@@ -8,7 +8,6 @@ import torch
 import torchura as ura
 from tests.denoisers.cases import BUILT_IN, built, calls
 from tests.helpers import assert_close, randn
-from torchura.denoisers.separated import by_radio_unit
 
 LOG_ODDS = randn(2, 10, dtype=torch.float64, seed=5)
 ROWS = torch.tensor([1, 4, 7, 9])
@@ -49,12 +48,13 @@ def test_the_fused_posterior_and_separated_radio_units_take_a_prior():
     scenario = ura.scenarios.wyner(codewords=[3000, 1500])
     denoiser, r, noise = ura.BernoulliGaussian(scenario), randn(2, 4500, 4), torch.ones(2, 4)
     log_odds = randn(2, 4500, dtype=torch.float64) / (torch.arange(4500) > 9)
-    results = (denoiser(each, noise, log_odds=log_odds) for each in (r, r.clone().requires_grad_()))
-    for fused, plain in zip(*results, strict=True):
-        assert_close(fused, plain, rtol=1e-10, atol=1e-13)
+    for block in (None, 2):
+        results = (denoiser(each, noise, block=block, log_odds=log_odds) for each in (r, r.clone().requires_grad_()))
+        for fused, plain in zip(*results, strict=True):
+            assert_close(fused, plain, rtol=1e-10, atol=1e-13)
     half = ura.BernoulliGaussian(scenario.replace(activity=0.5))
-    given = by_radio_unit(denoiser, r, noise, log_odds=torch.zeros(4500))
-    assert_close(given.mean, by_radio_unit(half, r, noise).mean, rtol=1e-12)
+    given = denoiser._by_radio_unit()(r, noise, log_odds=torch.zeros(4500))
+    assert_close(given.mean, half._by_radio_unit()(r, noise).mean, rtol=1e-12)
 
 
 @pytest.mark.parametrize("shape", [(9,), (3, 10), (2, 2, 10), ()])

@@ -173,7 +173,8 @@ class BernoulliGaussian(LocationDenoiser):
     def denoise_with_blocks(self, r: Tensor, c: Tensor, location: Tensor, log_odds: Tensor, block: int) -> Denoised:
         """`denoise_groups` with the Jacobian in blocks of any size. Off the diagonal it is (1 − π) (r w/c)ᴴ mean."""
         g, precision = self.column_gains(location, c.dtype), inverse(c)
-        mean, llr, slope = _denoised(r, c, g, log_odds)
+        mean, llr, slope = self._fused(r, c, location, log_odds) or _denoised(r, c, g, log_odds)
+        assert slope is not None
         doubt = torch.sigmoid(-llr - log_odds)[..., None] * (g * precision / (1 + g * precision) * precision)
         return Denoised(mean, llr, with_diagonal(scaled(r, doubt), mean, slope, block))
 
@@ -258,7 +259,8 @@ def _agree(one: Tensor, other: Tensor) -> bool:
     """To single precision, which a module may have been cast to. Either may be a covariance in blocks."""
     if one.shape != other.shape:
         one, other = (block_diagonal(each) if each.ndim == 4 else each for each in (one, other))
-    return one.shape == other.shape and torch.allclose(one.cpu().cdouble(), other.cdouble(), rtol=1e-6, atol=0)
+    one, other = (each.cpu().to(torch.complex128) for each in (one, other))
+    return one.shape == other.shape and torch.allclose(one, other, rtol=1e-6, atol=0)
 
 
 def _checked_covariance(scenario: Scenario, given: Array | None = None) -> Tensor:

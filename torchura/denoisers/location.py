@@ -99,7 +99,10 @@ class LocationDenoiser(Denoiser, ABC):
         block: int | None = None,
         log_odds: Tensor | None = None,
     ) -> Denoised:
-        """Denoise `r` [..., N, F] with noise variance [..., F]; see `Denoised`. `Traits` describes the options."""
+        """Denoise `r` [..., N, F] in noise of the variance `noise_var` [..., F]; see `Denoised`.
+
+        `Traits` describes the options `rows`, `energy`, `form`, `block` and `log_odds`.
+        """
         form = form or ("covariance" if self.full_covariance and self._has("denoise_correlated") else "antenna")
         grouped, noise, location, assumed = self.group(r, noise_var, form, rows, energy)
         log_odds = grouped_prior(log_odds, assumed, grouped)
@@ -251,7 +254,7 @@ def jacobian_blocks(r: Tensor, c: Tensor, mean: Tensor, slope: Tensor | None, si
 
 
 def with_diagonal(left: Tensor, right: Tensor, slope: Tensor, size: int) -> Tensor:
-    """The blocks of leftᴴ right, with the sum of `slope` on their diagonal. All three are [..., G, n, F]."""
+    """The blocks of leftᴴ right, with the sum of `slope` on their diagonal, over rows [..., G, n, F]."""
     outer = gram_blocks(left.flatten(-3, -2), right.flatten(-3, -2), size)
     return outer + from_diagonal(slope.sum((-3, -2)) - diagonal_of(outer), size)
 
