@@ -15,7 +15,10 @@ def experiment(tmp_path, text, encoding="utf-8"):
     return ura.Experiment(tmp_path / "config.yaml")
 
 
-@pytest.mark.parametrize("path", sorted((ROOT / "configs").glob("*.yaml")), ids=lambda path: path.name)
+CELL = ROOT / "configs" / "cell.yaml"  # for `detect` alone
+
+
+@pytest.mark.parametrize("path", sorted(set((ROOT / "configs").glob("*.yaml")) - {CELL}), ids=lambda path: path.name)
 def test_every_shipped_config_builds(path):
     built = ura.Experiment(path)
     assert built.detector(built.slots[0].y).llr.isfinite().all()

@@ -27,7 +27,7 @@ def evaluate(
     device: Device = None,
     overwrite: Overwrite = False,
     file: Annotated[
-        Path | None, typer.Option("--input", metavar="FILE", help="Recorded slots with labels, in place of simulation.")
+        Path | None, typer.Option("--input", metavar="FILE", help="Slots with labels: .npz, .pt, .mat or .h5.")
     ] = None,
     calibration: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Other recorded slots with labels, which set the thresholds.")
@@ -35,6 +35,8 @@ def evaluate(
     formats: Formats = None,
 ) -> None:
     """Decode simulated or recorded slots, and show MD, FA and MSE beside the theory.
+
+    With a `messages` section it decodes frames, and shows PUPE and false messages.
 
     Writes report.json and plots. Ctrl-C saves the slots done so far. Under torchrun or
     srun the processes share the slots.

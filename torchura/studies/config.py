@@ -17,6 +17,7 @@ from torchura.io.configs.changes import KEYS, PARTS, changed_scenario, kept_argu
 from torchura.io.configs.documents import flattened, parse_override, read_document, unquoted, with_value
 from torchura.io.configs.schema import Checker, canonical
 from torchura.io.kinds import FAMILIES
+from torchura.studies.frames import resolve_messages
 from torchura.studies.presets import PRESETS, TRAINING_PRESETS
 from torchura.studies.sections import Assumed, Detection, General, Recorded, Sweep, TestSlots
 from torchura.system import Codebook, Scenario
@@ -31,7 +32,8 @@ EXISTING = "existing"
 A channel or delays of this kind are those that the scenario would have had, but for the keys that are given.
 """
 
-_VERSION = 1
+CONFIG_VERSION = 1
+_MOST_SECTION_BITS = 48  # no scenario has more codewords
 _MODEL_SUFFIXES = (".pt", ".pth")
 _OPTIONAL = {
     "assumed": Assumed,
@@ -42,7 +44,20 @@ _OPTIONAL = {
 }
 # Arguments of `evaluate` that are objects, which a config describes elsewhere or not at all.
 _NOT_KEYS = ("detector", "calibration", "metrics")
-_TOP_KEYS = (*parameters(General), "scenario", "codebook", "detector", "evaluation", *_OPTIONAL)
+_TOP_KEYS = (*parameters(General), "scenario", "codebook", "detector", "evaluation", "messages", *_OPTIONAL)
+# Keys that have no effect once another is set: by that other key, the idle ones and the reason.
+_OVERRULED = {
+    "model": (
+        ("detector", "codebook"),
+        "a saved model brings its own detector and codebook; to change them, start from a config without it",
+    ),
+    "messages.ebn0_db": (
+        tuple(f"scenario.{key}" for key in ("snr_db", "snr_rx_db", "noise_var", "power_dbm", "noise_dbm")),
+        "messages.ebn0_db sets the noise; change that, or set it to null",
+    ),
+    "messages.users": (("scenario.activity",), "messages.users sets the activity; change that, or set it to null"),
+    "messages": (("evaluation.slots",), "long messages are counted in frames; set messages.frames"),
+}
 
 
 def is_model(value: object) -> bool:
@@ -88,14 +103,20 @@ def changed(document: dict[str, Any], changes: Iterable[tuple[str, Any]]) -> dic
 
 
 def idle_keys(document: dict[str, Any], keys: Iterable[str]) -> list[str]:
-    """A problem for each of these keys that the config's saved model would leave without effect."""
-    if not any(name.lower() == "model" and value is not None for name, value in document.items()):
-        return []
+    """A problem for each of these keys that another key of the config would leave without effect."""
     return [
-        f"{key}: a saved model brings its own detector and codebook; to change them, start from a config without it"
+        f"{key}: {reason}"
         for key in keys
-        if key.lower().partition(".")[0] in ("detector", "codebook")
+        for ruling, (idle, reason) in _OVERRULED.items()
+        if f"{key.lower()}.".startswith(tuple(f"{each}." for each in idle)) and _is_set(document, ruling)
     ]
+
+
+def _is_set(section: Any, key: str) -> bool:
+    for name in key.split("."):
+        entries = section.items() if isinstance(section, dict) else ()
+        section = next((value for each, value in entries if canonical(each) == name), None)
+    return section is not None
 
 
 def _as_the_shell_means(value: Any) -> Any:
@@ -116,14 +137,17 @@ def _spelt_out(document: dict[str, Any]) -> dict[str, Any]:
 
 def resolve_config(document: Any, folder: Path, problems: list[str], scenario_of: ScenarioOf) -> dict[str, Any]:
     """Every key checked and every default filled in. All problems are raised together."""
+    if any(name.lower() == "cell" for name in document):
+        raise TorchuraError("this config describes a PRACH cell, which is for `torchura detect CONFIG --input FILE`")
     check = Checker(folder, problems)
     given = check.mapping("", document, _TOP_KEYS)
-    check_version(unquoted(given.get("version", _VERSION)), "config", _VERSION, "the config")
+    check_version(unquoted(given.get("version", CONFIG_VERSION)), "config", CONFIG_VERSION, "the config")
     general = {name: given[name] for name in parameters(General) if name in given and name != "model"}
     config = check.options("config", general, General)
 
     model = config["model"] = _source(check, "model", given.get("model"))
-    scenario = given.get("scenario")
+    messages = None if given.get("messages") is None else resolve_messages(check, given["messages"], model is not None)
+    scenario = given.get("scenario") if messages is None or model else _with_stand_ins(given.get("scenario"), messages)
     if isinstance(scenario, list) and scenario:
         config["scenario"] = [
             _scenario(check, f"scenario[{index}]", each, model, scenario_of) for index, each in enumerate(scenario)
@@ -143,14 +167,35 @@ def resolve_config(document: Any, folder: Path, problems: list[str], scenario_of
         given["training"] = {key: flattened(each) if isinstance(each, dict) else each for key, each in training.items()}
     for name, options in _OPTIONAL.items():
         config[name] = None if given.get(name) is None else check.options(name, given[name], options)
+    config["messages"] = messages
 
     _check_options(config, check)
+    raise_problems(problems)
+    return config
+
+
+def raise_problems(problems: list[str]) -> None:
     if problems:
         lines = list(dict.fromkeys(problems))
         raise TorchuraError(
             lines[0] if len(lines) == 1 else "\n  ".join([f"the config has {len(lines)} problems:", *lines])
         )
-    return config
+
+
+def _with_stand_ins(scenario: Any, messages: dict[str, Any]) -> Any:
+    """A scenario may leave out the codewords, and the activity and noise that `messages` replaces in any case."""
+    if not isinstance(scenario, dict | str):
+        return scenario
+    section = {"kind": scenario} if isinstance(scenario, str) else {canonical(key): it for key, it in scenario.items()}
+    builder = FAMILIES["scenario"].kinds.get(canonical(section.get("kind", "custom")))
+    if builder is None or not 0 < messages.get("section_bits", 0) < _MOST_SECTION_BITS:
+        return scenario
+    stand_ins = {"codewords": 2 ** messages["section_bits"]}
+    if messages.get("users") is not None and "activity" in _required(builder):
+        stand_ins["activity"] = 0.5
+    if messages.get("ebn0_db") is not None and "snr_rx_db" not in section:
+        stand_ins["noise_var"] = 1
+    return {key: value for key, value in stand_ins.items() if key in parameters(builder)} | section
 
 
 def _source(check: Checker, where: str, value: Any) -> Any:

@@ -49,6 +49,19 @@ class TestSlots:
 
 
 @dataclass(frozen=True, kw_only=True)
+class Frames:
+    """The keys of `messages` beside those of `TreeCode`, `MessageDecoder` and `FrameDataset`.
+
+    Attributes:
+        frames: How many to decode. Their seed is that of `evaluation`.
+        ebn0_db: Eb/N0, which sets the noise. By default the scenario's noise stays.
+    """
+
+    frames: int = 10
+    ebn0_db: float | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
 class Recorded:
     """Files of recorded slots, in place of simulated ones.
 
@@ -75,7 +88,7 @@ class Detection:
         variable: The signal's name in the file.
         slot_axis: Where the slot axis is, if the sizes leave that open.
         transpose: Whether each slot is stored as [antennas, length].
-        estimate_statistics: Estimate the activity and the noise from the recording first.
+        estimate_statistics: First estimate the scale of the gains, the activity and the noise from the recording.
         mat: Also write detections.mat.
         batch_size: By default one that fits.
         device: "cpu" or "cuda".
@@ -99,12 +112,16 @@ class Sweep:
         key: Any dotted key of the config.
         values: The values that it takes.
         grid: The values of several keys, by key. Every combination is run.
-        detectors: By name, each a whole `detector` section or the path of a saved model. By default the config's own.
+        detectors: In a list or by name, each a kind, a whole `detector` section or the path of a saved model. By
+            default the config's own.
         theory_only: Predict, and decode no slot.
+        train, floor: As for `sweep`.
     """
 
     key: str | None = None
     values: list[Any] | None = None
-    detectors: dict[str, Any] | None = None
+    detectors: dict[str, Any] | list[Any] | str | None = None
     theory_only: bool = False
     grid: dict[str, Any] | None = None
+    train: bool | list[Any] | str = False
+    floor: float | dict[str, float] | None = None

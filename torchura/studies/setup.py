@@ -10,7 +10,7 @@ from typing import Any, Self
 import torch
 from torch import nn
 
-from torchura._core.errors import TorchuraError
+from torchura._core.errors import TorchuraError, warn
 from torchura._core.files import plain
 from torchura.detectors.detector import Detector, as_detector
 from torchura.evaluation.measure import Interrupted, evaluate
@@ -20,10 +20,14 @@ from torchura.io.configs.build import build, build_arguments, load_value
 from torchura.io.configs.changes import changed_scenario
 from torchura.io.models import load
 from torchura.io.models.files import Allowed
+from torchura.io.slots.datasets import stored_codewords
 from torchura.io.slots.recordings import LabelledFile
 from torchura.studies.config import EXISTING, Source, changed, idle_keys, read_config, resolve_config
+from torchura.studies.frames import decoder_and_frames, keys_of, scenario_for_frames, without_decoder
 from torchura.studies.reuse import placed
+from torchura.system import DenseCodebook
 from torchura.system.codebooks.codebook import Codebook
+from torchura.system.codebooks.comparison import same_codebook
 from torchura.system.codebooks.ensemble import Ensemble
 from torchura.system.scenario import Scenario
 from torchura.system.simulation.slots import SlotDataset, Split
@@ -45,12 +49,14 @@ class Setup:
     ) -> None:
         problems: list[str] = []
         self._allow = [allow] if isinstance(allow, str) or callable(allow) else list(allow)
-        self._saved_scenarios: dict[str, Scenario] = {}  # shared with every variant, which then need not open the file
+        self._overrides = list(overrides)
+        # Each saved model's scenario and `messages` keys. Variants share this, and so need not open the file again.
+        self._known: dict[str, tuple[Scenario, dict[str, Any]]] = {}
         self._adopt(*read_config(source, overrides, problems, training=training), problems)
 
     def _adopt(self, document: Any, folder: Path, problems: list[str]) -> None:
         self._document, self._folder = document, folder
-        self._models: dict[str, Detector] = {}
+        self._models: dict[str, Any] = {}
         self.config = resolve_config(document, folder, problems, self._scenario_of)
         evaluation = self.config["evaluation"]
         if not self._has_recorded("test"):
@@ -59,18 +65,19 @@ class Setup:
             )
 
     def variant(self, changes: Mapping[str, Any]) -> Self:
-        """This experiment with some dotted keys of its config set, such as {"scenario.snr_db": -15}."""
+        """This experiment with `changes` to dotted keys of its config, such as {"scenario.snr_db": -15}."""
         document = changed(self._document, changes.items())
         other = object.__new__(type(self))
-        other._allow, other._saved_scenarios = self._allow, self._saved_scenarios
+        other._allow, other._overrides, other._known = self._allow, self._overrides, self._known
         other._adopt(document, self._folder, idle_keys(document, changes))
         return other
 
     @cached_property
     def scenarios(self) -> list[Scenario]:
         """Every network of the config. Training uses them all, and everything else the first."""
-        sections = self.config["scenario"] or {"kind": EXISTING, "source": self.config["model"]}
-        return [self._scenario(section) for section in (sections if isinstance(sections, list) else [sections])]
+        if not (keys := self._messages):
+            return self._networks
+        return [scenario_for_frames(each, keys, self._sent_codebook) for each in self._networks]
 
     @cached_property
     def scenario(self) -> Scenario:
@@ -86,12 +93,12 @@ class Setup:
     def detector(self) -> Detector:
         """The detector, with its codebook."""
         if self.config["model"] is None:
-            return self.detector_for(self.assumed_scenario, self._codebook())
+            return self.detector_for(self.assumed_scenario, self._codebook)
         carry_over = self.config["transfer"]
         if carry_over is None and self._assumptions.keys() - {"noise_var"}:
             carry_over = True  # there is no other way to give it these assumptions
         model = self._model(self.config["model"])
-        model = placed(model, self.assumed_scenario, carry_over, lambda: self.config["codebook"] and self._codebook())
+        model = placed(model, self.assumed_scenario, carry_over, lambda: self.config["codebook"] and self._codebook)
         return model if self._precision is None else model.to(self._precision)
 
     @property
@@ -101,7 +108,7 @@ class Setup:
         return SlotDataset(self.scenario, self.detector.codebook, options["slots"] or _DEFAULT_SLOTS, options["seed"])
 
     def recorded(self, split: Split) -> tuple[torch.Tensor, ...] | None:
-        """The slots that the `recorded` section names for a split, or None.
+        """The slots that the `recorded` section names for `split`, or None.
 
         They are (Y, X, active), (Y, active), or (Y,) if the file has no labels. Calibration slots need labels.
         """
@@ -121,14 +128,19 @@ class Setup:
         options = self.config["evaluation"] | changes
         size, seed = options.pop("slots"), options.pop("seed")
         slots: Any
-        if self._has_recorded("test"):
+        module: nn.Module = detector
+        if self._messages:
+            if self._has_recorded("test"):
+                raise TorchuraError("recorded slots hold no frames; to evaluate them, set messages=null")
+            module, slots = decoder_and_frames(detector, self.scenario, self._messages, seed)
+        elif self._has_recorded("test"):
             slots = tuple(part[:size] for part in self._read("test", need_labels=True))
         else:
             slots = SlotDataset(self.scenario, detector.codebook, size, seed)
         if (calibration := self.recorded("calibration")) is not None:
             options["calibration"] = calibration
         try:
-            report = evaluate(detector, slots, **options, progress=progress)
+            report = evaluate(module, slots, **options, progress=progress)
         except Interrupted as interruption:
             interruption.report.config = plain(self.config)
             raise
@@ -136,7 +148,7 @@ class Setup:
         return report
 
     def detector_for(self, scenario: Scenario, codebook: Codebook) -> Detector:
-        """The config's `detector` section, built for another scenario or codebook."""
+        """The config's `detector` section, built for another `scenario` or `codebook`."""
         module = build("detector", self.config["detector"], self._folder, scenario=scenario, codebook=codebook)
         if not isinstance(module, nn.Module):
             raise TorchuraError(f"the config's detector must be a module, got {type(module).__name__}")
@@ -161,6 +173,18 @@ class Setup:
         given = (self.config["assumed"] or {}).items()
         return {name: load_value(name, value, None) for name, value in given if value is not None}
 
+    @cached_property
+    def _networks(self) -> list[Scenario]:
+        """As the `scenario` section has them."""
+        sections = self.config["scenario"] or {"kind": EXISTING, "source": self.config["model"]}
+        return [self._scenario(section) for section in (sections if isinstance(sections, list) else [sections])]
+
+    @cached_property
+    def _messages(self) -> dict[str, Any]:
+        """The keys of the `messages` section, over those of a saved decoder. Empty if there are no long messages."""
+        model = self.config["model"]
+        return (self._facts(model)[1] if isinstance(model, str) else keys_of(model)) | (self.config["messages"] or {})
+
     def _scenario(self, section: dict[str, Any]) -> Scenario:
         if section["kind"] != EXISTING:
             return build("scenario", section, self._folder)
@@ -170,14 +194,25 @@ class Setup:
     def _scenario_of(self, source: Any) -> Scenario:
         if not isinstance(source, str):
             return source if isinstance(source, Scenario) else self._opened(source).scenario
-        if source not in self._saved_scenarios:
-            self._saved_scenarios[source] = self._opened(source).scenario
-        return self._saved_scenarios[source]
+        return self._facts(source)[0]
 
+    def _facts(self, file: str) -> tuple[Scenario, dict[str, Any]]:
+        if file not in self._known:
+            self._known[file] = self._opened(file).scenario, keys_of(self._models[file])
+        return self._known[file]
+
+    def _sent_codebook(self) -> Codebook:
+        model = self.config["model"]
+        brings_one = isinstance(model, str) or isinstance(without_decoder(model), Detector)
+        return self._opened(model).codebook if brings_one else self._codebook
+
+    @cached_property
     def _codebook(self) -> Codebook:
         section = self.config["codebook"] or {"kind": "gaussian"}
         if section["kind"] != EXISTING:
-            return build("codebook", section, self._folder, scenario=self.scenario).to(self._precision or torch.float32)
+            return build("codebook", section, self._folder, scenario=self._networks[0]).to(
+                self._precision or torch.float32
+            )
         source = section["source"]
         codebook = source if isinstance(source, Codebook) else self._opened(source).codebook
         return self._own(codebook) if self._precision is None else self._own(codebook).to(self._precision)
@@ -190,21 +225,20 @@ class Setup:
 
     def _opened(self, source: Any) -> Detector:
         """A saved model, read once; or the detector that stands for one."""
-        if not isinstance(source, str):
-            if not isinstance(source, Detector):
-                raise TorchuraError(f"{type(source).__name__} is no Detector, so the config needs a scenario")
-            return source
-        if source not in self._models:
+        if isinstance(source, str) and source not in self._models:
             with searching(self._folder):
                 self._models[source] = load(source, allow=self._allow)
-        return self._models[source]
+        detector = without_decoder(self._models[source] if isinstance(source, str) else source)
+        if not isinstance(detector, Detector):
+            raise TorchuraError(f"{type(detector).__name__} is no Detector, so the config needs a scenario")
+        return detector
 
     def _model(self, source: Any) -> Detector:
         """The config's model, as a detector that may be changed."""
         if isinstance(source, str):
             return self._opened(source)
-        if not isinstance(source, Detector):
-            return as_detector(copy.deepcopy(source), self.assumed_scenario, self._codebook())
+        if not isinstance(source := without_decoder(source), Detector):
+            return as_detector(copy.deepcopy(source), self.assumed_scenario, self._codebook)
         return copy.deepcopy(source, {id(source.codebook): self._own(source.codebook)})
 
     @property
@@ -212,8 +246,17 @@ class Setup:
         return {32: torch.float32, 64: torch.float64}.get(self.config["precision"])
 
     def _read(self, split: Split, *, need_labels: bool) -> tuple[torch.Tensor, ...]:
-        file = LabelledFile(**self.config["recorded"][split])
-        return file.read(self.scenario, self.detector.codebook.energy.dtype, need_labels=need_labels)
+        file, codebook = LabelledFile(**self.config["recorded"][split]), self.detector.codebook
+        slots, sent = (
+            file.read(self.scenario, codebook.energy.dtype, need_labels=need_labels),
+            stored_codewords(Path(file.file)),
+        )
+        if sent is not None and not same_codebook(DenseCodebook(sent), codebook):
+            warn(
+                f"the slots of {file.file} were sent with another codebook than the config's; use the config that "
+                f"was written beside them, or codebook.kind=dense codebook.matrix={file.file}"
+            )
+        return slots
 
     def _has_recorded(self, split: Split) -> bool:
         return (self.config["recorded"] or {}).get(split) is not None

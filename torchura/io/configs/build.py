@@ -87,7 +87,7 @@ def _wanted(name: str, scenario: Scenario | None) -> Wanted:
     if name == "matrix" and scenario is not None:
         size = (scenario.length, scenario.total_codewords)
         return Wanted(["S", name, "codebook"], fits=lambda shape: shape == size)
-    if name in ("activity", "codewords", "location", "torus", "paths", "powers"):
+    if name in ("activity", "codewords", "location", "torus", "users", "paths", "powers"):
         names = [name, "lambda"] if name == "activity" else [name]
         return Wanted(names, "vector", lambda shape: math.prod(shape) == max(shape, default=1))
     if name in ("locations", "radio_units"):

@@ -171,7 +171,7 @@ def with_value(document: Any, key: str, value: Any, absent: Mapping[str, Any]) -
 
 def flattened(nested: Mapping[str, Any]) -> dict[str, Any]:
     """Nested keys as dotted ones. An override such as sweep.grid.scenario.antennas=[1,2] arrives nested."""
-    flat = {}
+    flat: dict[str, Any] = {}
     for key, value in nested.items():
         inner = flattened(value) if isinstance(value, Mapping) else None
         flat |= {key: value} if inner is None else {f"{key}.{name}": item for name, item in inner.items()}

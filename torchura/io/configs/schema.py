@@ -29,7 +29,7 @@ _NESTED = ("detector", "denoiser", "channel")
 # The most of each count that can be meant. They are checked here so that a config's mistakes all show at once.
 _COUNTS = {
     **dict.fromkeys(("iterations", "components", "hidden", "processes", "machines"), 10**5),
-    **dict.fromkeys(("users", "radio_units", "batch_size", "calibration_slots", "validation_slots"), 10**7),
+    **dict.fromkeys(("users", "radio_units", "frames", "batch_size", "calibration_slots", "validation_slots"), 10**7),
     **dict.fromkeys(("steps", "theory_samples"), 10**9),
     **dict.fromkeys(("slots", "target_errors"), 10**12),
     "seed": math.inf,
@@ -88,11 +88,18 @@ class Checker:
         return None
 
     def options(
-        self, where: str, data: Any, *functions: Callable[..., Any], skip: Collection[str] = (), foreign: bool = False
+        self,
+        where: str,
+        data: Any,
+        *functions: Callable[..., Any],
+        skip: Collection[str] = (),
+        foreign: bool = False,
+        defaults: bool = True,
     ) -> dict[str, Any]:
         """The keyword arguments of one or more functions. A later function's argument hides an earlier one's.
 
-        `foreign` marks a user's class, whose arguments may share a name with ours and mean something else.
+        `foreign` marks a user's class, whose arguments may share a name with ours and mean something else. Without
+        `defaults`, only the keys that are given are returned.
         """
         own = {name: each for function in functions for name, each in parameters(function).items()}
         inherited = {name: each for function in functions for name, each in inherited_parameters(function).items()}
@@ -105,7 +112,7 @@ class Checker:
             if name in given:
                 with self.at(f"{where}.{name}"):
                     resolved[name] = self._value(f"{where}.{name}", parameter, given[name], foreign)
-            elif name in inherited:
+            elif name in inherited or not defaults:
                 continue  # the subclass may pass a value of its own
             elif parameter.default is parameter.empty:
                 self.problems.append(f"{where}.{name}: missing, and it has no default")
