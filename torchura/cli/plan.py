@@ -1,8 +1,9 @@
+from functools import partial
 from typing import Annotated, Any
 
 import typer
 
-from torchura.cli.options import Config, Overrides, open_experiment, say
+from torchura.cli.options import Allow, Config, Device, Model, Overrides, open_experiment, say
 
 
 def plan(
@@ -15,25 +16,20 @@ def plan(
     finite: Annotated[
         bool, typer.Option("--finite", help="Plan for the code's length, and not for the limit of long slots.")
     ] = False,
+    model: Model = None,
+    allow: Allow = None,
+    device: Device = None,
 ) -> None:
     """Find the least SNR or slot length, or the most activity, that meets MD and FA targets.
 
-    It needs a config with exact state evolution, and exits with status 1 if the targets cannot be met.
+    It uses exact state evolution where that holds, and otherwise searches by measurement. The exit
+    status is 1 if the targets cannot be met.
     """
-    from torchura.theory.codewords import at_unit_energy
-    from torchura.theory.planning import plan_for
+    from torchura.studies.targets import answer
 
-    experiment = open_experiment(config, overrides)
-    detector = experiment.detector_for_theory()
-    axis: Any = vary
-    answer = plan_for(detector, experiment.scenario, axis, md=md, fa=fa, finite=finite)
-    say(answer)
-    if not answer.feasible:
+    experiment = open_experiment(config, overrides, model, allow, {"evaluation.device": device})
+    axis: Any = vary.lower()
+    feasible, lines = answer(experiment, axis, md=md, fa=fa, finite=finite, note=partial(typer.echo, err=True))
+    say("\n".join(lines))
+    if not feasible:
         raise typer.Exit(1)
-    if vary == "snr":
-        change = answer.scenario.snr_db - at_unit_energy(experiment.scenario, detector.codebook).snr_db
-        say(f"That is {change:+.2f} dB from the config's SNR.")
-    elif vary == "activity":
-        say(f"That is {answer.value:.4g} times the config's activity.")
-    if not finite:
-        say("This holds in the limit of long slots. A short code needs more; --finite allows for that.")

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Literal, NamedTuple
+from typing import Literal, NamedTuple, TypeAlias, get_args
 
 import torch
 
@@ -16,6 +16,8 @@ from torchura.theory.exact.state_evolution import Algorithm
 from torchura.theory.of_detector import Theory
 from torchura.theory.of_scenario import predict
 from torchura.theory.prediction import Prediction
+
+Vary: TypeAlias = Literal["snr", "length", "activity"]
 
 _SNR_RANGE_DB = (-60.0, 100.0)  # over the strongest link, for a whole codeword
 _LONGEST_SLOT = 2**24
@@ -45,22 +47,28 @@ class Plan(NamedTuple):
     prediction: Prediction
 
     def __str__(self) -> str:
-        scenario = self.scenario
-        point = {
-            "snr": f"a transmit SNR of {scenario.snr_db:.2f} dB",
-            "length": f"a slot of {scenario.length:,} symbols",
-            "activity": f"{scenario.codewords.double() @ scenario.activity:.4g} active users a slot",
-        }[self.vary]
         rates = f"MD is {self.prediction.md:.3g} and FA is {self.prediction.fa:.3g}"
-        if not self.feasible:
-            return f"The targets cannot be met by changing the {self.vary} alone: even with {point}, {rates}."
-        return f"The targets are met with {point}{' or fewer' if self.vary == 'activity' else ' or more'}: {rates}."
+        return verdict(self.feasible, self.vary, in_words(self.scenario, self.vary), rates)
+
+
+def in_words(scenario: Scenario, vary: str) -> str:
+    return {
+        "snr": f"a transmit SNR of {scenario.snr_db:.2f} dB",
+        "length": f"a slot of {scenario.length:,} symbols",
+        "activity": f"{scenario.codewords.double() @ scenario.activity:.4g} active users a slot",
+    }[vary]
+
+
+def verdict(feasible: bool, vary: str, point: str, rates: str) -> str:
+    if not feasible:
+        return f"The targets cannot be met by changing the {vary} alone: even with {point}, {rates}."
+    return f"The targets are met with {point} or {'fewer' if vary == 'activity' else 'more'}: {rates}."
 
 
 @torch.no_grad()
 def plan(
     scenario: Scenario,
-    vary: Literal["snr", "length", "activity"] = "snr",
+    vary: Vary = "snr",
     *,
     md: float,
     fa: float,
@@ -84,13 +92,13 @@ def plan(
         spectrum: As for `predict`. Eigenvalues hold for one length, so to vary that give "gaussian" or None.
         finite: Plan by the prediction at the code's length, and not by the limit of long slots.
         unit_norm: As for `predict`.
+
+    Example:
+        >>> ura.theory.plan(ura.scenarios.wyner(), "length", md=0.01, fa=0.01, iterations=3).feasible
+        True
     """
-    md, fa = number("md", md, 0, 1, strict=True), number("fa", fa, 0, 1, strict=True)
-    if not scenario.gains.any():
-        raise TorchuraError("all gains are zero, so there is nothing to plan")
-    value_at, scenario_at, hard, easy = _axis(scenario.detach(), choice("vary", vary, ("snr", "length", "activity")))
-    if vary == "length" and scenario.delays is not None:
-        raise TorchuraError("delays are counted in samples, which change with the length; vary the snr or the activity")
+    md, fa = checked_targets(scenario, vary, md, fa)
+    value_at, scenario_at, hard, easy = _axis(scenario.detach(), vary)
     if vary == "length" and spectrum is not None and not isinstance(spectrum, str):
         raise TorchuraError("a spectrum holds for one length; to vary that, give spectrum='gaussian' or None")
     if vary == "length" and algorithm == "vamp" and spectrum is None:
@@ -122,22 +130,23 @@ def plan(
     return best
 
 
-def plan_for(
-    detector: Detector,
-    truth: Scenario,
-    vary: Literal["snr", "length", "activity"],
-    *,
-    md: float,
-    fa: float,
-    finite: bool,
-) -> Plan:
-    """`plan` with the algorithm, the depth and the kind of codebook of a Bayes detector."""
+def checked_targets(scenario: Scenario, vary: Vary, md: float, fa: float) -> tuple[float, float]:
+    choice("vary", vary, get_args(Vary))
+    if not scenario.gains.any():
+        raise TorchuraError("all gains are zero, so there is nothing to plan")
+    if vary == "length" and scenario.delays is not None:
+        raise TorchuraError("delays are counted in samples, which change with the length; vary the snr or the activity")
+    return number("md", md, 0, 1, strict=True), number("fa", fa, 0, 1, strict=True)
+
+
+def plan_for(detector: Detector, truth: Scenario, vary: Vary, *, md: float, fa: float, finite: bool) -> Plan:
+    """`plan` with the algorithm, the depth and the codebook of a Bayes detector, at that codebook's energy."""
     theory = Theory(detector, truth)
     if (evolution := theory.evolution) is None or theory.inexactness():
         raise TorchuraError(f"planning needs exact state evolution, which this config lacks: {theory.inexactness()}")
     # VAMP has a theory for a flat spectrum, and for independent entries. Only their law carries over to other lengths.
     spectrum = "gaussian" if vary == "length" and evolution.spectrum is not None else evolution.spectrum
-    return plan(
+    found = plan(
         at_unit_energy(truth, detector.codebook),
         vary,
         md=md,
@@ -148,6 +157,8 @@ def plan_for(
         finite=finite,
         unit_norm=not finite or relative_energies(detector.codebook) is None,
     )
+    scenario = found.scenario.replace(noise_var=found.scenario.noise_var * float(detector.codebook.energy.mean()))
+    return found._replace(scenario=scenario, value=scenario.snr_db if found.feasible and vary == "snr" else found.value)
 
 
 def _samples_for(target: float) -> int:
