@@ -59,7 +59,7 @@ def test_evaluate_writes_a_report_whose_config_repeats_it(cli):
     assert first["versions"]["torchura"] == ura.__version__
     for name in ("md", "fa", "mse", "mse_detected", "power_false_alarm"):
         assert {"empirical", "low", "high", "predicted"} <= first["metrics"][name].keys()
-    assert ura.Experiment(first["config"]).evaluate().to_dict() == first
+    assert ura.Experiment(first["config"]).evaluate() == ura.Report.load("run")
 
     assert cli("predict", "wyner", *SMALL, "--out", "theory").status == 0
     assert report("theory")["metrics"]["md"]["predicted"] == first["metrics"]["md"]["predicted"]

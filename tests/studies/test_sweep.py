@@ -66,7 +66,7 @@ def test_figures_are_fit_for_print(rows):
         # A detector without a theory has no predicted curve under its name.
         labels = [line.get_label() for line in axes.lines]
         assert [label for label in labels if label.startswith("class")] == ["class, measured"]
-        assert labels.count("baseline: Bayes AMP, predicted") == 1
+        assert sum(label.startswith("baseline: Bayes AMP") for label in labels) == 1
     assert looks["md"] == looks["nmse"]
     assert len({marker for _, marker in looks["md"]}) == 4
     assert measured[0].get_ydata()[0] == pytest.approx(10 * math.log10(rows[0]["nmse_empirical"]))

@@ -17,7 +17,8 @@ if TYPE_CHECKING:
 Config = Annotated[
     str,
     typer.Argument(
-        metavar="CONFIG", help="A YAML file, a saved model, or a preset: wyner, hexagonal, spread or prach."
+        metavar="CONFIG",
+        help="A YAML file, a saved model, or a preset: wyner, hexagonal, spread or prach.",
     ),
 ]
 Overrides = Annotated[
@@ -63,13 +64,17 @@ def open_experiment(
     *,
     training: bool = False,
 ) -> "Experiment":
-    """A flag is a short way to write an override: `flags` maps each config key to its flag's value."""
     from torchura.studies.experiment import Experiment
 
-    flags = {"model": model, **(flags or {})}
+    changes = with_flags(overrides, {"model": model, **(flags or {})})
+    return Experiment(config, changes, allow=allow or (), training=training)
+
+
+def with_flags(overrides: list[str] | None, flags: dict[str, Any]) -> list[str]:
+    """A flag is a short way to write an override: `flags` maps each config key to its flag's value."""
     flags = {key: str(value.resolve()) if isinstance(value, Path) else value for key, value in flags.items()}
     given = [f"{key}={json.dumps(value, ensure_ascii=False)}" for key, value in flags.items() if value]
-    return Experiment(config, [*(overrides or []), *given], allow=allow or (), training=training)
+    return [*(overrides or []), *given]
 
 
 def say(text: object) -> None:

@@ -1,4 +1,4 @@
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
@@ -12,9 +12,9 @@ from torchura.cli.options import (
     Overrides,
     Overwrite,
     figure_formats,
-    open_experiment,
     resumable,
     say,
+    with_flags,
 )
 
 
@@ -35,23 +35,21 @@ def sweep(
     Writes sweep.csv and plots. Repeat the command to resume an interrupted sweep. For example:
 
     torchura sweep wyner sweep.key=scenario.snr_db 'sweep.values=[-18,-15,-12]' --out runs/snr
+
+    Add 'sweep.detectors=[amp,vamp,ep]' to compare detectors, sweep.floor=1e-4 to end each curve below
+    that MD, and sweep.train=true to train at each point.
     """
     from torchura._core.processes import process_group
-    from torchura.evaluation.reports.report import Report
+    from torchura._core.signals import requeue_on_notice
     from torchura.studies.sweeps.rows import SWEEP_FILE
-    from torchura.studies.sweeps.run import run_sweep
+    from torchura.studies.sweeps.run import for_sweep, run_sweep
 
-    flags = {"evaluation.device": device, "sweep.theory_only": theory_only}
-    experiment = open_experiment(config, overrides, model, allow, flags)
+    flags = {"model": model, "evaluation.device": device, "sweep.theory_only": theory_only}
+    experiment = for_sweep(config, with_flags(overrides, flags), allow or ())
+    if device and (experiment.config["sweep"] or {}).get("train"):
+        experiment = experiment.variant({"training.device": device})
     suffixes = figure_formats(formats)
 
-    def announce(detector: str, setting: dict[str, Any], report: Report, kept: bool) -> None:
-        column = "empirical" if report.counts["slots"] else "predicted"
-        values = {name: getattr(report.metrics[name], column) for name in ("md", "fa", "mse")}
-        figures = ", ".join(f"{name.upper()} {value:.3g}" for name, value in values.items() if value is not None)
-        where = ", ".join(map(str, setting.values()))
-        say(f"{detector} at {where}: {figures or 'no theory'}{' (kept from before)' * kept}")
-
-    with process_group(experiment.config["evaluation"]["device"]), resumable():
-        run_sweep(experiment, out, overwrite=overwrite, formats=suffixes, announce=announce)
+    with requeue_on_notice(), process_group(experiment.config["evaluation"]["device"]), resumable():
+        run_sweep(experiment, out, overwrite=overwrite, formats=suffixes, say=say)
         say(f"Wrote {out / SWEEP_FILE} and its plots.")

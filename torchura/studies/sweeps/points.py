@@ -14,6 +14,7 @@ class Point(NamedTuple):
     setting: dict[str, Any]
     codebook: int
     report: Report
+    trained_model: str | None = None
 
 
 def cell(value: Any) -> int | float | str:

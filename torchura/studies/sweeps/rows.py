@@ -22,7 +22,9 @@ class Rows(list[dict[str, Any]]):
     """What `sweep` returns: a dictionary for each point and detector, with the columns of sweep.csv.
 
     The columns are `detector`, each key that was varied, `slots`, `diverged` and `theory`; every field of every
-    `Metric`, as in `md_empirical`, `md_low` and `md_finite`; and `codebook`, which numbers the distinct codebooks.
+    `Metric`, as in `md_empirical`, `md_low` and `md_finite`; `codebook`, which numbers the distinct codebooks; the
+    slots that were `rescued` (decoded again) or `mismatched`; `mean_steps` and `seconds_per_slot`; and
+    `trained_model`, the file within the sweep's folder. A value that does not exist is None.
 
     Attributes:
         reports: The `Report` of each row.
@@ -69,4 +71,8 @@ def _row(point: Point, metrics: list[str]) -> dict[str, Any]:
             for part, value in asdict(report.metrics.get(name, Metric())).items()
         },
         "codebook": point.codebook,
+        **{name: report.counts.get(name) for name in ("rescued", "mismatched")},
+        "mean_steps": report.mean_steps,
+        "seconds_per_slot": report.seconds_per_slot,
+        "trained_model": point.trained_model,
     }

@@ -1,30 +1,32 @@
 """Running a sweep, from Python or into a folder in which it can be resumed."""
 
-import hashlib
-import inspect
-import json
+import shutil
 import sys
+import tempfile
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from torchura._core.checks import choice, number
 from torchura._core.errors import TorchuraError, warn
-from torchura._core.files import plain, write_json
+from torchura._core.files import write_json
 from torchura._core.processes import gathered, is_first_process
 from torchura.evaluation.own_metrics import Extra
 from torchura.evaluation.reports.report import Report
-from torchura.io.classes import split_path
 from torchura.io.models.files import Allowed
 from torchura.studies.config import Source
 from torchura.studies.experiment import Experiment
 from torchura.studies.folders import claimed
 from torchura.studies.sections import Sweep
-from torchura.studies.sweeps.plan import Planned, grid_of, plan
-from torchura.studies.sweeps.points import Point
+from torchura.studies.sweeps.kept import report_file, training_folder
+from torchura.studies.sweeps.plan import Planned, plan
+from torchura.studies.sweeps.points import Point, cell
 from torchura.studies.sweeps.rows import SWEEP_FILE, Rows
-from torchura.system import Codebook
-from torchura.system.codebooks.comparison import same_codebook
+from torchura.studies.sweeps.together import codebook_numbers, share_baseline
+from torchura.studies.trained import MODEL_FILE, train_detector
+
+_HEADLINE = {"md": "MD", "fa": "FA", "mse": "MSE", "pupe": "PUPE", "false_messages": "false messages"}
 
 
 def sweep(
@@ -38,134 +40,176 @@ def sweep(
     metrics: Mapping[str, Extra] | None = None,
     allow: Allowed = (),
     progress: bool = False,
+    train: bool | Sequence[str] | None = None,
+    floor: float | Mapping[str, float] | None = None,
 ) -> Rows:
     """Evaluate detectors on the same slots at each value of a config key, or on a grid of several keys.
+
+    An argument that is not given is taken from the config's `sweep` section.
 
     Args:
         source: An `Experiment`, or what one is made from: a config, a preset, a saved model, a scenario or a detector.
         key: A dotted key such as "scenario.snr_db"; or for a grid, the values of several keys. The first key is
-            the x axis of the figures. By default that of the config's `sweep` section.
+            the x axis of the figures.
         values: The values of a single key.
-        detectors: By name, each a kind such as "amp", a `detector` section, a saved model, a detector object, or a
-            class or function that builds one from (scenario, codebook). An object is used like a saved model: it is
-            told each point's noise level, and is itself left unchanged. By default the config's own detector.
+        detectors: In a list or by name, each a kind such as "amp", a whole `detector` section, a saved model, a
+            detector object, or a class or function that builds one from (scenario, codebook). A section may also
+            hold `codebook` and `training` keys of its own. An object is used like a saved model: it is told each
+            point's noise level, and is itself left unchanged. By default the config's own detector.
         overrides: Strings such as "evaluation.slots=256".
         theory_only: Predict, and decode no slot.
         metrics: Your own, as for `evaluate`. Each gets its columns.
         allow: As for `load`.
-        progress: Show a progress bar for each point.
+        progress: Show a progress bar for each point, and its result once it is done.
+        train: The names of the detectors to train anew at each point, as the `training` section says; or True for
+            all that have weights. Only the command line keeps the trained models.
+        floor: End a curve at its first point with an MD below this, or for long messages a PUPE. {"fa": 1e-6} names
+            another metric, and of several all must be below. List the first key's values from hard to easy.
 
     Returns:
         A dictionary for each point and detector, in a list that `pandas.DataFrame` accepts and that can plot itself.
 
     Example:
-        >>> small = ["scenario.length=64", "scenario.codewords=32", "evaluation.slots=4"]
-        >>> rows = sweep("wyner", "scenario.snr_db", [-10, 0], detectors=["amp", "vamp"], overrides=small)
-        >>> [(row["detector"], row["scenario.snr_db"]) for row in rows]
-        [('amp', -10), ('vamp', -10), ('amp', 0), ('vamp', 0)]
+        >>> scenario = ura.scenarios.wyner(length=32, codewords=16)
+        >>> rows = ura.sweep(scenario, "scenario.snr_db", [-10, 0], overrides=["evaluation={slots: 4, theory: false}"])
+        >>> [(row["detector"], row["scenario.snr_db"], row["slots"]) for row in rows]
+        [('amp', -10, 4), ('amp', 0, 4)]
     """
     if isinstance(source, Experiment) and (overrides or allow):
         raise TorchuraError("an Experiment has its overrides and permissions already; give them to its constructor")
-    experiment = source if isinstance(source, Experiment) else Experiment(source, overrides, allow=allow)
-    options = Sweep(**experiment.config["sweep"] or {})
-    if key is None and values is None:
-        grid = grid_of(options.key, options.values, options.grid)
-    else:
-        grid = grid_of(None, values, key) if isinstance(key, Mapping) else grid_of(key, values, None)
-    planned = plan(experiment, grid, options.detectors if detectors is None else detectors)
-    if theory_only or options.theory_only:
-        return Rows(_points(planned, lambda each: each.experiment.predict(progress=progress)))
-    return Rows(_points(planned, lambda each: each.experiment.evaluate(progress=progress, metrics=metrics)))
+    experiment = source if isinstance(source, Experiment) else for_sweep(source, overrides, allow, bool(train))
+    given: dict[str, Any] = {"detectors": detectors, "train": train, "floor": floor, "theory_only": theory_only or None}
+    options = Sweep(**(experiment.config["sweep"] or {}) | {name: it for name, it in given.items() if it is not None})
+    if key is not None or values is not None:
+        axes: dict[str, Any] = {"key": None, "grid": key} if isinstance(key, Mapping) else {"key": key, "grid": None}
+        options = replace(options, **axes | {"values": values})
+
+    def run(point: Planned) -> tuple[Point, bool]:
+        if point.trains:
+            with tempfile.TemporaryDirectory() as folder:
+                train_detector(point.experiment, Path(folder), overwrite=False, progress=progress)
+        return _measured(point, options, progress, metrics=metrics), False
+
+    def say(line: str) -> None:
+        if progress and is_first_process():
+            print(line, file=sys.stderr)
+
+    return Rows(_points(plan(experiment, options), options, run, say))
+
+
+def for_sweep(source: Source, overrides: Sequence[str], allow: Allowed, trains: bool = False) -> Experiment:
+    """In a sweep that trains, a preset stands for its trainable form."""
+    experiment = Experiment(source, overrides, allow=allow)
+    trains = trains or bool((experiment.config["sweep"] or {}).get("train"))
+    return Experiment(source, overrides, allow=allow, training=True) if trains else experiment
 
 
 def run_sweep(
-    experiment: Experiment,
-    out: Path,
-    *,
-    overwrite: bool,
-    formats: Sequence[str],
-    announce: Callable[[str, dict[str, Any], Report, bool], None],
+    experiment: Experiment, out: Path, *, overwrite: bool, formats: Sequence[str], say: Callable[[str], None]
 ) -> None:
-    """A config's sweep. Each point is kept in `out`/points as it finishes, under a name that follows from its config.
-
-    `announce` gets each point's detector, setting and report, and whether that was already there.
-    """
+    """A config's sweep. Each point is kept in `out` as it finishes, and so is each training's checkpoint."""
     options = Sweep(**experiment.config["sweep"] or {})
-    planned = plan(experiment, grid_of(options.key, options.values, options.grid), options.detectors)
+    planned = plan(experiment, options)
 
-    def kept_at(point: Planned) -> Path:
-        return out / "points" / f"{_fingerprint(point.experiment, options.theory_only)}.json"
-
-    def resumed(point: Planned) -> Report:
-        path = kept_at(point)
+    def resumed(point: Planned) -> tuple[Point, bool]:
+        path, folder = report_file(out, point, options.theory_only), training_folder(out, point)
+        model = (folder / MODEL_FILE).relative_to(out).as_posix() if point.trains else None
         # The first process answers for all: the others may not see its disk.
         report = gathered(Report.load(path) if is_first_process() and path.exists() else None)[0]
-        kept = report is not None
-        if report is None:
-            report = point.experiment.predict() if options.theory_only else point.experiment.evaluate(progress=True)
-            if is_first_process():
-                write_json(path, report.to_dict())
-        announce(point.detector, point.setting, report, kept)
-        return report
+        if report is not None:
+            return Point(point.detector, point.setting, 0, report, model), True
+        if point.trains:
+            train_detector(point.experiment, folder, overwrite=False, progress=True)
+        done = _measured(point, options, progress=True)
+        if is_first_process():
+            write_json(path, done.report.to_dict())
+        return done._replace(trained_model=model), False
 
     with claimed(out, [SWEEP_FILE], overwrite):
         if overwrite and is_first_process():
-            for path in (out / SWEEP_FILE, *map(kept_at, planned)):
-                path.unlink(missing_ok=True)
-        rows = Rows(_points(planned, resumed))
+            (out / SWEEP_FILE).unlink(missing_ok=True)
+            for point in (point for together in planned for point in together):
+                report_file(out, point, options.theory_only).unlink(missing_ok=True)
+                if point.trains:
+                    shutil.rmtree(training_folder(out, point), ignore_errors=True)
+        rows = Rows(_points(planned, options, resumed, say))
         if is_first_process():
             rows.save(out, formats=formats)
 
 
-def _points(planned: list[Planned], run: Callable[[Planned], Report]) -> Iterator[Point]:
-    """Empties `planned`, so that each point's codebook is freed once the point is done."""
-    count, warned = len({each.detector for each in planned}), False
+def _measured(point: Planned, options: Sweep, progress: bool, **changes: Any) -> Point:
+    experiment = point.experiment
+    if options.theory_only:
+        return Point(point.detector, point.setting, 0, experiment.predict(progress=progress))
+    return Point(point.detector, point.setting, 0, experiment.evaluate(progress=progress, **changes))
+
+
+def _points(
+    planned: list[list[Planned]],
+    options: Sweep,
+    run: Callable[[Planned], tuple[Point, bool]],
+    say: Callable[[str], None],
+) -> Iterator[Point]:
+    """`run` also tells whether a point was kept from before. `planned` is emptied, which frees each codebook."""
+    floors, ended, warned = _floors(options.floor), set(), False
+    total, count = sum(map(len, planned)), 0
     while planned:
-        together = [planned.pop(0) for _ in range(count)]
-        numbers = _codebook_numbers([each.experiment for each in together])
-        if any(numbers) and not warned:
-            warned = True
-            others = ", ".join(each.detector for each, number in zip(together, numbers, strict=True) if number)
-            warn(
-                f"the detectors of this sweep do not share a codebook: that of {others} is not that of "
-                f"{together[0].detector}. They see the same users and noise, but part of any gap is due to the "
-                "codebooks. To give the config's detectors a model's codebook, write codebook: MODEL.pt"
-            )
-        for number in numbers:
-            point = together.pop(0)
-            yield Point(point.detector, point.setting, number, run(point))
+        together, done = planned.pop(0), []
+        numbers = codebook_numbers(together) if any(each.curve not in ended for each in together) else []
+        if not warned:
+            warned = _warn_of_other_codebooks(together, numbers)
+        for index, each in enumerate(together):
+            count += 1
+            if each.curve in ended:
+                continue
+            point, kept = run(each)
+            done.append((each, point._replace(codebook=numbers[index])))
+            if _is_below(point.report, floors):
+                ended.add(each.curve)
+            remarks = " (kept from before)" * kept + "; below the floor, so this curve ends" * (each.curve in ended)
+            say(f"{count}/{total} {_headline(point)}{remarks}")
+        if unpredicted := [(each, point) for each, point in done if point.report.theory["method"] == "baseline"]:
+            first, _ = min(
+                unpredicted, key=lambda pair: pair[0].detector
+            )  # by name, so that the order is of no account
+            share_baseline(first.experiment, [point.report for _, point in unpredicted])
+        yield from (point for _, point in done)
 
 
-def _codebook_numbers(experiments: list[Experiment]) -> list[int]:
-    """The same number for the same codebook. Only a model can bring another than the config's."""
-    if len(experiments) == 1 or all(each.config["model"] is None for each in experiments):
-        return [0] * len(experiments)
-    distinct: list[Codebook] = []
-    numbers = []
-    for codebook in (each.detector.codebook for each in experiments):
-        numbers.append(next((n for n, seen in enumerate(distinct) if same_codebook(seen, codebook)), len(distinct)))
-        distinct += [codebook] * (numbers[-1] == len(distinct))
-    return numbers
+def _warn_of_other_codebooks(together: list[Planned], numbers: list[int]) -> bool:
+    """Only of those that a model brought unasked."""
+    if not any(numbers) or all(each.experiment.config["model"] is None for each in together):
+        return False
+    others = ", ".join(each.detector for each, number in zip(together, numbers, strict=True) if number)
+    warn(
+        f"the detectors of this sweep do not share a codebook: that of {others} is not that of "
+        f"{together[0].detector}. They see the same users and noise, but part of any gap is due to the "
+        "codebooks. To give the config's detectors a model's codebook, write codebook: MODEL.pt"
+    )
+    return True
 
 
-def _fingerprint(experiment: Experiment, theory_only: bool) -> str:
-    """Of all that decides a point's result, with the content of the files and of the users' modules that it names."""
+def _floors(floor: Any) -> dict[str | None, float]:
+    """By metric. None stands for the main error rate."""
+    given = {} if floor is None else floor if isinstance(floor, Mapping) else {None: floor}
+    return {name: number("sweep.floor", value, 0, strict=True) for name, value in given.items()}
 
-    def settled(value: Any, key: str = "") -> Any:
-        if isinstance(value, dict):
-            ignored = ("device", "training", "detection")
-            return {
-                name: settled(item, name) for name, item in value.items() if item is not None and name not in ignored
-            }
-        if isinstance(value, list):
-            return [settled(item) for item in value]
-        if key == "kind" and (module := sys.modules.get(split_path(value)[0])) is not None:
-            with suppress(OSError, TypeError):  # a module may have no source
-                return [value, inspect.getsource(module)]
-        if isinstance(value, str) and Path(value).is_absolute() and Path(value).is_file():
-            with Path(value).open("rb") as file:
-                return hashlib.file_digest(file, "sha256").hexdigest()
-        return value
 
-    content = json.dumps([plain(settled(experiment.config)), theory_only], sort_keys=True)
-    return hashlib.sha256(content.encode()).hexdigest()[:16]
+def _is_below(report: Report, floors: dict[str | None, float]) -> bool:
+    main = "pupe" if "pupe" in report.metrics else "md"
+    values = [_value(report, choice("a metric of sweep.floor", name or main, tuple(report.metrics))) for name in floors]
+    return bool(floors) and all(
+        value is not None and value < floor for value, floor in zip(values, floors.values(), strict=True)
+    )
+
+
+def _value(report: Report, name: str) -> float | None:
+    metric = report.metrics[name]
+    return metric.empirical if report.counts["slots"] else metric.predicted
+
+
+def _headline(point: Point) -> str:
+    values = {label: _value(point.report, name) for name, label in _HEADLINE.items() if name in point.report.metrics}
+    figures = ", ".join(f"{label} {value:.3g}" for label, value in values.items() if value is not None)
+    where = ", ".join(str(cell(value)) for value in point.setting.values())
+    return f"{point.detector} at {where}: {figures or 'no theory'}"
