@@ -14,7 +14,7 @@ from torchura.studies.sweeps.plan import Planned
 
 _WITHOUT_EFFECT = ("device", "workers", "detection")
 # Keys that release 1.1 lacked, at the value that means what it did. They are left out, so that its folders resume.
-_ADDED = {"fixed_depth": False, "rare": False, "frequency_spread": 0, "restricted": False}
+_ADDED = {"fixed_depth": False, "rare": False, "frequency_spread": 0, "restricted": False, "capped": True}
 
 
 def report_file(out: Path, point: Planned, theory_only: bool) -> Path:
