@@ -56,6 +56,6 @@ def evaluate(
             report = interruption.report
         if out is not None and is_first_process():
             report.save(out, overwrite=overwrite, formats=suffixes)
-        say(report if out is None else f"{report}\nWrote {out / REPORT_FILE} and its plots.")
+        say(report if out is None else f"{report}\nWrote {out / REPORT_FILE}{' and its plots' * bool(report.curves)}.")
     if report.partial:
         raise KeyboardInterrupt

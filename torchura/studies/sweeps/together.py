@@ -12,6 +12,7 @@ from torchura.studies.experiment import Experiment
 from torchura.studies.sweeps.plan import Planned
 from torchura.system import Codebook
 from torchura.system.codebooks.comparison import same_codebook
+from torchura.theory.of_detector import BASELINE_ITERATIONS
 
 
 def codebook_numbers(points: list[Planned]) -> list[int]:
@@ -41,5 +42,8 @@ def share_baseline(experiment: Experiment, reports: list[Report]) -> None:
     layerless.score_is_llr = detector.score_is_llr  # which decides whether a given threshold suits the baseline
     shared = predicted_report(layerless, experiment.scenario, **experiment._theory_options)
     for report in reports:
+        report.notes.append(
+            f"In this sweep, every metric's baseline is Bayes AMP after {BASELINE_ITERATIONS} iterations."
+        )
         for name, metric in report.metrics.items():
             report.metrics[name] = replace(metric, baseline=shared.metrics.get(name, Metric()).baseline)
