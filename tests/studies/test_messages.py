@@ -41,8 +41,9 @@ def test_the_command_gives_what_evaluate_gives(cli):
 
 
 @pytest.mark.parametrize("base", ["config", "decoder", "decoder and kinds"])
-def test_a_sweep_sets_the_noise_and_the_activity(base):
-    source = CONFIG if base == "config" else by_hand()[0]
+def test_a_sweep_sets_the_noise_and_the_activity(base, tmp_path):
+    ura.save(by_hand()[0], tmp_path / "decoder.pt")
+    source = {"config": CONFIG, "decoder": tmp_path / "decoder.pt"}.get(base) or by_hand()[0]
     detectors = [CONFIG["detector"]] if base == "decoder and kinds" else None
     users = 3 if base == "decoder" else 2  # a model keeps the activity that it was made for
     grid = {"messages.ebn0_db": [-2, 20, 30], "messages.users": [users]}

@@ -10,8 +10,8 @@ from torch import nn
 from torchura._core.errors import TorchuraError, suggestion
 from torchura._core.files import PathLike, check_version
 from torchura._core.processes import find_device
+from torchura._core.signatures import parameters
 from torchura.evaluation.measure import evaluate
-from torchura.io.classes import parameters
 from torchura.io.configs.build import build
 from torchura.io.configs.changes import KEYS, PARTS, changed_scenario, kept_arguments
 from torchura.io.configs.documents import flattened, parse_override, read_document, unquoted, with_value

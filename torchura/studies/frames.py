@@ -4,8 +4,8 @@ from collections.abc import Callable
 from typing import Any
 
 from torchura._core.errors import TorchuraError
+from torchura._core.signatures import parameters
 from torchura.detectors.detector import Detector
-from torchura.io.classes import parameters
 from torchura.io.configs.build import load_value
 from torchura.io.configs.schema import Checker
 from torchura.messages import FrameDataset, MessageDecoder, TreeCode, frame_scenario

@@ -15,16 +15,14 @@ from torchura._core.files import plain
 from torchura.detectors.detector import Detector, as_detector
 from torchura.evaluation.measure import Interrupted, evaluate
 from torchura.evaluation.reports.report import Report
-from torchura.io.classes import searching
 from torchura.io.configs.build import build, build_arguments, load_value
 from torchura.io.configs.changes import changed_scenario
-from torchura.io.models import load
 from torchura.io.models.files import Allowed
 from torchura.io.slots.datasets import stored_codewords
 from torchura.io.slots.recordings import LabelledFile
 from torchura.studies.config import EXISTING, Source, changed, idle_keys, read_config, resolve_config
-from torchura.studies.frames import decoder_and_frames, keys_of, scenario_for_frames, without_decoder
-from torchura.studies.reuse import placed
+from torchura.studies.frames import decoder_and_frames, scenario_for_frames, without_decoder
+from torchura.studies.reuse import SavedModels, placed
 from torchura.system import DenseCodebook
 from torchura.system.codebooks.codebook import Codebook
 from torchura.system.codebooks.comparison import same_codebook
@@ -48,16 +46,14 @@ class Setup:
         training: bool = False,
     ) -> None:
         problems: list[str] = []
-        self._allow = [allow] if isinstance(allow, str) or callable(allow) else list(allow)
         self._overrides = list(overrides)
-        # Each saved model's scenario and `messages` keys. Variants share this, and so need not open the file again.
-        self._known: dict[str, tuple[Scenario, dict[str, Any]]] = {}
-        self._adopt(*read_config(source, overrides, problems, training=training), problems)
+        document, folder = read_config(source, overrides, problems, training=training)
+        self._models = SavedModels(folder, [allow] if isinstance(allow, str) or callable(allow) else list(allow))
+        self._adopt(document, folder, problems)
 
     def _adopt(self, document: Any, folder: Path, problems: list[str]) -> None:
         self._document, self._folder = document, folder
-        self._models: dict[str, Any] = {}
-        self.config = resolve_config(document, folder, problems, self._scenario_of)
+        self.config = resolve_config(document, folder, problems, self._models.scenario)
         evaluation = self.config["evaluation"]
         if not self._has_recorded("test"):
             evaluation["slots"] = evaluation["slots"] or (
@@ -68,7 +64,7 @@ class Setup:
         """This experiment with `changes` to dotted keys of its config, such as {"scenario.snr_db": -15}."""
         document = changed(self._document, changes.items())
         other = object.__new__(type(self))
-        other._allow, other._overrides, other._known = self._allow, self._overrides, self._known
+        other._overrides, other._models = self._overrides, self._models.unopened()
         other._adopt(document, self._folder, idle_keys(document, changes))
         return other
 
@@ -182,39 +178,27 @@ class Setup:
     @cached_property
     def _messages(self) -> dict[str, Any]:
         """The keys of the `messages` section, over those of a saved decoder. Empty if there are no long messages."""
-        model = self.config["model"]
-        return (self._facts(model)[1] if isinstance(model, str) else keys_of(model)) | (self.config["messages"] or {})
+        return self._models.message_keys(self.config["model"]) | (self.config["messages"] or {})
 
     def _scenario(self, section: dict[str, Any]) -> Scenario:
         if section["kind"] != EXISTING:
             return build("scenario", section, self._folder)
         changes = {name: value for name, value in section.items() if name not in ("kind", "source")}
-        return changed_scenario(self._scenario_of(section["source"]), **build_arguments(changes, self._folder))
-
-    def _scenario_of(self, source: Any) -> Scenario:
-        if not isinstance(source, str):
-            return source if isinstance(source, Scenario) else self._opened(source).scenario
-        return self._facts(source)[0]
-
-    def _facts(self, file: str) -> tuple[Scenario, dict[str, Any]]:
-        if file not in self._known:
-            self._known[file] = self._opened(file).scenario, keys_of(self._models[file])
-        return self._known[file]
+        return changed_scenario(self._models.scenario(section["source"]), **build_arguments(changes, self._folder))
 
     def _sent_codebook(self) -> Codebook:
         model = self.config["model"]
         brings_one = isinstance(model, str) or isinstance(without_decoder(model), Detector)
-        return self._opened(model).codebook if brings_one else self._codebook
+        return self._models.detector(model).codebook if brings_one else self._codebook
 
     @cached_property
     def _codebook(self) -> Codebook:
         section = self.config["codebook"] or {"kind": "gaussian"}
         if section["kind"] != EXISTING:
-            return build("codebook", section, self._folder, scenario=self._networks[0]).to(
-                self._precision or torch.float32
-            )
+            built = build("codebook", section, self._folder, scenario=self._networks[0])
+            return built.to(self._precision or torch.float32)
         source = section["source"]
-        codebook = source if isinstance(source, Codebook) else self._opened(source).codebook
+        codebook = source if isinstance(source, Codebook) else self._models.detector(source).codebook
         return self._own(codebook) if self._precision is None else self._own(codebook).to(self._precision)
 
     def _own(self, codebook: Codebook) -> Codebook:
@@ -223,20 +207,10 @@ class Setup:
         changeable = moved or self._precision is not None or any(True for _ in codebook.parameters())
         return copy.deepcopy(codebook) if changeable else codebook
 
-    def _opened(self, source: Any) -> Detector:
-        """A saved model, read once; or the detector that stands for one."""
-        if isinstance(source, str) and source not in self._models:
-            with searching(self._folder):
-                self._models[source] = load(source, allow=self._allow)
-        detector = without_decoder(self._models[source] if isinstance(source, str) else source)
-        if not isinstance(detector, Detector):
-            raise TorchuraError(f"{type(detector).__name__} is no Detector, so the config needs a scenario")
-        return detector
-
     def _model(self, source: Any) -> Detector:
         """The config's model, as a detector that may be changed."""
         if isinstance(source, str):
-            return self._opened(source)
+            return self._models.detector(source)
         if not isinstance(source := without_decoder(source), Detector):
             return as_detector(copy.deepcopy(source), self.assumed_scenario, self._codebook)
         return copy.deepcopy(source, {id(source.codebook): self._own(source.codebook)})
@@ -247,10 +221,8 @@ class Setup:
 
     def _read(self, split: Split, *, need_labels: bool) -> tuple[torch.Tensor, ...]:
         file, codebook = LabelledFile(**self.config["recorded"][split]), self.detector.codebook
-        slots, sent = (
-            file.read(self.scenario, codebook.energy.dtype, need_labels=need_labels),
-            stored_codewords(Path(file.file)),
-        )
+        slots = file.read(self.scenario, codebook.energy.dtype, need_labels=need_labels)
+        sent = stored_codewords(Path(file.file))
         if sent is not None and not same_codebook(DenseCodebook(sent), codebook):
             warn(
                 f"the slots of {file.file} were sent with another codebook than the config's; use the config that "

@@ -10,9 +10,9 @@ import torch
 
 from torchura._core.checks import as_tensor
 from torchura._core.errors import TorchuraError, first_line
+from torchura._core.signatures import named_parameters
 from torchura.detectors.detector import Detector
 from torchura.io.arrays.reader import Wanted, read_wanted
-from torchura.io.classes import inherited_parameters, parameters
 from torchura.io.configs.schema import PREDICTED, builder, is_foreign, takes_array
 from torchura.io.kinds import FAMILIES
 from torchura.system.scenario import Scenario
@@ -24,7 +24,7 @@ def build(family: str, section: dict[str, Any], folder: Path, **supplied: Any) -
     """`supplied` holds what was built before, the scenario and the codebook. Each builder takes what it needs."""
     kind = section["kind"]
     function, foreign = builder(family, kind, folder), is_foreign(family, kind)
-    declared = parameters(function) | inherited_parameters(function)
+    declared = named_parameters(function)
     arguments = {name: value for name, value in supplied.items() if name in declared}
     given = build_arguments({name: value for name, value in section.items() if name != "kind"}, folder, **supplied)
     for name, value in given.items():

@@ -5,7 +5,7 @@ from typing import Any
 
 from torchura._core.checks import Array
 from torchura._core.errors import TorchuraError, suggestion
-from torchura.io.classes import inherited_parameters, parameters
+from torchura._core.signatures import named_parameters, parameters
 from torchura.system import Channel, Delays, Scenario
 from torchura.system.scenario import noise_at
 
@@ -66,8 +66,7 @@ def with_keys(scenario: Scenario, values: Mapping[str, Any]) -> Scenario:
 def kept_arguments(part: Channel | Delays, changed: Collection[str]) -> dict[str, Any]:
     """The other arguments that build a channel or delays again. They are its attributes of the same names."""
     kind = type(part)
-    declared = parameters(kind) | inherited_parameters(kind)
-    names = [name for name, each in declared.items() if each.kind is not each.VAR_KEYWORD]
+    names = list(named_parameters(kind))
     for key in changed:
         if key not in names:
             raise TorchuraError(f"{kind.__name__} has no key '{key}'; {suggestion(key, names)}")

@@ -15,9 +15,10 @@ from torch import Tensor, nn
 from torchura._core.checks import Array, whole
 from torchura._core.errors import TorchuraError, suggestion
 from torchura._core.files import existing, plain
+from torchura._core.signatures import inherited_parameters, parameters
 from torchura.io.arrays.containers import is_container
 from torchura.io.arrays.reader import is_array_file, read_array
-from torchura.io.classes import import_name, inherited_parameters, parameters, searching
+from torchura.io.classes import import_name, searching
 from torchura.io.configs.documents import unquoted
 from torchura.io.kinds import FAMILIES
 from torchura.io.slots.recordings import LabelledFile
