@@ -3,6 +3,7 @@
 from collections.abc import Generator, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
+from copy import copy
 from itertools import chain
 from typing import NamedTuple
 
@@ -12,6 +13,7 @@ from torch.utils.data import Subset
 
 from torchura._core.errors import TorchuraError, warn
 from torchura.detectors.detector import Detector, as_detector, fitting_batch_size
+from torchura.evaluation.rare.sampler import Sampler, Weighted
 from torchura.evaluation.recorded import Recorded, RecordedSlots
 from torchura.system.codebooks.comparison import same_codebook
 from torchura.system.scenario import require_same_shape
@@ -29,6 +31,7 @@ class Batch(NamedTuple):
 
     slot: Slot
     draw: Draw | None
+    weighted: Weighted | None = None
 
 
 class Source:
@@ -38,7 +41,10 @@ class Source:
         detector: The module that will decode them, as a `Detector`.
         simulator: The `SlotDataset` that they are all or part of, or None for recorded slots.
         scenario: The simulator's, or else the one that the detector assumes.
+        sampler: What draws them, with importance sampling.
     """
+
+    sampler: Sampler | None = None
 
     def __init__(self, slots: Recorded, module: nn.Module, name: str = "slots") -> None:
         if not isinstance(module, nn.Module):
@@ -65,6 +71,15 @@ class Source:
     def __len__(self) -> int:
         return self._size
 
+    def tilt(self) -> None:
+        """From now on, draw the slots by importance sampling."""
+        if self.simulator is None or self._recorded is not None:
+            raise TorchuraError(
+                "rare draws slots of its own, so it cannot use recorded slots, or a subclass of SlotDataset; pass a "
+                "SlotDataset, or leave out rare"
+            )
+        self.sampler = Sampler(self.simulator)
+
     def batches(self, size: int, first: int = 0, stride: int = 1) -> Generator[Batch, None, None]:
         """Every `stride`-th batch from the `first` on. For a GPU, the next is drawn while this one is in use."""
         ranges = (range(start, min(start + size, len(self))) for start in range(first * size, len(self), stride * size))
@@ -82,21 +97,26 @@ class Source:
 
     def starts_like(self, other: "Source") -> bool:
         """Whether the first slots of the two are the same."""
-        ours, theirs = (each._deliver(each._fetch(range(1))).slot.y for each in (self, other))
-        return ours.dtype == theirs.dtype and ours.equal(theirs)
+        ours, theirs = (copy(each) for each in (self, other))
+        ours.sampler = theirs.sampler = None
+        first, second = (each._deliver(each._fetch(range(1))).slot.y for each in (ours, theirs))
+        return first.dtype == second.dtype and first.equal(second)
 
     @torch.no_grad()
-    def _fetch(self, indices: range) -> Draw | Slot:
+    def _fetch(self, indices: range) -> Draw | Slot | Weighted:
         if self._recorded is not None:
             return self._recorded.batch(indices)
         assert self.simulator is not None
-        return self.simulator.draw(indices if self._indices is None else [self._indices[index] for index in indices])
+        chosen = indices if self._indices is None else [self._indices[index] for index in indices]
+        return self.simulator.draw(chosen) if self.sampler is None else self.sampler.draw(self.simulator, chosen)
 
     @torch.no_grad()
-    def _deliver(self, fetched: Draw | Slot) -> Batch:
+    def _deliver(self, fetched: Draw | Slot | Weighted) -> Batch:
         device = self.detector.codebook.device
         if isinstance(fetched, Slot):
             return Batch(Slot(*(part.to(device) for part in fetched)), None)
+        if isinstance(fetched, Weighted):
+            return self._deliver(fetched.draw)._replace(weighted=fetched)
         assert self.simulator is not None
         slot = receive(self.scenario, self.simulator.codebook, fetched)
         return Batch(Slot(*(part.to(device) for part in slot)), fetched)

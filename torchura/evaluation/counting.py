@@ -1,8 +1,8 @@
 """Decoding batches and counting their errors, on one process or on many."""
 
 import time
-from collections.abc import Generator
-from contextlib import AbstractContextManager, closing, nullcontext
+from collections.abc import Generator, Iterator
+from contextlib import AbstractContextManager, closing, contextmanager, nullcontext
 from typing import Any, Protocol
 
 import numpy as np
@@ -18,7 +18,8 @@ from torchura.detectors.estimate import Estimate
 from torchura.evaluation.batches import Batch, Source
 from torchura.evaluation.downlink_rate import Downlink
 from torchura.evaluation.own_metrics import Extras
-from torchura.evaluation.tally import Observed, Tally, count_errors, observe, to_host
+from torchura.evaluation.rare.rates import effective_errors, with_weighted_rates
+from torchura.evaluation.tally import Observed, Tally, count_errors, observe, to_host, typical
 from torchura.evaluation.user_errors import count_users, observe_users
 from torchura.system.codebooks.tapped import in_taps_of
 from torchura.system.scenario import same_taps
@@ -52,6 +53,10 @@ class Counter:
         return self.source.batches(size, first, stride)
 
     def status(self, tally: Tally) -> tuple[int, dict[str, int]]:
+        if self.source.sampler is not None:
+            weighed = with_weighted_rates(tally, self.source.sampler)
+            kinds = {"effective misses": "md", "effective false alarms": "fa"}
+            return tally.slots, {name: effective_errors(weighed, kind) for name, kind in kinds.items()}
         return tally.slots, {"missed": tally.count("md"), "false alarms": tally.count("fa")}
 
     def __call__(self, batch: Batch, first_slot: int, step: int) -> list[Tally]:
@@ -71,7 +76,7 @@ class Counter:
         lost = None
         if not self._same_taps:
             x, lost = in_taps_of(detector.scenario, self.source.scenario, x)
-        with in_eval_mode(detector):
+        with decoding(self.source):
             start = time.perf_counter()
             estimate = detector.decode(y, threshold=self._threshold, truth=x if x.shape[-1] else None)
             decoded = time.perf_counter()
@@ -88,17 +93,24 @@ class Counter:
                     seen[name] = seen[name] + more
         if self._downlink is not None:
             seen |= self._downlink.observe(estimate.x, x, active, declared)
-        host = checked_on_host(detector, estimate, seen)
+        host = checked_on_host(detector, estimate, seen, batch)
         # A GPU is known to have finished only once its answer is on the host.
         seconds = (decoded if device.type == "cpu" else time.perf_counter()) - start
         return host | {"seconds": np.full(len(y), seconds / len(y))}
 
 
-def checked_on_host(detector: Detector, estimate: Estimate, seen: dict[str, Tensor]) -> Observed:
+@contextmanager
+def decoding(source: Source) -> Iterator[None]:
+    """The detector in eval mode. It does not warn by itself of slots that were made hard on purpose."""
+    with in_eval_mode(source.detector):
+        yield
+
+
+def checked_on_host(detector: Detector, estimate: Estimate, seen: dict[str, Tensor], batch: Batch) -> Observed:
     """What `observe` saw, on the host. Only if it shows trouble does the detector look at its answer again."""
-    host = to_host(seen)
+    host = to_host(seen if batch.weighted is None else seen | {"weight": batch.weighted.weight})
     broken = np.isnan(host["score"]).any() or not np.isfinite(host["row_error"]).all()
-    if broken or host["diverged"].any() or host["mismatched"].any():
+    if broken or ((host["diverged"] | host["mismatched"]) & typical(host)).any():
         detector.check_answer(estimate)
     if broken:
         raise TorchuraError(f"{type(detector).__name__} returned NaN, or values too large to square")

@@ -49,7 +49,8 @@ class Downlink:
             "downlink_received": seen["downlink_received"],
             "downlink_budget": np.stack([users, seen["downlink_radiated"]], axis=1),
         }
-        return Tally({}, {name: np.tensordot(np.eye(_GROUPS)[:, group], each, 1) for name, each in by_slot.items()})
+        members = np.eye(_GROUPS)[:, group] * seen.get("weight", 1)
+        return Tally({}, {name: np.tensordot(members, each, 1) for name, each in by_slot.items()})
 
     def measured(self, tally: Tally, noise_var: float) -> dict[str, tuple[Floats, ...]]:
         """The rates with their intervals, by the jackknife over groups of slots. NaN where nobody was served."""

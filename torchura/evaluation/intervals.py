@@ -4,13 +4,13 @@ At high SNR most errors fall in a few bad slots. A run that has met too few of t
 small scatter. So the interval's far end allows for one more bad slot, as Fay and Feuer's does for weighted counts.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy.special import betaincinv, ndtri, stdtrit
 
-_TAIL = 0.025
+TAIL = 0.025
 # That slot is so many times as bad as the bursts that were seen. With less, 32 slots at high SNR cover under 92%.
 _UNSEEN_BURST = 4.0
 
@@ -26,10 +26,12 @@ class Ratio:
     sums: Floats
 
     @classmethod
-    def of(cls, a: Floats, b: Floats | float) -> "Ratio":
+    def of(cls, a: Floats, b: Floats | float, weight: Floats | None = None) -> "Ratio":
         """From one value, or one array, for each slot along the first axis."""
         a = np.asarray(a, dtype=np.float64)
         b = np.zeros_like(a) + b
+        if weight is not None:
+            a, b = (a.T * weight).T, (b.T * weight).T
         aa, bb = a * a, b * b
         return cls(len(a), np.array([a, b, aa, a * b, bb, aa * a, aa * b, a * bb, bb * b]).sum(1))
 
@@ -38,13 +40,18 @@ class Ratio:
 
     def at(self, index: slice | NDArray[np.intp]) -> "Ratio":
         """Some entries of an array of ratios."""
-        return Ratio(self.slots, self.sums[:, index])
+        return replace(self, sums=self.sums[:, index])
 
     @property
     def value(self) -> Floats:
         """NaN where nothing was counted."""
         with np.errstate(invalid="ignore", divide="ignore"):
             return self.sums[0] / self.sums[1]
+
+    @property
+    def is_reliable(self) -> NDArray[np.bool_]:
+        """Whether enough was seen for the value to be drawn on a curve."""
+        return self.sums[0] > 0
 
     def mean_interval(self, *, signed: bool = False) -> tuple[Floats, Floats]:
         """Student's interval, stretched on the side of the bursts. NaN where the slots show no scatter to go by.
@@ -72,15 +79,15 @@ class Ratio:
         rate, (variance, burst) = self.value, self._scatter()
         trials = self._supported_trials(rate, variance)
         errors, rest = rate * trials, (1 - rate) * trials
-        low = np.where(errors == 0, 0, betaincinv(errors, rest + 1, _TAIL))
-        high = np.where(rest == 0, 1, betaincinv(errors + 1, rest, 1 - _TAIL))
+        low = np.where(errors == 0, 0, betaincinv(errors, rest + 1, TAIL))
+        high = np.where(rest == 0, 1, betaincinv(errors + 1, rest, 1 - TAIL))
         burst = np.clip(burst, 0, (1 - rate) / self.slots)  # no slot has more errors than trials
         trials = self._supported_trials(rate + burst, variance + burst**2)
-        return low, np.fmax(high, betaincinv((rate + burst) * trials, (1 - rate - burst) * trials, 1 - _TAIL))
+        return low, np.fmax(high, betaincinv((rate + burst) * trials, (1 - rate - burst) * trials, 1 - TAIL))
 
     def _supported_trials(self, rate: Floats, variance: Floats) -> Floats:
         with np.errstate(invalid="ignore", divide="ignore"):
-            supported = rate * (1 - rate) / variance * (ndtri(1 - _TAIL) / student(self.slots)) ** 2
+            supported = rate * (1 - rate) / variance * (ndtri(1 - TAIL) / student(self.slots)) ** 2
         return np.fmin(self.sums[1], supported)
 
     def _scatter(self) -> tuple[Floats, Floats]:
@@ -100,4 +107,4 @@ class Ratio:
 
 def student(samples: int) -> float:
     """How many standard errors a 95% interval reaches, if they are estimated from so many samples."""
-    return stdtrit(samples - 1, 1 - _TAIL) if samples > 1 else np.nan
+    return stdtrit(samples - 1, 1 - TAIL) if samples > 1 else np.nan

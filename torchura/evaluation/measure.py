@@ -24,8 +24,9 @@ from torchura.evaluation.reports.report import Report
 from torchura.evaluation.reports.summary import Summary
 from torchura.evaluation.scored import Scored, Scorer
 from torchura.evaluation.tally import Tally
-from torchura.evaluation.thresholds import OperatingPoint, operating_point
-from torchura.theory.decision import Decision
+from torchura.evaluation.thresholds import OperatingPoint, operating_point, run_pilot
+from torchura.system.simulation.slots import SlotDataset
+from torchura.theory.decision import Decision, Rule
 from torchura.theory.of_detector import Theory
 
 
@@ -136,7 +137,9 @@ def evaluate(
         separate = None if calibration is None else Source(calibration, detector, "calibration")
         downlink = downlink_for(scenario, cluster_size, dynamic_clusters)
         if rare:
-            raise TorchuraError("importance sampling is not available")
+            source.tilt()
+            if separate is not None and type(separate.simulator) is SlotDataset:
+                separate.tilt()
         size = batch_size or batch_size_for(detector)
         _require_room(source, min(size, len(source)))
         point = operating_point(
@@ -150,11 +153,15 @@ def evaluate(
             always_calibrate=always_calibrate,
             theory_samples=theory_samples,
             progress=progress,
+            sampler=source.sampler,
         )
+        run_pilot(source, Rule("threshold", threshold=point.threshold), progress)
         point = _with_caveats(point, source, separate)
         expected = Expected(Theory(detector, scenario), point, downlink, theory_samples, progress) if theory else None
         codebook, seed = (detector.codebook, None) if simulator is None else (simulator.codebook, simulator.seed)
-        summary = Summary(scenario, codebook, decision, point, expected, downlink, extras, seed, simulator is None)
+        summary = Summary(
+            scenario, codebook, decision, point, expected, downlink, extras, seed, simulator is None, source.sampler
+        )
         step = size if target is None else batch_size or counting_step(detector)
         return run(Counter(source, point.threshold, downlink, extras), summary.report, size, step)
 

@@ -56,7 +56,7 @@ class Extras:
                     f"metric '{name}' returned NaN or infinity; if it is a ratio that some slots lack, return its "
                     "numerator and its denominator as a pair"
                 )
-            ratios[f"own {name}"] = Ratio.of(values, weights)
+            ratios[f"own {name}"] = Ratio.of(values, weights, seen.get("weight"))
         return Tally(ratios)
 
     def measured(self, tally: Tally | None) -> dict[str, tuple[Any, ...]]:

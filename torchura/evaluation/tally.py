@@ -1,6 +1,7 @@
 """What is counted of decoded slots. Its size does not grow with their number."""
 
 from dataclasses import dataclass, field
+from functools import partial
 
 import numpy as np
 import torch
@@ -16,10 +17,12 @@ from torchura.system.scenario import Scenario
 _REACH, _BINS = 8.0, 3200
 CURVE_THRESHOLDS = np.sinh(np.linspace(-_REACH, _REACH, _BINS + 1))
 MOST_EXAMPLES = 500  # more points than this crowd a map
+_TYPICAL_WEIGHT = 0.5
 FLAGS = ("diverged", "rescued", "mismatched")
 
 Observed = dict[str, np.ndarray]
-"""What the host needs of a decoded batch, by name. Every array has the slots along its first axis."""
+"""What the host needs of a decoded batch, by name. Every array has the slots along its first axis.
+With importance sampling, "weight" holds the slots' weights."""
 
 
 @dataclass(frozen=True)
@@ -95,8 +98,15 @@ def observe_effort(estimate: Estimate) -> dict[str, Tensor]:
 
 
 def count_effort(seen: Observed) -> Tally:
-    totals = {name: seen[name].sum(dtype=np.float64) for name in (*FLAGS, "steps", "seconds") if name in seen}
-    return Tally({}, totals | {"slots": np.array(seen["diverged"].size)})
+    weight = seen.get("weight", np.ones(seen["diverged"].shape))
+    totals = {name: (seen[name] * weight).sum() for name in (*FLAGS, "steps") if name in seen}
+    plain = {"slots": np.array(weight.size), "weight": weight.sum(), "seconds": np.sum(seen.get("seconds", 0.0))}
+    return Tally({}, totals | plain)
+
+
+def typical(seen: Observed) -> np.ndarray:
+    """Which slots could as well have come from the true law."""
+    return seen["weight"] > _TYPICAL_WEIGHT if "weight" in seen else np.ones(len(seen["active"]), dtype=bool)
 
 
 def to_host(tensors: dict[str, Tensor]) -> Observed:
@@ -120,23 +130,24 @@ def count_errors(scenario: Scenario, seen: Observed) -> Tally:
     hit, false = active & declared, ~active & declared
     users, missed, false_alarms = (_by_location(scenario, mask) for mask in (active, active & ~declared, false))
     idle = scenario.codewords.numpy() - users
+    ratio = partial(Ratio.of, weight=seen.get("weight"))
     ratios = {
-        "md": Ratio.of(missed.sum(1), users.sum(1)),
-        "fa": Ratio.of(false_alarms.sum(1), idle.sum(1)),
-        "power_false_alarm": Ratio.of((row_error * false).sum(1, dtype=np.float64), false_alarms.sum(1)),
-        "md_by_location": Ratio.of(missed, users),
-        "fa_by_location": Ratio.of(false_alarms, idle),
-        **_curves(seen["score"], active),
+        "md": ratio(missed.sum(1), users.sum(1)),
+        "fa": ratio(false_alarms.sum(1), idle.sum(1)),
+        "power_false_alarm": ratio((row_error * false).sum(1, dtype=np.float64), false_alarms.sum(1)),
+        "md_by_location": ratio(missed, users),
+        "fa_by_location": ratio(false_alarms, idle),
+        **_curves(seen["score"], active, seen.get("weight")),
     }
     if (groups := GainGroups.of(scenario.gains.detach().numpy())) is not None:
-        ratios["md_by_gain"] = Ratio.of(groups.total(missed), groups.total(users))
-        ratios["fa_by_gain"] = Ratio.of(groups.total(false_alarms), groups.total(idle))
+        ratios["md_by_gain"] = ratio(groups.total(missed), groups.total(users))
+        ratios["fa_by_gain"] = ratio(groups.total(false_alarms), groups.total(idle))
     if "power" in seen:
         error = row_error.sum(1, dtype=np.float64)
-        ratios["mse"], ratios["nmse"] = Ratio.of(error, scenario.length), Ratio.of(error, seen["power"])
-        ratios["mse_detected"] = Ratio.of((row_error * hit).sum(1, dtype=np.float64), (users - missed).sum(1))
+        ratios["mse"], ratios["nmse"] = ratio(error, scenario.length), ratio(error, seen["power"])
+        ratios["mse_detected"] = ratio((row_error * hit).sum(1, dtype=np.float64), (users - missed).sum(1))
     if "error_by_iteration" in seen:
-        ratios["mse_by_iteration"] = Ratio.of(seen["error_by_iteration"], scenario.length)
+        ratios["mse_by_iteration"] = ratio(seen["error_by_iteration"], scenario.length)
     counts = {"active": users, "idle": idle, "missed": missed, "false_alarms": false_alarms}
     return Tally(ratios, {name: each.sum() for name, each in counts.items()}) | count_effort(seen)
 
@@ -146,18 +157,18 @@ def _by_location(scenario: Scenario, mask: np.ndarray) -> Floats:
     return np.add.reduceat(mask, sizes.cumsum() - sizes, axis=1, dtype=np.int64).astype(np.float64)
 
 
-def _curves(score: np.ndarray, active: np.ndarray) -> dict[str, Ratio]:
+def _curves(score: np.ndarray, active: np.ndarray, weight: Floats | None) -> dict[str, Ratio]:
     """MD and FA at each of CURVE_THRESHOLDS. Bin i holds the scores above threshold i − 1, up to threshold i."""
     last = _BINS + 1
     bins = np.clip(np.ceil(np.arcsinh(score) * (_BINS / 2 / _REACH)) + _BINS // 2, 0, last).astype(np.int32)
     # Mirrored, the idle rows above a threshold are those below it.
     return {
-        "md_curve": _share_up_to(bins, active),
-        "fa_curve": _share_up_to(last - bins, ~active).at(slice(None, None, -1)),
+        "md_curve": _share_up_to(bins, active, weight),
+        "fa_curve": _share_up_to(last - bins, ~active, weight).at(slice(None, None, -1)),
     }
 
 
-def _share_up_to(bins: np.ndarray, chosen: np.ndarray) -> Ratio:
+def _share_up_to(bins: np.ndarray, chosen: np.ndarray, weight: Floats | None) -> Ratio:
     """The share of the `chosen` rows whose bin is at most 0, 1, ... _BINS.
 
     A slot's count a rises from k − 1 to k at the bin of its k-th row. So a sum of a^p·b^q over the slots is a
@@ -167,8 +178,12 @@ def _share_up_to(bins: np.ndarray, chosen: np.ndarray) -> Ratio:
     k = np.arange(1.0, trials.max() + 1)
     # The other rows sort into the last bin, which lies above every threshold.
     ranked = np.sort(np.where(chosen, bins, width - 1), axis=1)[:, : len(k)].ravel().astype(np.intp)
-    b = trials.astype(np.float64)[:, None]
+    w = np.ones((len(bins), 1)) if weight is None else weight[:, None]
+    b = trials[:, None] * w
     sums = np.empty((len(POWERS), width - 1))
     for row, (p, q) in zip(sums, POWERS, strict=True):
-        row[:] = np.bincount(ranked, ((k**p - (k - 1) ** p) * b**q).ravel(), width).cumsum()[:-1] if p else (b**q).sum()
+        factor = w**p * b**q
+        row[:] = (
+            np.bincount(ranked, ((k**p - (k - 1) ** p) * factor).ravel(), width).cumsum()[:-1] if p else factor.sum()
+        )
     return Ratio(len(bins), sums)

@@ -1,12 +1,14 @@
 """The errors of what a detector says about the users: their timing, their position and their number."""
 
+from functools import partial
+
 import numpy as np
 from torch import Tensor
 
 from torchura.detectors.detector import Detector
 from torchura.detectors.estimate import Estimate
 from torchura.evaluation.intervals import Ratio
-from torchura.evaluation.tally import MOST_EXAMPLES, Observed, Tally
+from torchura.evaluation.tally import MOST_EXAMPLES, Observed, Tally, typical
 from torchura.system.scenario import Scenario
 from torchura.system.simulation.draws import Draw
 from torchura.system.users import Users
@@ -30,16 +32,17 @@ def observe_users(detector: Detector, estimate: Estimate, draw: Draw | None) -> 
 def count_users(scenario: Scenario, seen: Observed) -> Tally:
     """Timing and position are judged on the sent codewords that were detected, and the count on all sent ones."""
     sent, found = seen["active"], seen["active"] & seen["declared"]
-    ratios, examples = {}, {}
+    ratio, ratios, examples = partial(Ratio.of, weight=seen.get("weight")), {}, {}
     if "delay" in seen:
         squares = np.where(found, seen["delay"] - seen["true_delay"], 0) ** 2
-        ratios["timing_error"] = Ratio.of(squares.sum(1), found.sum(1))
+        ratios["timing_error"] = ratio(squares.sum(1), found.sum(1))
     if "position" in seen:
         true, offset = seen["true_position"], _wrapped(scenario, seen["position"] - seen["true_position"])
-        ratios["position_error"] = Ratio.of(np.where(found, (offset**2).sum(-1), 0).sum(1), found.sum(1))
-        examples = {"true": true[found][:MOST_EXAMPLES], "estimated": (true + offset)[found][:MOST_EXAMPLES]}
+        ratios["position_error"] = ratio(np.where(found, (offset**2).sum(-1), 0).sum(1), found.sum(1))
+        shown = found & typical(seen)[:, None]
+        examples = {"true": true[shown][:MOST_EXAMPLES], "estimated": (true + offset)[shown][:MOST_EXAMPLES]}
     if "count" in seen:
-        ratios["count_error"] = Ratio.of((sent & (seen["count"] != seen["true_count"])).sum(1), sent.sum(1))
+        ratios["count_error"] = ratio((sent & (seen["count"] != seen["true_count"])).sum(1), sent.sum(1))
     return Tally(ratios, examples=examples)
 
 

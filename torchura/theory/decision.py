@@ -20,7 +20,7 @@ Decision: TypeAlias = (
 _KEYS = ("fa", "md", "fa_per_occasion", "threshold")
 _ENOUGH_SAMPLES = 30  # of each kind, for a location to get a threshold of its own
 _ENOUGH_OWN_ERRORS = 3  # with fewer expected at a location, its own threshold would overshoot the target on average
-_RESOLVING_ERRORS = 10  # with fewer expected in all, the rate that results is unsure by more than 30%
+RESOLVING_ERRORS = 10  # with fewer expected in all, the rate that results is unsure by more than 30%
 
 
 class Rule(NamedTuple):
@@ -57,13 +57,22 @@ def idle_codewords(scenario: Scenario) -> float:
 
 def samples_needed(rule: Rule) -> int:
     """How many idle rows resolve an FA target, or active ones an MD target. Other rules need none."""
-    return math.ceil(round(_RESOLVING_ERRORS / rule.target, 6)) if rule.target else 0
+    return math.ceil(round(RESOLVING_ERRORS / rule.target, 6)) if rule.target else 0
 
 
 def empirical_thresholds(
-    rule: Rule, score: Tensor, active: Tensor, location: Tensor, locations: int, weight: Tensor | None = None
+    rule: Rule,
+    score: Tensor,
+    active: Tensor,
+    location: Tensor,
+    locations: int,
+    weight: Tensor | None = None,
+    own: bool | None = None,
 ) -> Tensor:
-    """[U], from flat samples of scores. Locations with too few samples for their own threshold share one."""
+    """[U], from flat samples of scores. Locations with too few samples for their own threshold share one.
+
+    Samples that were drawn to show rare errors cannot be judged by their number, so `own` may decide that for all.
+    """
     if rule.threshold is not None:
         return rule.threshold.detach()
     if active.all() or not active.any():
@@ -72,16 +81,16 @@ def empirical_thresholds(
     weight = torch.ones_like(score) if weight is None else weight[order]
     active, location = active[order], location[order]
     counts = torch.stack([location[mask].bincount(minlength=locations) for mask in (active, ~active)])
-    enough = _suffice(rule, counts)
+    enough = _suffice(rule, counts) if own is None else (counts.amin(0) >= _ENOUGH_SAMPLES) & own
     grouped, order = location.sort(stable=True)
-    own = _sorted_thresholds(rule, score[order], active[order], weight[order], grouped, locations)
+    separate = _sorted_thresholds(rule, score[order], active[order], weight[order], grouped, locations)
     if enough.all():
-        return own
+        return separate
     # A target holds in total only if the shared threshold is set on the locations that will use it.
     apart = bool(rule.target) and _suffice(rule, counts[:, ~enough].sum(1))
     pool = ~enough[location] if apart else torch.ones_like(active)
     shared = _sorted_thresholds(rule, score[pool], active[pool], weight[pool], torch.zeros_like(location[pool]), 1)
-    return torch.where(enough, own, shared)
+    return torch.where(enough, separate, shared)
 
 
 def _suffice(rule: Rule, counts: Tensor) -> Tensor:

@@ -14,9 +14,11 @@ from torchura.evaluation.downlink_rate import Downlink
 from torchura.evaluation.expected import Expected, Figures, is_error_rate
 from torchura.evaluation.gain_groups import MANY_LOCATIONS
 from torchura.evaluation.own_metrics import Extras
+from torchura.evaluation.rare.rates import describe, with_weighted_rates
+from torchura.evaluation.rare.sampler import Sampler
 from torchura.evaluation.reports.findings import Metric
 from torchura.evaluation.reports.report import Report
-from torchura.evaluation.reports.verdicts import missed_target, refutation
+from torchura.evaluation.reports.verdicts import missed_target, refutation, unequal_errors
 from torchura.evaluation.tally import CURVE_THRESHOLDS, FLAGS, Tally
 from torchura.evaluation.thresholds import OperatingPoint
 from torchura.evaluation.user_errors import ROOT_MEAN_SQUARES, USER_METRICS
@@ -54,9 +56,12 @@ class Summary:
     extras: Extras
     seed: int | None = None
     recorded: bool = False
+    sampler: Sampler | None = None
 
     def report(self, tally: Tally | None, *, partial: bool = False) -> Report:
         """Without a tally, the report holds the theory alone."""
+        if tally is not None and self.sampler is not None:
+            tally = with_weighted_rates(tally, self.sampler)
         stride = 2 if self.scenario.gains.numel() * self.scenario.taps > _MANY_LINKS else 1
         chosen = _curve_points(tally, _CURVE_POINTS // stride)
         thresholds = _THEORY_THRESHOLDS[::stride] if chosen is None else CURVE_THRESHOLDS[chosen]
@@ -83,6 +88,9 @@ class Summary:
             report.notes += self.expected.notes
         if tally is not None and len(tally.examples.get("true", ())):
             report.positions = plain(tally.examples)
+        if tally is not None and self.sampler is not None:
+            report.rare, notes = describe(tally, self.sampler)
+            report.notes[:0] = notes
         self._judge(report)
         return report
 
@@ -96,7 +104,7 @@ class Summary:
         if holds:
             theory["refuted"], verdict = refutation(report, self.scenario, self.codebook)
             theory["explanation"] = f"{theory['explanation']} {verdict}".rstrip()
-        if missed := missed_target(report, self.point.rule, self.recorded):
+        if missed := missed_target(report, self.point.rule, self.recorded) or unequal_errors(report):
             report.notes.append(missed)
         has_mse = report.metrics["mse"].high is not None
         if self.expected and has_mse and (doubt := self.expected.too_few_slots(report.counts["slots"])):
@@ -144,11 +152,11 @@ def _curve_points(tally: Tally | None, count: int) -> np.ndarray | None:
     if tally is None:
         return None
     md, fa = tally["md_curve"].value, tally["fa_curve"].value
-    seen = np.flatnonzero((md > 0) & (fa > 0))
+    seen = np.flatnonzero(tally["md_curve"].is_reliable & tally["fa_curve"].is_reliable)
     if not len(seen):
         return None
     along = np.log(md[seen] / fa[seen])
-    picks = np.searchsorted(along, np.linspace(along[0], along[-1], count))
+    picks = np.searchsorted(np.maximum.accumulate(along), np.linspace(along[0], along[-1], count))
     return seen[np.unique(picks.clip(max=len(seen) - 1))]
 
 
@@ -169,10 +177,12 @@ def bare_report(scenario: Scenario, codebook: Codebook, seed: int | None, tally:
     )
     if tally is None:
         return report
+    means = {
+        name: float(tally.totals[name] / tally.totals["weight"]) for name in (*FLAGS, "steps") if name in tally.totals
+    }
     counts |= {name: tally.count(name) for name in counts if name in tally.totals}
-    report.mean_steps, report.seconds_per_slot = (
-        float(tally.totals[name]) / tally.slots if name in tally.totals else None for name in ("steps", "seconds")
-    )
+    counts |= {name: round(means[name] * tally.slots) for name in FLAGS}  # of as many unweighted slots
+    report.mean_steps, report.seconds_per_slot = means.get("steps"), float(tally.totals["seconds"]) / tally.slots
     if counts["mismatched"]:
         report.notes.append(
             f"{counts['mismatched']:,} of {tally.slots:,} slots did not fit the model that the detector assumes, so "

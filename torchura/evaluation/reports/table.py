@@ -78,6 +78,7 @@ def _notes(report: Findings) -> list[str]:
     if counts["slots"]:
         rescued = f" and {counts['rescued']:,} needed damping" if counts["rescued"] else ""
         errors = " Missed: {missed:,} of {active:,}. False alarms: {false_alarms:,} of {idle:,}.".format(**counts)
+        errors = errors.replace("Missed:", "Before weighing, missed:") if report.rare else errors
         slots = f"Slots: {counts['slots']:,}, of which {counts['diverged']:,} diverged{rescued}."
         notes.append(slots + errors * (rule is not None))
     for title, each in (("Effort", report), ("Effort, untrained", report.untrained)):

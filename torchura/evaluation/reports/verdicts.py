@@ -16,6 +16,7 @@ _JUDGED = {"md": "MD", "fa": "FA", "mse": "MSE"}
 # Long codes come within 10% of the limit, and the finite-length prediction is good to 30%.
 _LIMIT_FACTOR, _FINITE_FACTOR, _ERRORS = 1.2, 1.3, 3.0
 _TARGET_FACTOR = 1.05  # calibration leaves a rate about this far from its target
+_UNEQUAL_FACTOR = 1.5
 
 # Where AMP leaves its theory. These only choose which likely causes to name.
 _MANY_ANTENNAS = 1 / 4  # of the length
@@ -68,6 +69,21 @@ def missed_target(report: Findings, rule: Rule, recorded: bool) -> str | None:
     return (
         f"The {rule.kind.upper()} target of {rule.target:.3g} was missed: the measured rate is {metric.empirical:.3g}, "
         f"or {_times(metric.empirical / rule.target)} as high. {remedy}."
+    )
+
+
+def unequal_errors(report: Findings) -> str | None:
+    """What to say if thresholds that were calibrated for MD = FA clearly do not give that."""
+    if report.decision["rule"] != "equal_error" or not report.decision["source"].endswith("calibration slots"):
+        return None
+    less, more = sorted((report.metrics["md"], report.metrics["fa"]), key=lambda metric: metric.empirical or 0)
+    if not less.high or not more.low or more.low <= less.high:
+        return None
+    if (more.empirical or 0) <= _UNEQUAL_FACTOR * (less.empirical or 0):
+        return None
+    return (
+        "MD = FA was missed: the two differ beyond their intervals. Raise calibration_slots, or quote the common "
+        "equal error, which needs no calibration."
     )
 
 

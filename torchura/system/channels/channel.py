@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -134,6 +134,10 @@ class Channel(ABC):
         slots = zip(location.split(list(streams.sizes)), streams.fast().generators, strict=True)
         drawn = [checked_draw(self, scenario, part.repeat_interleave(paths), rng) for part, rng in slots]
         return Senders(torch.cat(drawn).unflatten(0, (len(location), paths)))
+
+    def _gaussian_part(self) -> Any:
+        """The `Fading` whose `Latents` this channel is made of, if it is. Importance sampling can then fade a user."""
+        return None
 
     def _amplified(self, factor: float) -> "Channel":
         """This channel for a scenario whose gains are `factor` times as large. Most channels follow the gains."""

@@ -8,7 +8,7 @@ import torch
 from scipy.special import ndtri, pdtr
 from torch import Tensor
 
-from torchura._core.blocks import block_diagonal
+from torchura._core.blocks import block_diagonal, diagonal_blocks
 from torchura._core.checks import Array, array, number, require, whole
 from torchura._core.errors import TorchuraError, warn
 from torchura.system.channels.channel import Channel, GainProfiles, Latents, Senders, measured_gains
@@ -249,6 +249,23 @@ class Fading(Channel):
             fading = fading.clone()
             fading[:, 0] = (fading[:, 0] + math.sqrt(self.rician_k) * sight) / math.sqrt(1 + self.rician_k)
         return Senders(fading * gains.sqrt().repeat_interleave(scenario.antennas, dim=1)[:, None], codeword, position)
+
+    def _gaussian_part(self) -> "Fading | None":
+        return None if self._is_subclass() else self
+
+    def _amplitudes(self, latents: Latents) -> tuple[Tensor, Tensor | None]:
+        """The a [J, B, P] and m [J, P, F] or None for which the paths are a·(white + m), before any correlation."""
+        white, gains, shadowing, sight, *_ = latents
+        gains = gains if shadowing is None else gains * self._shadowing(shadowing)
+        first = (torch.arange(white.shape[1]) == 0).double()
+        amplitudes = (gains[..., None] / (1 + self.rician_k * first)).sqrt()
+        return amplitudes, None if sight is None else math.sqrt(self.rician_k) * first[:, None] * sight[:, None]
+
+    def _antenna_blocks(self, scenario: Network) -> Tensor | None:
+        """[U or 1, B, M, M], the correlation of the scattered part within each radio unit, if there is any."""
+        if not self._correlates():
+            return None
+        return diagonal_blocks(_scattering(self, scenario), scenario.antennas).flatten(1, 2)
 
     def _stated_law(self, scenario: Network) -> Tensor | None:
         """[U, most], if `count_law` or `max_users` was given."""

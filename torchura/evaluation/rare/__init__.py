@@ -1,0 +1,1 @@
+"""Importance sampling: slots in which errors are common, and the weights that undo that exactly."""
