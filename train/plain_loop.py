@@ -7,7 +7,6 @@ import argparse
 from pathlib import Path
 
 import torch
-from torch.utils.data import DataLoader
 
 import torchura as ura
 from torchura.training import channel_loss, detection_loss
@@ -28,7 +27,9 @@ def main() -> None:
 
     # One pass over the train split: no slot comes twice, and none is a test slot.
     slots = ura.SlotDataset(scenario, codebook, size=arguments.steps * BATCH_SIZE, seed=0, split="train")
-    for step, (y, x, active) in enumerate(DataLoader(slots, BATCH_SIZE)):
+    for step in range(arguments.steps):
+        # With trainable=True in the codebook, `transmit` also lets the gradient reach the sender's pilots.
+        y, x, active = slots.transmit(range(step * BATCH_SIZE, (step + 1) * BATCH_SIZE))
         estimate = detector(y)
         loss = channel_loss(estimate, x) + detection_loss(estimate, active)
         optimizer.zero_grad()

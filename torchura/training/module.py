@@ -11,14 +11,14 @@ from lightning.pytorch import LightningModule
 from lightning.pytorch.loggers import TensorBoardLogger
 from torch import Tensor
 
-from torchura._core.errors import TorchuraError, first_line, warn
+from torchura._core.errors import TorchuraError, first_line
 from torchura._core.random import generator
 from torchura.detectors.detector import Detector, at_stated_depth
 from torchura.detectors.estimate import Estimate
 from torchura.detectors.transfer.weights import sharing_weights
 from torchura.evaluation.intervals import Ratio
 from torchura.evaluation.tally import Tally, count_batch
-from torchura.system.simulation.slots import Slot, is_trained
+from torchura.system.simulation.slots import Slot
 from torchura.training import dashboard
 from torchura.training.data.batches import Batch, Drawn, received
 from torchura.training.data.datamodule import SlotDataModule
@@ -85,10 +85,10 @@ class DetectorModule(LightningModule):
         self._schedule = Schedule(self.options, self.options.steps)
         self._tallies: dict[str, Tally] = {}
         self._loss = torch.zeros(())
-        self._validated = self._without_labels = self._warned_of_pilots = False
+        self._validated = self._without_labels = False
 
     def forward(self, y: Tensor) -> Estimate:
-        """Decode y [..., L, F]."""
+        """Decode `y` [..., L, F]."""
         return self.detector(y)
 
     def setup(self, stage: str) -> None:
@@ -110,7 +110,6 @@ class DetectorModule(LightningModule):
             elif self.global_step % self._schedule.steps < self._schedule.decoupled_steps:
                 loss = self._mean_loss(list(denoised_along_state_evolution(detector, slot)))
             else:
-                self._check_pilots(detector, slot)
                 depth = self._schedule.depth(self.global_step, detector.depth)
                 loss = self._objective(detector.decode(slot.y, depth=depth, history=self.options.every_layer), slot)
         if not loss.requires_grad and self.options.schedule != "layerwise":  # whose first layers may have none
@@ -129,10 +128,12 @@ class DetectorModule(LightningModule):
         except RuntimeError as error:
             if not self.detector.denoisers or not any(words in str(error) for words in _SECOND_DERIVATIVE):
                 raise
+            names = " or ".join(sorted({type(each).__name__ for each in self.detector.denoisers}))
+            decoupled = "; or train the denoiser alone, with schedule='decoupled' and end_to_end_share=0"
             raise TorchuraError(
-                f"{type(self.detector.denoisers[0]).__name__} cannot be differentiated twice ({first_line(error)}), "
-                "which training through an Onsager term from autograd needs. Return its Jacobian in Denoised, or "
-                "use schedule='decoupled' with end_to_end_share=0, or replace that operation"
+                f"{names} cannot be differentiated twice ({first_line(error)}), which training through its Jacobian "
+                "needs. Replace that operation, or return the Jacobian in Denoised"
+                + ("" if self._without_labels else decoupled)
             ) from None
 
     def on_before_optimizer_step(self, optimizer: Any) -> None:
@@ -211,14 +212,6 @@ class DetectorModule(LightningModule):
             yield detector
         finally:
             detector.assume(assumed)
-
-    def _check_pilots(self, detector: Detector, slot: Slot) -> None:
-        if is_trained(detector.codebook) and not slot.y.requires_grad and not self._warned_of_pilots:
-            self._warned_of_pilots = True
-            warn(
-                "these slots have already been sent, so the gradient reaches only the receiver's copy of the "
-                "trainable codebook; to learn pilots, train on simulated slots, and otherwise freeze the codebook"
-            )
 
     def _measured(self, detector: Detector, slot: Slot) -> Tally:
         truth = slot.x if has_channels(slot) else None

@@ -2,16 +2,15 @@
 
 import operator
 from collections.abc import Iterable
-from itertools import chain
 from typing import Literal, NamedTuple
 
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 from torch.utils.data import Dataset, get_worker_info
 
 from torchura._core.checks import choice, whole
-from torchura._core.errors import TorchuraError, warn
+from torchura._core.errors import TorchuraError
 from torchura._core.memory import require_memory
 from torchura._core.random import generator
 from torchura._core.tensors import signal_dtype
@@ -39,10 +38,7 @@ class Transmission(NamedTuple):
 class SlotDataset(Dataset[Slot]):
     """Random slots, each a pure function of (seed, split, index), at the codebook's precision and device.
 
-    A trainable codebook sends each slot with its entries as they are now, and y carries their gradient. So any loop
-    over the slots trains the pilots at both ends of the link. For plain data, draw under `torch.no_grad()`.
-
-    In a worker of a `DataLoader` the slots are on the CPU, wherever the codebook is, and no gradient can leave it.
+    In a worker of a `DataLoader` they are on the CPU, wherever the codebook is.
 
     Args:
         scenario: The network, whose `channel` the users follow.
@@ -53,10 +49,9 @@ class SlotDataset(Dataset[Slot]):
 
     Example:
         >>> scenario = ura.scenarios.wyner(length=16, codewords=8)
-        >>> pilots = ura.GaussianCodebook(scenario, trainable=True)
-        >>> y, x, active = ura.SlotDataset(scenario, pilots, split="train").batch(range(3))
-        >>> y.shape, y.requires_grad
-        (torch.Size([3, 16, 4]), True)
+        >>> y, x, active = ura.SlotDataset(scenario, ura.GaussianCodebook(scenario), size=10)[0]
+        >>> y.shape
+        torch.Size([16, 4])
     """
 
     def __init__(
@@ -76,17 +71,24 @@ class SlotDataset(Dataset[Slot]):
     def __getitem__(self, index: int) -> Slot:
         return Slot(*(part[0] for part in self.batch([index])))
 
+    @torch.no_grad()
     def batch(self, indices: Iterable[int]) -> Slot:
         """The slots at `indices`, stacked along a first axis. For short codes it is faster than one at a time."""
-        sends_gradient = torch.is_grad_enabled() and is_trained(self.codebook)
-        if sends_gradient and get_worker_info() is not None:
-            sends_gradient = False
-            warn(
-                "a DataLoader's workers send slots with an old copy of the trainable codebook, and its gradient "
-                "through them is lost; use num_workers=0"
-            )
-        with torch.set_grad_enabled(sends_gradient):
-            return receive(self.scenario, self._readable_codebook(), self.draw(indices))
+        return self.transmit(indices)
+
+    def transmit(self, indices: Iterable[int]) -> Slot:
+        """The slots at `indices` as one batch, whose y carries the gradient of a trainable codebook.
+
+        Use it to learn pilots, which act at both ends of the link. The slots of `batch` and of a `DataLoader` are
+        plain data, so through them a gradient would reach only the receiver's end.
+
+        Example:
+            >>> scenario = ura.scenarios.wyner(length=16, codewords=8)
+            >>> pilots = ura.GaussianCodebook(scenario, trainable=True)
+            >>> ura.SlotDataset(scenario, pilots, split="train").transmit(range(3)).y.requires_grad
+            True
+        """
+        return receive(self.scenario, self._readable_codebook(), self.draw(indices))
 
     def draw(self, indices: Iterable[int]) -> Draw:
         """What is random in the slots at `indices`, on the CPU: the noise, the active rows, channels and users."""
@@ -97,7 +99,7 @@ class SlotDataset(Dataset[Slot]):
 
     @torch.no_grad()
     def transmission(self, index: int) -> Transmission:
-        """Slot `index` as (noise [L, F], x [N, F], active [N]) on the CPU, before it meets a codebook."""
+        """Slot `index` as (noise [L, F], x [N, F], active [N]) on the CPU; see also `transmit`."""
         draw = self.draw([index])
         if self.scenario.delays is None:
             x, active = draw.dense(self.codebook.size, torch.device("cpu"))
@@ -115,11 +117,6 @@ class SlotDataset(Dataset[Slot]):
 
     def _readable_codebook(self) -> Codebook:
         return self.codebook if get_worker_info() is None else in_worker(self.codebook)
-
-
-def is_trained(module: nn.Module) -> bool:
-    """Whether a gradient would reach any of its tensors."""
-    return any(each.requires_grad for each in chain(module.parameters(), module.buffers()))
 
 
 def draw_channels(scenario: Scenario, location: Tensor, rng: np.random.Generator) -> Tensor:

@@ -13,9 +13,9 @@ from torchura.denoisers.contract import checked, noise_for
 from torchura.detectors.detector import Detector
 from torchura.detectors.estimate import Estimate
 from torchura.system.codebooks.tapped import tapped
-from torchura.system.simulation.slots import Slot, is_trained
+from torchura.system.simulation.slots import Slot
 from torchura.training.objectives.losses import has_channels
-from torchura.training.optimization.optimizers import trained_beside_denoisers
+from torchura.training.optimization.optimizers import is_trained, trained_beside_denoisers
 from torchura.training.options import TrainingOptions
 
 _LEAST_USERS = 32  # at one noise level: the logarithm of an error over fewer users is too noisy a loss

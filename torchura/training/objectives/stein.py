@@ -17,14 +17,14 @@ from torch import Tensor
 
 from torchura._core.errors import TorchuraError
 from torchura._core.tensors import power
-from torchura.denoisers.calling import apply, with_jacobian
-from torchura.denoisers.contract import noise_for, traits_of
+from torchura.denoisers.calling import denoise
+from torchura.denoisers.contract import traits_of
+from torchura.denoisers.noise import Noise
 from torchura.detectors.detector import Detector
 from torchura.detectors.estimate import Estimate
 from torchura.detectors.iterative.base import IterativeDetector
 from torchura.detectors.vamp import VAMP
-from torchura.system.simulation.slots import is_trained
-from torchura.training.optimization.optimizers import trained_beside_denoisers
+from torchura.training.optimization.optimizers import is_trained, trained_beside_denoisers
 
 _LAYERS_OF_A_SLOT = 2  # at which the gradient is taken; it then costs about as much as decoding the slot
 
@@ -103,15 +103,13 @@ def _risk(detector: Detector, layer: int, estimate: Estimate, y: Tensor, slots: 
         raise _gives_no_noise(detector)
     denoiser, codebook, taps = detector.denoisers[layer], detector.codebook, detector.scenario.taps
     r, c = estimate.r[slots], estimate.effective_noise[slots].tile(taps)
-    if codebook.energy.ndim and traits_of(denoiser).some_rows:
-        c = c[:, None] * (codebook.energy.mean() / codebook.energy).to(c.dtype)
-        mean, _, slope = apply(denoiser, r, c, "row")
-        assert slope is not None
-        noise, passed = c.sum(1), (c * slope.real).sum(1)
+    if codebook.energy.ndim:  # a stronger codeword has less noise, though not every denoiser can be told so
+        of_rows = c[:, None] * (codebook.energy.mean() / codebook.energy).to(c.dtype)
+        told = of_rows if traits_of(denoiser).some_rows else c[:, None].expand_as(of_rows)
+        mean, _, slope = denoise(denoiser, r, Noise(told, "row"))
+        noise, passed = of_rows.sum(1), (of_rows * slope.real).sum(1)
     else:
-        mean, _, slope = with_jacobian(denoiser, r, noise_for(denoiser, None, c))
-        assert slope is not None
-        slope = slope if slope.ndim == 2 else slope.diagonal(dim1=1, dim2=2)
+        mean, _, slope = denoise(denoiser, r, Noise(c, "antenna"))
         noise, passed = c * r.shape[1], c * slope.real
     excess = _noise_excess(detector)
     alive = y[slots].ne(0).any(1).tile(taps)

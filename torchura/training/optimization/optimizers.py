@@ -45,6 +45,10 @@ def make_scheduler(detector: Detector, optimizer: Optimizer, schedule: Schedule)
     return LambdaLR(optimizer, [rate(group["params"]) for group in optimizer.param_groups])
 
 
+def is_trained(module: nn.Module) -> bool:
+    return any(each.requires_grad for each in module.parameters())
+
+
 def trained_beside_denoisers(detector: Detector) -> list[str]:
     """The names of the trained weights that are neither a denoiser's nor the codebook's: scalars, filters and so on."""
     known = _of_denoisers(detector) | {id(each) for each in detector.codebook.parameters()}
