@@ -49,7 +49,7 @@ class _ErrorRate(_Ratio):
         self.register_buffer("threshold", row_thresholds(scenario, threshold), persistent=False)
 
     def update(self, estimate: Estimate | Tensor, active: Tensor) -> None:
-        """Count an `Estimate`, or its LLRs [..., N], against the true `active` [..., N]."""
+        """Count the `estimate`, or its LLRs [..., N], against the true `active` [..., N]."""
         llr = estimate.llr if isinstance(estimate, Estimate) else estimate
         _require_alike(llr, active)
         if llr.shape[-1] != len(self.threshold) or llr.isnan().any():
@@ -61,22 +61,55 @@ class _ErrorRate(_Ratio):
 
 
 class MissedDetectionRate(_ErrorRate):
-    """The share of active codewords with llr ≤ threshold (one value or [U]; MAP by default)."""
+    """The share of active codewords with llr ≤ threshold.
+
+    Args:
+        scenario: Gives the locations of the codewords, and the MAP threshold.
+        threshold: One value or [U]; MAP by default.
+        options: Those of `torchmetrics.Metric`.
+
+    Example:
+        >>> from torchura.training import MissedDetectionRate
+        >>> rate = MissedDetectionRate(ura.scenarios.wyner(codewords=2), threshold=0)
+        >>> rate(torch.tensor([3.0, -1.0, -2.0, -4.0]), torch.tensor([1, 1, 0, 0])).item()
+        0.5
+    """
 
     _of_active = True
 
 
 class FalseAlarmRate(_ErrorRate):
-    """The share of idle codewords with llr > threshold (one value or [U]; MAP by default)."""
+    """The share of idle codewords with llr > threshold.
+
+    Args:
+        scenario: Gives the locations of the codewords, and the MAP threshold.
+        threshold: One value or [U]; MAP by default.
+        options: Those of `torchmetrics.Metric`.
+
+    Example:
+        >>> from torchura.training import FalseAlarmRate
+        >>> rate = FalseAlarmRate(ura.scenarios.wyner(codewords=2), threshold=0)
+        >>> rate(torch.tensor([3.0, -1.0, -2.0, -4.0]), torch.tensor([1, 1, 0, 0])).item()
+        0.0
+    """
 
     _of_active = False
 
 
 class NMSE(_Ratio):
-    """Σ‖X̂ − X‖² / Σ‖X‖² over all slots [..., N, F], as a linear ratio."""
+    """Σ‖X̂ − X‖² / Σ‖X‖² over all slots [..., N, F], as a linear ratio.
+
+    Args:
+        options: Those of `torchmetrics.Metric`.
+
+    Example:
+        >>> from torchura.training import NMSE
+        >>> NMSE()(torch.full((3, 2), 0.5), torch.ones(3, 2)).item()
+        0.25
+    """
 
     def update(self, estimate: Estimate | Tensor, x: Tensor) -> None:
-        """Count an `Estimate`, or its channels [..., N, F], against the true `x` [..., N, F]."""
+        """Count the `estimate`, or its channels [..., N, F], against the true `x` [..., N, F]."""
         guess = estimate.x if isinstance(estimate, Estimate) else estimate
         _require_alike(guess, x)
         self._add(row_energy(guess - x), row_energy(x))

@@ -33,8 +33,12 @@ class TrainingOptions:
         every_layer: Average the loss over all layers, and not only the last.
         schedule: "end_to_end" trains through the whole detector. "layerwise" does too, but adds one layer at a time
             over the first half of the steps. "decoupled" trains only the denoiser, on r = x + noise.
+            Recordings without labels have a method of their own, which ignores the schedule and the loss's weights.
         end_to_end_share: The share of the steps, at the end of a decoupled run, that train the whole detector.
-        vary: Keys of the scenario to draw anew for each step, each with its range: {"snr_db": (-15, -5)}.
+            The denoiser then has a tenth of the learning rate.
+        vary: Keys of the scenario to draw anew for each step, each with its range: {"snr_db": (-15, -5)}. The
+            draws are uniform, those of `noise_var` in decibels. The detector is told each step's noise level and
+            nothing else. Validation takes the first scenario, with nothing varied.
         fit_samples: Start each `GaussianMixture` from a fit to so many true channels of each location.
         gradient_clip: The largest norm of the gradient.
         validate_every: The steps between validations, and between checkpoints.
@@ -44,6 +48,11 @@ class TrainingOptions:
         processes: On each machine; one for each GPU with "cuda".
         machines: How many machines take part.
         workers: Loader processes that draw slots; 0 draws them in the training process.
+
+    Example:
+        >>> from torchura.training import TrainingOptions
+        >>> TrainingOptions(steps=600, schedule="decoupled", vary={"snr_db": [-15, -5]}).vary
+        {'snr_db': (-15.0, -5.0)}
     """
 
     steps: int = 500

@@ -22,6 +22,16 @@ def channel_loss(estimate: Estimate, x: Tensor) -> Tensor:
     """log(‖X̂ − X‖² / ‖X‖²) over a batch x [..., N, F]: the NMSE in nepers.
 
     The logarithm gives every decibel the same gradient, whatever the SNR and the unit of the gains.
+
+    Args:
+        estimate: A detector's answer.
+        x: The true channels.
+
+    Example:
+        >>> from torchura.training import channel_loss
+        >>> x = torch.ones(3, 2)
+        >>> channel_loss(ura.Estimate(0.9 * x, llr=torch.zeros(3)), x).exp()
+        tensor(0.0100)
     """
     _require_same_slot_shape("x", estimate.x, x, axes=2)
     energy = to_parts(x).square().sum()
@@ -32,7 +42,16 @@ def channel_loss(estimate: Estimate, x: Tensor) -> Tensor:
 def detection_loss(estimate: Estimate, active: Tensor) -> Tensor:
     """The cross-entropy of the LLRs against `active` [..., N], in bits, with both kinds of row weighing equally.
 
-    A true LLR minimises it, and a detector that knows nothing has 1. Labels are bools, or 0 and 1 of any dtype.
+    A true LLR minimises it, and a detector that knows nothing has 1.
+
+    Args:
+        estimate: A detector's answer.
+        active: Which codewords were sent: bools, or 0 and 1 of any dtype.
+
+    Example:
+        >>> from torchura.training import detection_loss
+        >>> detection_loss(ura.Estimate(torch.zeros(3, 2), llr=torch.zeros(3)), torch.tensor([1, 0, 0]))
+        tensor(1.)
     """
     _require_same_slot_shape("active", estimate.llr, active, axes=1)
     active = as_labels(active)

@@ -1,12 +1,13 @@
 """Starting a mixture from a fit to true channels."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
 from torchura._core.errors import TorchuraError
 from torchura._core.memory import require_memory
 from torchura._core.random import generator
-from torchura.denoisers.mixture import GaussianMixture
 from torchura.detectors.detector import Detector
 from torchura.evaluation.recorded import RecordedSlots
 from torchura.system.simulation.slots import draw_channels
@@ -16,7 +17,7 @@ from torchura.training.data.datamodule import SlotDataModule
 def fit_mixtures(detector: Detector, slots: SlotDataModule) -> None:
     """Fit each `GaussianMixture` to `fit_samples` channels of each location, if that option is set."""
     samples, scenario = slots.options.fit_samples, slots.networks.scenarios[0]
-    mixtures = [module for module in detector.modules() if isinstance(module, GaussianMixture)]
+    mixtures: list[Any] = [module for module in detector.modules() if getattr(module, "_fits_channels", False)]
     if not mixtures or samples is None:
         return
     width = 2 * scenario.columns + 3 * max(mixture.components for mixture in mixtures)
