@@ -1,12 +1,15 @@
-"""The figures of docs/training.md: what training gains, on the network it saw and on others, and what it costs.
+"""The figures of docs/training.md and docs/learned-pilots.md: what training gains, and what it costs.
 
-python -m tests.studies_long.learning [PART ...]     # parts: configs, transfer, ranges, ep, speed; all by default
+python -m tests.studies_long.learning [PART ...]
+
+The parts are configs, transfer, ranges, ep, speed, pilots, unlabelled and faults; all by default.
 
 Models are kept under runs/learning, so each is trained once. Times are CPU seconds; use one thread to compare them.
 """
 
 import argparse
 import math
+import tempfile
 import time
 from pathlib import Path
 
@@ -17,6 +20,7 @@ from tests.helpers import ROOT
 from torchura._core.random import generator
 from torchura.system.channels.moments import mean_gains
 from torchura.training import TrainingOptions, train
+from torchura.training.objectives.stein import estimated_error
 
 OUT = Path("runs/learning")
 SLOTS = 256
@@ -121,6 +125,86 @@ def ep():
     print(f"genie, true gains: {genie_nmse_db(amp.scenario, amp.codebook, SLOTS):.2f} dB")
 
 
+def pilots():
+    learned = trained("learned_pilots")
+    scenario = learned.scenario
+    codebooks = {
+        "Gaussian, as drawn": ura.GaussianCodebook(scenario),
+        "Gaussian at unit energy: the start": ura.GaussianCodebook(scenario, trainable=True).frozen(),
+        "QPSK": ura.QPSKCodebook(scenario),
+        "Zadoff-Chu": ura.ZadoffChuCodebook(scenario),
+        "learned": learned.codebook.frozen(),
+    }
+    for name, codebook in codebooks.items():
+        detector, test = ura.AMP(scenario, codebook, learned.iterations), ura.SlotDataset(scenario, codebook, 16384)
+        metrics = ura.evaluate(detector, test, decision="map", theory=False, fixed_depth=True).metrics
+        errors, nmse_db = metrics["equal_error"], 10 * math.log10(metrics["nmse"].empirical)
+        print(f"{name:40} {nmse_db:7.2f} dB {errors.empirical:.3%} ({errors.low:.3%} to {errors.high:.3%})", flush=True)
+
+
+def one_gain(scenario):
+    """What is left to assume of a network whose gains are unknown."""
+    return scenario.replace(gains=torch.full_like(scenario.gains, scenario.gains.mean()), channel=ura.Fading())
+
+
+def from_recording(name, detector, truth, options, spoil=lambda y, x: (y, x), *, labels=False):
+    """Train on SLOTS recorded slots, and print the true and the estimated error on as many others."""
+    recording, test = (
+        ura.SlotDataset(truth, detector.codebook, SLOTS, split=split).batch(range(SLOTS)) for split in ("train", "test")
+    )
+    recording, test = ((*spoil(y, x), active) for y, x, active in (recording, test))
+
+    def measured():
+        own = {"estimated_nmse": lambda estimate, slot: estimated_error(detector, slot.y, estimate)}
+        metrics = ura.evaluate(detector, test, decision="map", theory=False, metrics=own).metrics
+        true, estimated = (10 * math.log10(max(metrics[key].empirical, 1e-9)) for key in ("nmse", "estimated_nmse"))
+        return f"{true:6.2f} dB (estimated {estimated:6.2f}) {metrics['equal_error'].empirical:6.2%}"
+
+    before, start = measured(), time.process_time()
+    with tempfile.TemporaryDirectory() as folder:
+        train(detector, folder, options, data=recording if labels else recording[0])
+    seconds = time.process_time() - start
+    print(f"{name:38} {before}  to  {measured()}  in {seconds:.0f} s", flush=True)
+
+
+def unlabelled():
+    truth = ura.scenarios.spread()
+    codebook, flat = ura.GaussianCodebook(truth), one_gain(truth)
+    for name, assumed, kind, changes in (
+        ("mean gains, Y alone", truth, ura.SharedDenoiser, {}),
+        ("mean gains, true channels", truth, ura.SharedDenoiser, {"schedule": "decoupled", "batch_size": 8}),
+        ("one gain, Y alone", flat, ura.NeuralDenoiser, {"learning_rate": 0.02}),
+    ):
+        options = TrainingOptions(**{"steps": 400, "batch_size": 4, "learning_rate": 0.04} | changes)
+        from_recording(name, ura.AMP(assumed, codebook, 8, kind(assumed)), truth, options, labels="schedule" in changes)
+
+
+def faults():
+    """A learnable Bayes denoiser on a Rayleigh network, from one gain for all links, beside the true gains."""
+    gains = 10 ** (-2 * torch.rand(6, 5, generator=torch.Generator().manual_seed(0)))
+    network = ura.Scenario(gains, activity=0.08, codewords=32, length=64, antennas=2, noise_var=0.005)
+    tapped = network.replace(length=128, delays=ura.Delays(paths=[0, 2], powers=[1, 0.5]))
+    alive = torch.arange(network.total_antennas) != 3
+    options = TrainingOptions(steps=150, batch_size=8, learning_rate=0.1, validate_every=150)
+    for name, kind, truth, spoil in (
+        ("AMP", ura.AMP, network, lambda y, x: (y, x)),
+        ("VAMP", ura.VAMP, network, lambda y, x: (y, x)),
+        ("EP", ura.EP, network, lambda y, x: (y, x)),
+        ("AMP, a dead port", ura.AMP, network, lambda y, x: (y * alive, x * alive)),
+        ("VAMP, a dead port", ura.VAMP, network, lambda y, x: (y * alive, x * alive)),
+        ("AMP, 20 dB too strong", ura.AMP, network, lambda y, x: (10 * y, 10 * x)),
+        ("AMP, 60 dB too weak", ura.AMP, network, lambda y, x: (y / 1000, x / 1000)),
+        ("AMP, two taps", ura.AMP, tapped, lambda y, x: (y, x)),
+    ):
+        codebook, flat = ura.GaussianCodebook(truth), one_gain(truth)
+        detector = kind(flat, codebook, 8, ura.BernoulliGaussian(flat, learnable=True))
+        from_recording(name, detector, truth, options, spoil)
+        misfit_db = 10 * (detector.denoiser.gains / gains).log10()
+        print(f"{'':38} gains off by {misfit_db.square().mean().sqrt():.1f} dB rms")
+    for truth in (network, tapped):
+        show(f"AMP with the true gains, {truth.taps} taps", ura.AMP(truth, ura.GaussianCodebook(truth), 8))
+
+
 @torch.no_grad()
 def speed():
     shared = trained(SHARED)
@@ -135,7 +219,7 @@ def speed():
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (configs, transfer, ranges, ep, speed)}
+    parts = {part.__name__: part for part in (configs, transfer, ranges, ep, speed, pilots, unlabelled, faults)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=list(parts))
     for name in parser.parse_args().parts:

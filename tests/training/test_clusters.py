@@ -21,6 +21,7 @@ from torchura.training import DetectorModule, SlotDataModule, TrainingOptions, t
 LOOPBACK = {"MASTER_ADDR": "127.0.0.1", "GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
 JOB = {"SLURM_JOB_ID": "7", "SLURM_NTASKS": "4", "SLURM_PROCID": "0", "SLURM_LOCALID": "0", "ENVIRONMENT": "BATCH"}
 STEP = {"SLURM_STEP_NUM_TASKS": "4", "SLURM_STEP_NUM_NODES": "2", "SLURM_PROCID": "3", "SLURM_LOCALID": "1"}
+SHELL = {"SLURM_PTY_PORT": "40000", "SLURM_PROCID": "0", "SLURM_LOCALID": "0"}
 TORCHRUN = {"RANK": "2", "LOCAL_RANK": "0", "WORLD_SIZE": "4", "LOCAL_WORLD_SIZE": "2"}
 needs_gpu = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA GPU")
 
@@ -37,8 +38,10 @@ def environment(monkeypatch):
         (JOB | STEP | {"SLURM_STEP_NUM_TASKS": "1"}, None),
         (JOB | STEP, Launch("srun", rank=3, local_rank=1, processes=4, machines=2)),
         (JOB | STEP | TORCHRUN, Launch("torchrun", rank=2, local_rank=0, processes=4, machines=2)),
+        (JOB | STEP | SHELL, None),
+        (JOB | STEP | SHELL | {"SLURM_TASK_PID": str(os.getpid())}, Launch("srun", 0, 0, processes=4, machines=2)),
     ],
-    ids=["sbatch", "one task", "srun", "torchrun within srun"],
+    ids=["sbatch", "one task", "srun", "torchrun within srun", "shell of srun --pty", "srun from that shell"],
 )
 def test_launchers_are_told_apart(environment, variables, expected):
     environment(variables)
@@ -82,6 +85,18 @@ def test_slurms_notice_saves_into_the_runs_folder_and_requeues(tmp_path, environ
     assert asked == [["scontrol", "requeue", "7"]]
     assert {path.name for path in tmp_path.iterdir()} == {"hpc_ckpt_1.ckpt", "run"}
     assert torch.load(tmp_path / "run" / "checkpoint.ckpt", weights_only=True)["global_step"] == 1
+
+
+def test_slurms_notice_during_the_report_requeues_only_this_task_of_an_array(tmp_path, environment, monkeypatch):
+    asked, evaluation = [], {"slots": 2, "decision": "map", "theory": False}
+    config = {"model": shared(), "training": ONE_STEP, "evaluation": evaluation}
+    environment(JOB | {"SLURM_ARRAY_JOB_ID": "7", "SLURM_ARRAY_TASK_ID": "3"})
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(subprocess, "run", lambda command, **_: asked.append(command))
+        patch.setattr(ura.Experiment, "evaluate", lambda *_, **__: signal.raise_signal(signal.SIGUSR1))
+        ura.Experiment(config).train(tmp_path)
+    assert asked == [["scontrol", "requeue", "7_3"]] and signal.getsignal(signal.SIGUSR1) == signal.SIG_DFL
+    assert ura.Experiment(config).train(tmp_path, formats=()).counts["slots"] == 2
 
 
 def test_a_folder_in_use_is_refused_to_another_thread(tmp_path):

@@ -26,6 +26,7 @@ CASES = {
         {"schedule": "decoupled", "end_to_end_share": 0.3, "vary": {"snr_db": (-5, 0), "activity": (0.05, 0.1)}},
         {"scenario": [SCENARIO, ura.scenarios.wyner(length=32, codewords=16)]},
     ),
+    "no labels": (shared, {}, {"data": batch(SCENARIO, ura.GaussianCodebook(SCENARIO), 6).y}),
     "own parts": (
         shared,
         {},
