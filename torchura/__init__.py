@@ -46,6 +46,7 @@ if TYPE_CHECKING:
     )
     from torchura.evaluation import Interrupted, Metric, Report, calibrate, evaluate
     from torchura.io import load, read_array, save
+    from torchura.messages import Frame, FrameDataset, MessageDecoder, MessageList, TreeCode, frame_scenario
     from torchura.studies import Experiment, sweep
     from torchura.system import (
         Channel,
@@ -90,6 +91,8 @@ __all__ = [
     "Experiment",
     "Fading",
     "FourierCodebook",
+    "Frame",
+    "FrameDataset",
     "GaussianCodebook",
     "GaussianMixture",
     "Interrupted",
@@ -97,6 +100,8 @@ __all__ = [
     "LinearMMSE",
     "MatchedDenoiser",
     "Message",
+    "MessageDecoder",
+    "MessageList",
     "Metric",
     "NeuralDenoiser",
     "PRACHCodebook",
@@ -114,12 +119,14 @@ __all__ = [
     "TorchuraError",
     "TorchuraWarning",
     "Traits",
+    "TreeCode",
     "Users",
     "ZadoffChuCodebook",
     "__version__",
     "calibrate",
     "estimate_statistics",
     "evaluate",
+    "frame_scenario",
     "frequency_response",
     "linear_mmse",
     "load",

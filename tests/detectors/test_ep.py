@@ -133,9 +133,10 @@ def test_the_gradient_of_every_parameter_equals_finite_differences(kind):
     options = {"learn_filter": True} if kind is ura.AMP else {}
     codebook = ura.GaussianCodebook(scenario, trainable=True)
     detector = perturbed(kind(scenario, codebook, 3, denoiser, learn_scalars=True, **options).double(), 0.02)
-    y, x, _ = batch(scenario, codebook, 2)
+    slots = ura.SlotDataset(scenario, codebook)
 
     def loss():
+        y, x, _ = slots.transmit(range(2))
         estimate = detector(y)
         return (estimate.x - x).abs().square().sum() + estimate.llr.sum() / 100
 

@@ -12,6 +12,7 @@ from torchura.detectors.iterative.products import Products
 pytestmark = pytest.mark.parametrize("kind", [ura.AMP, ura.VAMP, ura.SeparatedAMP])
 
 
+@pytest.mark.filterwarnings("ignore:1 of . slots did not fit")
 @pytest.mark.parametrize("tolerance", [None, 0.01])
 def test_a_slot_does_not_depend_on_its_batch(kind, tolerance):
     detector = kind(small(), ura.GaussianCodebook(small()).double(), 12, tolerance=tolerance)

@@ -24,7 +24,7 @@ def assert_same_answers(one, other):
 def test_a_shared_model_moves_whole(kind, tied):
     detector = learned(ura.SharedDenoiser(OLD, 5), kind, tied=tied, damping=0.2)
     moved = ura.transfer(detector, OTHER)
-    codebook, denoiser = ura.GaussianCodebook(OTHER, seed=5), ura.SharedDenoiser(OTHER, 5)
+    codebook, denoiser = ura.GaussianCodebook(OTHER, seed=5), ura.SharedDenoiser(OTHER, 5, trained_antennas=2)
     by_hand = perturbed(kind(OTHER, codebook, 3, denoiser, learn_scalars=True, tied=tied, damping=0.2), 0.03)
     assert_same_answers(moved, by_hand)
     assert not {each.data_ptr() for each in moved.parameters()} & {each.data_ptr() for each in detector.parameters()}

@@ -4,6 +4,8 @@ A slot fails if its answer holds NaN, or if it is not flagged and its squared er
 plus ten times the genie's error. The genie's error is that of `linear_mmse` on the true active set: in this slot, or
 on average over the scenario's slots if that is more. Without the average, a slot in which nobody sent would fail
 any detector that is not certain of it.
+
+All slots follow their scenario, so the study also fails if 1% of them are flagged as mismatched.
 """
 
 import argparse
@@ -89,13 +91,14 @@ def counts_for(seed, operations=OPERATIONS):
     results = {}
     for kind in DETECTORS:
         with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", ".*diverged")
+            warnings.filterwarnings("ignore", ".*(diverged|did not fit)")
             estimate = kind(scenario, codebook)(y)
         error, flagged = energy(estimate.x - x), estimate.diverged
         masks = {
             "slots": torch.ones(size),
             "decoded again": estimate.rescued,
             "flagged": flagged,
+            "mismatched": estimate.mismatched,
             "NaN": error.isnan() | estimate.llr.isnan().any(-1),
             "failed, unflagged": (error > bound) & ~flagged,
             "failed, flagged": (error > bound) & flagged,
@@ -119,7 +122,11 @@ def main():
                 print(f"scenario {seed}, {name}: {failures} of {counts['slots']}; {kind}, {scenario}", flush=True)
     for name, counts in totals.items():
         print(f"{name}: {dict(counts)}")
-    raise SystemExit(any(counts["NaN"] or counts["failed, unflagged"] for counts in totals.values()))
+    failed = (
+        each["NaN"] or each["failed, unflagged"] or each["mismatched"] >= each["slots"] / 100
+        for each in totals.values()
+    )
+    raise SystemExit(any(failed))
 
 
 if __name__ == "__main__":

@@ -206,6 +206,10 @@ class BernoulliGaussian(LocationDenoiser):
         mean, llr, slope = _denoised(r, c, g, log_odds[..., None])
         return Denoised(mean.flatten(-2), llr.sum(-1), slope.flatten(-2))
 
+    def _untrained_blocks(self) -> Tensor | None:
+        size = self.scenario.total_antennas if self._couples_units else self.scenario.antennas
+        return self._prior_blocks(size) if self.full_covariance else None
+
     def _by_radio_unit(self) -> ByRadioUnit | None:
         """The denoiser of radio units that do not cooperate, or None if it cannot be split."""
         return ByRadioUnit(self) if self.traits.some_rows and not self.full_covariance else None

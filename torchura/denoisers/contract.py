@@ -76,7 +76,12 @@ class Denoiser(Part):
     A subclass that replaces `forward` does not inherit its parent's `traits`, since they described the old one.
     """
 
-    _rests_on: ClassVar = {"traits": ("forward",), "is_bayes": ("forward", "denoise_groups")}
+    _rests_on: ClassVar = {
+        "traits": ("forward",),
+        "_untrained_blocks": ("channel_blocks",),
+        "is_bayes": ("forward", "denoise_groups", "denoise_correlated"),
+    }
+    _fits_any_network = False
 
     @property
     def traits(self) -> Traits:
@@ -100,6 +105,14 @@ class Denoiser(Part):
 
     def untrained(self, scenario: Scenario) -> nn.Module | None:
         """The classical denoiser to compare it with on this scenario. None stands for a detector's default."""
+        return None
+
+    def _untrained_blocks(self) -> Tensor | None:
+        """`channel_blocks` without what training changes, so that it is the same before and after saving."""
+        return self.channel_blocks()
+
+    def _by_radio_unit(self) -> "Denoiser | None":
+        """The same with a posterior for each radio unit, if it can be split so."""
         return None
 
 

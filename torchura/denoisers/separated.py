@@ -43,14 +43,3 @@ class ByRadioUnit(Denoiser):
                 jacobian = jacobian_blocks(r, c, mean, jacobian, self.joint.scenario.antennas)
                 jacobian = jacobian if block == jacobian.shape[-1] else block_diagonal(jacobian).unsqueeze(-3)
         return ungroup(Denoised(mean, llr, jacobian), "antenna", block)
-
-
-def by_radio_unit(
-    joint: LocationDenoiser,
-    r: Tensor,
-    c: Tensor,
-    energy: Tensor | None = None,
-    block: int | None = None,
-    log_odds: Tensor | None = None,
-) -> Denoised:
-    return ByRadioUnit(joint)(r, c, energy=energy, block=block, log_odds=log_odds)

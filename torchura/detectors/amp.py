@@ -61,6 +61,7 @@ class AMP(IterativeDetector):
     dampings = DAMPINGS
     level_bounds_misfit = True
     _suited_dampings = dampings_for
+    _learns_noise = True
     noise_schedule: Tensor | None
 
     def __init__(
@@ -102,6 +103,7 @@ class AMP(IterativeDetector):
             self.spectrum = Spectrum(self.operator())
         self.register_buffer("noise_schedule", None if noise_schedule is None else self._schedule(noise_schedule))
         if noise_schedule is not None:
+            self._learns_noise = False
             self.sparse_field = None  # the iterations differ, so a row that one rules out may return in the next
         self.to(codebook.device)
 
@@ -115,8 +117,8 @@ class AMP(IterativeDetector):
         x, onsager, _ = state
 
         z = y if t == 0 else y - s(x) + onsager
-        level = unit_power(z, self.scenario.antennas) + problem.floor
-        c = layer.scaled("noise_scale", self._effective_noise(t, z, level))
+        level = unit_power(z, problem._sharing_noise(self.scenario.antennas)) + problem.floor
+        c = layer.scaled("noise_scale", self._effective_noise(t, problem, z, level))
         r = s.adjoint(layer.scaled("step", _filtered(z, problem.basis, layer)), plus=x)
         mean, llr, jacobian = self.denoise(t, problem, r, c, block=block)
         assert jacobian is not None
@@ -152,10 +154,10 @@ class AMP(IterativeDetector):
             )
         return super().remedy()
 
-    def _effective_noise(self, t: int, z: Tensor, level: Tensor) -> Tensor:
+    def _effective_noise(self, t: int, problem: Problem, z: Tensor, level: Tensor) -> Tensor:
         if self.noise_schedule is not None:
             return self.noise_schedule[t].to(level.dtype).repeat_interleave(self.scenario.antennas).expand_as(level)
-        block = self.covariance_block(t)
+        block = self.covariance_block(t) if problem.antenna_noise is None else None
         return level if block is None else covariance(z, level, block, self.modes)
 
     def _schedule(self, given: Array) -> Tensor:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, suppress
 from functools import cached_property
 from itertools import chain
 from typing import Any, ClassVar
@@ -15,7 +15,8 @@ from torchura._core.errors import TorchuraError, warn
 from torchura._core.memory import require_memory
 from torchura._core.parts import Part
 from torchura._core.signatures import takes
-from torchura._core.tensors import antenna_energy, readable, real_dtype
+from torchura._core.tensors import antenna_energy, has_values, readable, real_dtype
+from torchura.detectors import mismatch
 from torchura.detectors.estimate import Estimate
 from torchura.detectors.evolution import StateEvolution
 from torchura.system.codebooks.codebook import Codebook, require_fit
@@ -49,6 +50,9 @@ class Detector(Part):
     prefers_calibration = False
     depth: int | None = None
     rescue = True
+    _checks_answers = True
+    _needs_scale = True
+    _models_frequency_spread = False
     _warnings: tuple[str, ...] = ()
 
     _rests_on: ClassVar = {"state_evolution": ("forward", "step", "denoise"), "untrained": ("step",)}
@@ -58,6 +62,12 @@ class Detector(Part):
         require_fit(scenario, codebook)
         self.codebook = codebook
         self.assume(scenario)
+        decodes = type(self).forward is not Detector.forward
+        if decodes and scenario.delays and scenario.delays.frequency_spread and not self._models_frequency_spread:
+            warn(
+                f"{type(self).__name__} does not model the users' carrier errors (frequency_spread), so a strong user "
+                "may raise false alarms; use MatchingPursuit"
+            )
 
     def __call__(self, *arguments: Any, **options: Any) -> Any:
         if "prior" in options and options["prior"] is None:
@@ -72,6 +82,7 @@ class Detector(Part):
                     threshold = self.default_threshold()
                     if estimate.prior is None or not threshold.cpu().equal(-self.scenario.activity.logit()):
                         estimate.default_threshold = threshold
+            self._examine(arguments[0] if arguments else options.get("y"), estimate)
         return estimate
 
     def default_threshold(self) -> Tensor:
@@ -179,6 +190,47 @@ class Detector(Part):
         """Raise if an answer of this detector holds NaN, and warn if it is in doubt. This waits for a GPU."""
         if (estimate.llr.isnan().any() | ~estimate.x.isfinite().all()).item():
             raise TorchuraError(f"{type(self).__name__} returned NaN or infinity")
+        self._warn_of_mismatch(estimate)
+
+    def _examine(self, y: Any, estimate: Estimate) -> None:
+        """Set `mismatched` by the power of y, if the detector was called with slots as ours are."""
+        shape = (*estimate.llr.shape[:-1], self.scenario.length, self.scenario.total_antennas)
+        if tuple(getattr(y, "shape", ())) != shape or not has_values(y := as_tensor("y", y)):
+            return
+        if self._checks_answers and not y.requires_grad:
+            self._watch_for_lost_gradient(estimate)
+        if estimate.mismatched is not None:
+            return
+        if not self._needs_scale:
+            estimate.mismatched = torch.zeros(shape[:-2], dtype=torch.bool, device=estimate.llr.device)
+            return
+        energy = self.codebook.energy.detach().to(estimate.llr.device)
+        slots = y.detach().to(energy.device).reshape(-1, *shape[-2:]) * energy.mean().rsqrt()
+        mismatch.flag(estimate, mismatch.examine(self.scenario, energy, slots))
+        if readable(slots) and self._checks_answers:
+            self._warn_of_mismatch(estimate)
+
+    def _watch_for_lost_gradient(self, estimate: Estimate) -> None:
+        def warn_of_it(_: Tensor) -> None:
+            self._warn_once(
+                "gradient",
+                "the codebook is being trained, but y does not depend on it, so its gradient leaves out the "
+                "transmitter; draw the slots with SlotDataset.transmit",
+            )
+
+        if any(each.requires_grad for each in self.codebook.parameters()):
+            for each in estimate[:2]:
+                if each is not None and each.requires_grad:
+                    each.register_hook(warn_of_it)
+
+    def _warn_of_mismatch(self, estimate: Estimate) -> None:
+        if estimate.mismatched is not None and "mismatched" not in self._warnings and mismatch.is_alarming(estimate):
+            self._warn_once(
+                "mismatched",
+                f"{int(estimate.mismatched.sum())} of {estimate.mismatched.numel()} slots did not fit the model that "
+                f"{type(self).__name__} assumes; see estimate.mismatched. {mismatch.explanation(estimate)}. "
+                "This detector will not warn again.",
+            )
 
     def _warn_once(self, topic: str, message: str) -> None:
         if topic not in self._warnings:
@@ -187,6 +239,8 @@ class Detector(Part):
 
 
 class _Wrapped(Detector):
+    _models_frequency_spread = True  # for all that is known
+
     def __init__(self, module: nn.Module, scenario: Scenario, codebook: Codebook) -> None:
         super().__init__(scenario, codebook)
         self.module = module
@@ -218,17 +272,26 @@ def as_detector(module: nn.Module, scenario: Scenario, codebook: Codebook) -> De
     return module if isinstance(module, Detector) else _Wrapped(module, scenario, codebook)
 
 
-@contextmanager
-def at_stated_depth(module: nn.Module) -> Iterator[None]:
+def at_stated_depth(module: nn.Module) -> AbstractContextManager[None]:
     """Within the block, no detector in `module` decodes a slot again."""
-    before = [(each, each.rescue) for each in module.modules() if isinstance(each, Detector)]
+    return _switched_off(module, "rescue")
+
+
+def unchecked(module: nn.Module) -> AbstractContextManager[None]:
+    """Within the block, the detectors in `module` set their flags, and leave `check_answer` to the caller."""
+    return _switched_off(module, "_checks_answers")
+
+
+@contextmanager
+def _switched_off(module: nn.Module, switch: str) -> Iterator[None]:
+    detectors = [each for each in module.modules() if isinstance(each, Detector) and getattr(each, switch)]
     try:
-        for each, _ in before:
-            each.rescue = False
+        for each in detectors:
+            setattr(each, switch, False)
         yield
     finally:
-        for each, rescue in before:
-            each.rescue = rescue
+        for each in detectors:
+            setattr(each, switch, True)
 
 
 def working_bytes(scenario: Scenario, codebook: Codebook, width: int = 0) -> int:

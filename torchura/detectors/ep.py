@@ -61,6 +61,7 @@ class EP(IterativeDetector):
     default_iterations = 20
     dampings = (0.5, 0.8)
     noise_for_each_row = True
+    _learns_noise = True
     prior_variance: Tensor
 
     def prepare(self) -> None:
@@ -86,17 +87,19 @@ class EP(IterativeDetector):
     def step(self, t: int, problem: Problem, state: EPState) -> tuple[Estimate, EPState]:
         """The equations above."""
         layer, antennas, (m, v) = self.layer(t), self.scenario.antennas, state
-        noise = (problem.noise_var + problem.floor)[:, ::antennas]
-
-        correction, c = _cavities(problem.s.matrix(), problem.y, m, v, noise)
+        noise = problem._thermal.unflatten(-1, (-1, antennas))
+        least = noise.amin(-1)
+        correction, c = _cavities(problem.s.matrix(), problem.y, m, v, least)
+        c = c[..., None] * (noise / least[..., None])[:, None]
         r = m + layer.scaled("step", correction)
-        told = layer.scaled("noise_scale", c).repeat_interleave(antennas, dim=-1)
+        told = layer.scaled("noise_scale", c).flatten(-2)
         x, llr, slope = self.denoise(t, problem, r, told)
         assert slope is not None
-        p = layer.scaled("onsager_scale", slope.real.unflatten(-1, (-1, antennas)).mean(-1)).clamp(0, _LARGEST_SLOPE)
-
-        odds = p / (1 - p)
-        site = EPState(x + odds.repeat_interleave(antennas, dim=-1) * (x - r), odds * c)
+        p = layer.scaled("onsager_scale", slope.real.unflatten(-1, (-1, antennas)))
+        weight = c.amin(-1, keepdim=True) / c
+        p = (p.sum(-1) / (p + (1 - p) * weight).sum(-1)).clamp(0, _LARGEST_SLOPE)
+        v = c.amin(-1) * p / (1 - p)
+        site = EPState(x + (v[..., None] / c).flatten(-2) * (x - r), v)
         kept = state if self.damping is not None else _relaxed(state, site, self._prior_variance(problem), antennas)
         damped = (layer.damp(new, old, problem.damping) for new, old in zip(site, kept, strict=True))
         return Estimate(x, llr, r, told), EPState(*damped)

@@ -65,6 +65,7 @@ class Estimate(_Fields):
     prior: Tensor | None = None
     is_llr: bool = True
     default_threshold: Tensor | None = None
+    _evidence: Tensor | None = None
 
     def __init_subclass__(cls) -> None:
         _register(cls)

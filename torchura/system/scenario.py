@@ -213,7 +213,8 @@ class Scenario:
     @property
     def on_grid(self) -> bool:
         """Whether the taps are the paths themselves: whole delays, and no timing, propagation or frequency offset."""
-        return self.delays is None or (self.delays.are_whole(self) and not self.delays.frequency_offset)
+        delays = self.delays
+        return delays is None or (delays.are_whole(self) and not (delays.frequency_offset or delays.frequency_spread))
 
     @property
     def row_location(self) -> Tensor:

@@ -15,10 +15,12 @@ from torchura.denoisers import BernoulliGaussian, Denoiser, MatchedDenoiser
 from torchura.denoisers.bernoulli_gaussian import suits_full_matrices
 from torchura.denoisers.contract import traits_of, uncompiled
 from torchura.denoisers.probe import probe
+from torchura.detectors import mismatch
 from torchura.detectors.detector import working_bytes
 from torchura.detectors.estimate import Estimate, checked_prior, log_odds_of
 from torchura.detectors.iterative.decoding import Decoding
 from torchura.detectors.iterative.effective_noise import SYMBOLS_FOR_EACH_ANTENNA, ChannelModes, unit_power
+from torchura.detectors.iterative.guard import Outcome
 from torchura.detectors.iterative.iterate import shaped
 from torchura.detectors.iterative.layer import Layer, scalar_names, stack_denoisers
 from torchura.detectors.iterative.unfolded import Unfolded
@@ -151,7 +153,9 @@ class IterativeDetector(Unfolded):
             estimate.rescued, estimate.steps = outcome.rescued.view(leading), outcome.steps.view(leading)
             for each in (estimate, *(estimate.history or ())):
                 each.prior = prior
-        if readable(y):
+        if has_values(y):
+            mismatch.flag(estimate, self._evidence(outcome, prior))
+        if readable(y) and self._checks_answers:
             self.check_answer(estimate)
         return estimate
 
@@ -210,11 +214,11 @@ class IterativeDetector(Unfolded):
         return self.require_estimate(self(y, **known), y)
 
     def check_answer(self, estimate: Estimate) -> None:
-        """Raise if not even the first iteration was finite, and warn once if a slot diverged."""
+        """Raise if not even the first iteration was finite, and warn once if a slot diverged or was mismatched."""
         if estimate.diverged is None:
             return super().check_answer(estimate)
         if not estimate.diverged.any():
-            return None
+            return self._warn_of_mismatch(estimate)
         if not estimate.x.isfinite().all() or estimate.llr.isnan().any():
             raise TorchuraError(
                 f"the first iteration is not finite: y holds NaN, {type(self._denoiser_of(0)).__name__} returned "
@@ -225,7 +229,17 @@ class IterativeDetector(Unfolded):
             f"{type(self).__name__} diverged on a slot, which keeps the best answer that was found and is flagged in "
             f"estimate.diverged. {self.remedy()} This detector will not warn again.",
         )
-        return None
+        return self._warn_of_mismatch(estimate)
+
+    def _evidence(self, outcome: Outcome, prior: Tensor | None) -> mismatch.Evidence:
+        if not (self._learns_noise and self._all_denoisers("takes_prior")):  # its LLRs may mean anything
+            return mismatch.examine(self.scenario, self.codebook.energy, outcome.y)
+        estimate, trusted = outcome.estimate._replace(), outcome.settled & ~outcome.troubled
+        estimate.prior = None if prior is None else prior.reshape(estimate.llr.shape)
+        evidence = mismatch.examine(self.scenario, self.codebook.energy, outcome.y, estimate, outcome.residual, trusted)
+        return evidence._replace(
+            stranger=outcome.stranger, noise=outcome.misjudged.where(trusted & (outcome.misjudged > 1), 1)
+        )
 
     def _derive(self) -> None:
         if self.modes is not None:

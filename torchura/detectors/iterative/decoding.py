@@ -1,7 +1,7 @@
 """One call of an iterative detector: attempt, judge, and try again."""
 
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Literal
 
 import torch
 from torch import Tensor, nn
@@ -10,16 +10,18 @@ from torch.utils.checkpoint import checkpoint
 from torchura._core.errors import TorchuraError
 from torchura._core.tensors import has_values, readable, real_dtype
 from torchura.detectors.estimate import Estimate
-from torchura.detectors.iterative import guard
+from torchura.detectors.iterative import guard, learned_noise
 from torchura.detectors.iterative.effective_noise import unit_power
 from torchura.detectors.iterative.guard import Outcome, Signs
-from torchura.detectors.iterative.iterate import Iterate, combine, inserted
+from torchura.detectors.iterative.iterate import Iterate, combine, inserted, select
+from torchura.detectors.iterative.learned_noise import ONE_BIT_GAIN
 from torchura.detectors.iterative.problem import Problem
 from torchura.detectors.iterative.products import Products
 from torchura.detectors.iterative.record import Record
 from torchura.detectors.iterative.screening import Screening
 from torchura.detectors.iterative.stopping import Stopping
 from torchura.detectors.iterative.unfolded import Unfolded
+from torchura.detectors.mismatch import declared_rows, stranger
 from torchura.system.codebooks.codebook import Codebook
 
 # Rounding S, X and their product to bfloat16 adds about 1e-5 of the received power. That is a hundredth of an
@@ -38,6 +40,7 @@ class Decoding:
         depth: How many layers to run.
         history: Whether to record every iterate.
         inference: Whether no gradient is wanted.
+        noise: Whether to take the noise as "assumed", to leave out the "dead" antennas, or to "learn" it.
     """
 
     detector: Unfolded
@@ -48,23 +51,39 @@ class Decoding:
     depth: int = 1
     history: bool = False
     inference: bool = True
+    noise: Literal["assumed", "dead", "learn"] = "assumed"
 
     def run(self) -> Outcome:
-        """Decode every slot, and then again those that are in trouble."""
+        """Decode every slot. Then decode again those that are in trouble, and those whose noise is not as assumed."""
         detector = self.detector
         dampings = detector.dampings if detector.damping is None else (detector.damping,)
         dampings = dampings if detector.rescue else dampings[:1]
-        outcome = self._attempt(dampings[0], dampings[0], again=False)
-        if not has_values(self.y):  # while it is traced, Python cannot see which slots are in trouble
+        outcome = self._attempt(dampings[0], dampings[0], again=self.noise != "assumed")
+        # While it is traced, Python cannot see which slots need more. If none does, this is the one wait for a GPU.
+        if not has_values(self.y) or not (outcome.troubled | (outcome.misjudged != 1) | (outcome.stranger != 1)).any():
             return outcome
         # With nothing stronger to try, a slot that diverged is still decoded again, to find its best iterate.
         for damping in dampings[1:] or dampings:
-            slots = _where(outcome.troubled if dampings[1:] else outcome.diverged)
-            if not len(slots):
-                break
-            new = self._of(slots)._attempt(damping, dampings[0], again=True)
-            outcome = guard.merged(outcome, new, slots, counted=bool(dampings[1:]))
-        return outcome
+            troubled = outcome.troubled if dampings[1:] else outcome.diverged
+            if len(slots := _where(troubled & ~outcome.misjudged.isinf())):
+                new = self._of(slots)._attempt(damping, dampings[0], again=True)
+                outcome = guard.merged(outcome, new, slots, counted=bool(dampings[1:]))
+        return self._confirmed(self._mended(outcome)) if self.noise == "assumed" else outcome
+
+    def _mended(self, outcome: Outcome) -> Outcome:
+        """Learn the noise where it was misjudged. If no more effort is allowed, only leave dead antennas out."""
+        learns, dead = self.detector.rescue and self.detector.damping is None, outcome.misjudged.isinf()
+        if not len(slots := _where(outcome.misjudged != 1 if learns else dead)):
+            return outcome
+        old, part = combine(lambda each: each[slots], outcome), self._of(slots)
+        y = torch.where(learned_noise.has_one_bit(old.y, old.residual)[:, None, None], part.y / ONE_BIT_GAIN, part.y)
+        new = replace(part, y=y, noise="learn" if learns else "dead").run()
+        # A slot keeps its answer if the noise turns out to be as assumed.
+        better = dead[slots] | ((new.misjudged != 1) & new.settled & ~new.diverged)
+        chosen = select(better, new, old)._replace(misjudged=torch.ones_like(old.misjudged))
+        if learns:
+            chosen = chosen._replace(rescued=torch.ones_like(better), steps=old.steps + new.steps)
+        return inserted(outcome, slots, chosen)
 
     def run_in_low_precision(self, fast: Codebook) -> Outcome:
         """`run` with the `fast` operator. A slot whose noise nears its rounding error is decoded without."""
@@ -95,8 +114,9 @@ class Decoding:
         takes_rows, classical = detector._all_denoisers("some_rows"), detector._is_classical
         # Even the chance scatter of a short Gaussian codebook's energies is enough to make AMP oscillate.
         problem = self.problem(damping, exact_energy=damping > first_damping and takes_rows and not detector.spectrum)
+        problem = problem if self.noise == "assumed" else learned_noise.without_dead_antennas(problem)
         # Damping shortens each step, so a layer takes as many more of them as it needs to get as far.
-        steps = round((1 - first_damping) / (1 - damping))
+        steps = round((1 - first_damping) / (1 - damping)) * (2 if self.noise == "learn" else 1)
         keeps_best = again or not has_values(self.y)
         # Screening needs iterations that are all alike, and a denoiser that can take some rows alone.
         alike = classical and not isinstance(detector.denoiser, nn.ModuleList)
@@ -104,17 +124,59 @@ class Decoding:
         screens = problem.s.sparse and alike and separable and not self.history and not keeps_best
         for field in (detector.sparse_field if screens else None, None):
             record = Record(self.depth, steps, history=self.history, truth=self.truth, best=keeps_best)
-            if (last := self._iterate(problem, steps, Screening(field, problem), record)) is not None:
+            last, final = self._iterate(problem, steps, Screening(field, problem), record)
+            if last is not None:
                 break
         assert last is not None
         signs = Signs(classical, classical and detector.level_bounds_misfit, detector.assumed_signal_power)
-        return guard.judge(problem, last, record, signs)
+        outcome = guard.judge(final, last, record, signs)
+        return (
+            self._examined(problem, final, last, outcome) if detector._learns_noise and has_values(self.y) else outcome
+        )
 
-    def _iterate(self, problem: Problem, steps: int, screening: Screening, record: Record) -> Iterate | None:
-        """The last iterate, after `depth` layers or once every slot has settled. None if screening lost a row."""
-        stopping, state = Stopping(self.detector.tolerance, problem), self.detector.start(problem)
+    @torch.no_grad()
+    def _examined(self, given: Problem, final: Problem, last: Iterate, outcome: Outcome) -> Outcome:
+        """The outcome with its `stranger` and `misjudged`. That is infinite where antennas are dead."""
+        residual = outcome.residual
+        declared, crowded = declared_rows(self.detector.scenario, last.llr, self.log_odds)
+        unexplained = stranger(residual, given.noise_var, declared.sum(-1) * self.detector._taps)
+        outcome = outcome._replace(stranger=unexplained.where(outcome.settled & ~outcome.diverged, 1))
+        if self.noise != "assumed":
+            return outcome._replace(misjudged=outcome.misjudged + learned_noise.differs(given, final))
+        factor = learned_noise.jamming(residual, given.floor).amax(-1)
+        if self.detector._is_classical:  # learned layers need not tell the denoiser the true noise
+            factor = factor.where(factor != 1, learned_noise.misjudged(given, last, residual))
+        factor = factor.where(outcome.settled, 1).clamp_max(torch.finfo(factor.dtype).max)
+        # False users can absorb so much noise that their number is its only trace.
+        factor = factor.masked_fill((factor == 1) & (crowded | learned_noise.has_one_bit(given.y, residual)), -1)
+        dead = learned_noise.dead_antennas(given.y).any(-1) & (given.noise_var > 0)
+        return outcome._replace(misjudged=factor.masked_fill(dead, torch.inf))
+
+    @torch.no_grad()
+    def _confirmed(self, outcome: Outcome) -> Outcome:
+        """A residual may only hold errors in the declared users' channels, so look again with those projected out."""
+        detector, confirmed = self.detector, outcome.stranger.clone()
+        declared = declared_rows(detector.scenario, outcome.estimate.llr, self.log_odds)[0]
+        noise_var = detector.assumed_noise_var / self.operator.energy.mean()
+        for slot in _where(confirmed != 1).tolist():
+            rows, y = declared[slot].repeat_interleave(detector._taps).nonzero()[:, 0], outcome.y[slot]
+            span = torch.linalg.qr(self.operator.columns(rows).to(y.dtype)).Q
+            rest = y - span @ (span.mH @ y)
+            confirmed[slot] = stranger(rest[None], noise_var, rows.new_tensor([len(rows)]))[0]
+        return outcome._replace(stranger=confirmed)
+
+    def _iterate(
+        self, given: Problem, steps: int, screening: Screening, record: Record
+    ) -> tuple[Iterate | None, Problem]:
+        """The last iterate, or None if screening lost a row; and the problem with the noise that was learned."""
+        detector, learns = self.detector, self.noise == "learn"
+        problem = learned_noise.learned(given, None, detector.scenario.antennas) if learns else given
+        stopping, state = Stopping(None if learns else detector.tolerance, problem), detector.start(problem)
         for t in range(self.depth):
-            iterate, following = self._layer(t, steps, problem, state)
+            following = state
+            for _ in range(steps if t else 1):  # a step may take t = 0 to mean that the state is the first
+                iterate, following = self._step(t, problem, following)
+                problem = learned_noise.learned(given, iterate, detector.scenario.antennas) if learns else problem
             iterate = stopping.hold(iterate)
             record.add(iterate, problem.s.rows)
             if t == self.depth - 1 or stopping.finished():
@@ -123,18 +185,18 @@ class Decoding:
             if t < self.depth - 2 and (kept := screening.worth_keeping(problem, state)) is not None:
                 problem, state = screening.restrict(problem, state, kept)
                 stopping.restrict(kept)
-        return screening.complete(lambda *given: self._layer(t, steps, *given)[0], problem, state, iterate)
+        last = screening.complete(lambda *whole: self._step(t, *whole)[0], problem, state, iterate)
+        return last, problem if learns else given
 
-    def _layer(self, t: int, steps: int, problem: Problem, state: Any) -> tuple[Iterate, Any]:
+    def _step(self, t: int, problem: Problem, state: Any) -> tuple[Iterate, Any]:
         detector = self.detector
-        for _ in range(steps if t else 1):  # a step may take t = 0 to mean that the state is the first
-            if detector.checkpoint and torch.is_grad_enabled():
-                result = checkpoint(detector.step, t, problem, state, use_reentrant=False)
-            else:
-                result = detector.step(t, problem, state)
-            if t == 0:
-                _require_step_result(type(detector).__name__, result, problem)
-            estimate, state = result
+        if detector.checkpoint and torch.is_grad_enabled():
+            result = checkpoint(detector.step, t, problem, state, use_reentrant=False)
+        else:
+            result = detector.step(t, problem, state)
+        if t == 0:
+            _require_step_result(type(detector).__name__, result, problem)
+        estimate, state = result
         x, llr, r, c = estimate[:4]
         return Iterate(x, llr, r, c, detector.noise_level(estimate, state), t + 1), state
 
@@ -144,7 +206,6 @@ class Decoding:
 
 
 def _where(mask: Tensor) -> Tensor:
-    """The slots for which it holds. If all slots are healthy, this is the one wait for a GPU."""
     return mask.cpu().nonzero()[:, 0].to(mask.device)
 
 

@@ -26,7 +26,7 @@ class ChannelModes(Part):
 
     def __init__(self, scenario: Scenario, denoiser: nn.Module) -> None:
         super().__init__()
-        blocks = denoiser.channel_blocks() if isinstance(denoiser, Denoiser) else None
+        blocks = denoiser._untrained_blocks() if isinstance(denoiser, Denoiser) else None
         blocks = channel_blocks(scenario) if blocks is None else blocks.detach().cpu()
         blocks = channel_covariance(scenario)[:, None] if blocks is None else blocks
         mean = torch.tensordot((scenario.load * scenario.activity).to(blocks.dtype), blocks, dims=1)

@@ -12,12 +12,14 @@ from torch import Tensor
 from torchura._core.tensors import slot_energy
 from torchura.detectors.estimate import Estimate
 from torchura.detectors.iterative.iterate import Iterate, combine, inserted, select
+from torchura.detectors.iterative.learned_noise import dead_antennas
 from torchura.detectors.iterative.problem import Problem
 from torchura.detectors.iterative.record import Record
 
 # A healthy slot's noise level falls, and then stays within a few percent of its least. An oscillating one ends
 # anywhere above it.
 _TROUBLED_GROWTH, _DIVERGED_GROWTH = 1.25, 2.0
+_SETTLED_FALL = 0.2  # in nepers a step; until then a few users who are not yet found can dominate the residual
 _TROUBLED_MISFIT = 1.5  # times the noise level; an iterate that swings to and fro can keep that level low
 _ROUNDING_MARGIN = 1e4  # within this factor of the rounding error, a noise level is itself noise
 _WORST_FIT = 1.25  # ‖Y − S X̂‖² over ‖Y‖², which is 1 for the answer zero
@@ -44,6 +46,12 @@ class Outcome(NamedTuple):
     Attributes:
         cost: What tells the better of two answers: the logarithm of the noise that is left.
         steps: How many were taken, over all attempts.
+        settled: Whether its noise level has stopped falling.
+        y: The signal, at unit energy of the codewords and with any jamming taken out.
+        residual: y − S X̂.
+        misjudged: The factor by which the noise seems to differ from the assumed one: 1 if it does not, −1 if
+            the factor is unknown, and infinite if antennas are dead.
+        stranger: The power over σ² of a residual that does not look like noise; otherwise 1.
     """
 
     estimate: Estimate
@@ -52,6 +60,11 @@ class Outcome(NamedTuple):
     cost: Tensor
     rescued: Tensor
     steps: Tensor
+    settled: Tensor
+    y: Tensor
+    residual: Tensor
+    misjudged: Tensor
+    stranger: Tensor
 
 
 class _Fit(NamedTuple):
@@ -60,20 +73,25 @@ class _Fit(NamedTuple):
     plausible: Tensor
     misfit: Tensor
     factor: Tensor
+    residual: Tensor
 
 
 def judge(problem: Problem, last: Iterate, record: Record, signs: Signs) -> Outcome:
     """The outcome of one attempt. If the record has the best iterate, a slot that diverged gets that."""
     fit = _fit(problem, last.x, signs)
     troubled = diverged = ~fit.plausible | last.llr.detach().amax(-1).isnan()
+    settled = torch.zeros_like(diverged)
     if record.levels:
         levels = torch.stack(record.levels) + _ROUNDING_MARGIN * problem.s.floor
+        if len(levels) > 1:
+            settled = (levels[-2] / levels[-1]).log().mean(-1) < _SETTLED_FALL * (1 - problem.damping) * record.steps
         growth = (levels[-1] / levels.nan_to_num(torch.inf).amin(0)).mean(-1)
         troubled = diverged = diverged | ~(growth <= _DIVERGED_GROWTH)
         if signs.growth:
             troubled = troubled | (growth > _TROUBLED_GROWTH)
         if signs.misfit:
-            troubled = troubled | (fit.misfit > _TROUBLED_MISFIT * levels[-1].mean(-1))
+            heard = levels[-1] if problem.antenna_noise is None else levels[-1] * ~dead_antennas(problem.y)
+            troubled = troubled | (fit.misfit > _TROUBLED_MISFIT * heard.mean(-1))
     answer = last.numbered()
     usable, steps = ~diverged, torch.as_tensor(answer.number - 1) * record.steps + 1
     if record.best is not None:
@@ -81,7 +99,9 @@ def judge(problem: Problem, last: Iterate, record: Record, signs: Signs) -> Outc
         fit = _fit(problem, answer.x, signs)
         usable, answer = fit.plausible, answer._replace(x=answer.x * fit.factor[:, None, None])
     cost = torch.where(usable, _cost(signs, answer, fit), torch.inf)
-    return Outcome(record.estimate(answer, diverged), diverged, troubled, cost, torch.zeros_like(diverged), steps)
+    estimate, rescued, ones = record.estimate(answer, diverged), torch.zeros_like(diverged), torch.ones_like(cost)
+    y = problem.y.detach()
+    return Outcome(estimate, diverged, troubled, cost, rescued, steps, settled, y, fit.residual, ones, ones)
 
 
 def merged(old: Outcome, new: Outcome, slots: Tensor, *, counted: bool) -> Outcome:
@@ -100,13 +120,14 @@ def merged(old: Outcome, new: Outcome, slots: Tensor, *, counted: bool) -> Outco
 def _fit(problem: Problem, x: Tensor, signs: Signs) -> _Fit:
     y, s, entries = problem.y, problem.s, problem.y.shape[-2] * problem.y.shape[-1]
     sent, x = s(x.detach()), x if s.energy is None else x * s.energy.sqrt()
-    received, explained, misfit, energy = (slot_energy(each) for each in (y, sent, y - sent, x))
+    residual = y - sent
+    received, explained, misfit, energy = (slot_energy(each) for each in (y, sent, residual, x))
     silence = _ROUNDING_MARGIN * y.shape[-2] * s.floor.sum(-1)
     excess = energy / received.clamp_min(signs.signal_power * entries)
     plausible = (misfit <= _WORST_FIT * received + silence) & (excess <= _MOST_ENERGY)
     least_squares = (y.conj() * sent).real.sum((1, 2)) / explained
     factor = least_squares.minimum(excess.rsqrt()).nan_to_num(0).clamp(0, 1)
-    return _Fit(plausible, misfit / entries, factor.masked_fill(plausible, 1))
+    return _Fit(plausible, misfit / entries, factor.masked_fill(plausible, 1), residual)
 
 
 def _cost(signs: Signs, iterate: Iterate, fit: _Fit) -> Tensor:

@@ -70,7 +70,7 @@ class Unfolded(Detector, ABC):
         energy = None if by_row or problem.s.energy is None else problem.s.energy[::taps]
         # A step has a row for each codeword and tap, and a denoiser one for each codeword.
         mean, llr, jacobian = denoise(
-            self._denoiser_of(t),
+            self._applied_denoiser(t),
             r.reshape(len(r), -1, taps * r.shape[-1]),
             noise.over_taps(taps),
             block=None if by_row else block,
@@ -122,6 +122,9 @@ class Unfolded(Detector, ABC):
     def _denoiser_of(self, t: int) -> nn.Module:
         denoiser = self.denoiser
         return denoiser[t] if isinstance(denoiser, nn.ModuleList) else denoiser
+
+    def _applied_denoiser(self, t: int) -> nn.Module:
+        return self._denoiser_of(t)
 
     def _all_denoisers(self, trait: str) -> bool:
         return all(getattr(traits_of(each), trait) for each in set(self.denoisers))

@@ -31,7 +31,7 @@ def declare(detector: IterativeDetector, truth: Scenario, algorithm: Literal["am
         return "the iterations are damped"
     if any(True for _ in codebook.parameters()):
         return "the codebook is trained"
-    if truth.delays is not None and truth.delays.frequency_offset:
+    if truth.delays is not None and (truth.delays.frequency_offset or truth.delays.frequency_spread):
         return "the users have a frequency offset, which it does not model"
     if is_correlated(truth):
         if algorithm == "vamp":

@@ -8,7 +8,6 @@ from torch import Tensor, nn
 
 from torchura._core.errors import TorchuraError, first_line
 from torchura._core.signatures import named_parameters
-from torchura.denoisers.bernoulli_gaussian import BernoulliGaussian
 from torchura.detectors.detector import Detector
 from torchura.system.codebooks.codebook import Codebook
 from torchura.system.scenario import Scenario
@@ -70,12 +69,14 @@ class Rebuilder:
     def _built(self, module: _Module) -> _Module:
         kind = type(module).__name__
         arguments: dict[str, Any] = {}
+        special, lost = module._arguments_for(self._scenario) if hasattr(module, "_arguments_for") else ({}, [])  # type: ignore[operator]
+        self.dropped += lost
         for name, parameter in named_parameters(type(module)).items():
             optional = parameter.default is not parameter.empty
             if name == "scenario":
                 arguments[name] = self._scenario
-            elif isinstance(module, BernoulliGaussian) and name == "covariance":
-                arguments[name] = self._given_covariance(module)
+            elif name in special:
+                arguments[name] = special[name]
             elif not hasattr(module, name):
                 if not optional:
                     raise TorchuraError(f"{kind} cannot be built again: keep its argument `{name}` as self.{name}")
@@ -89,22 +90,6 @@ class Rebuilder:
             return type(module)(**arguments)
         except TypeError as error:
             raise TorchuraError(f"{kind} cannot be built again from its attributes: {first_line(error)}") from None
-
-    def _given_covariance(self, denoiser: BernoulliGaussian) -> Tensor | None:
-        """A covariance that the user gave holds as long as the gains do. One from the scenario follows it."""
-        if not denoiser.full_covariance:
-            return None
-        prior = copy.deepcopy(denoiser)
-        for shift in prior.parameters():
-            nn.init.zeros_(shift)
-        old, given = denoiser.scenario, prior.covariance.detach().cpu()
-        derived = BernoulliGaussian(old, full_covariance=True).covariance
-        if torch.allclose(given.to(torch.complex128), derived.to(torch.complex128), rtol=1e-5, atol=0):
-            return None
-        if old.gains.equal(self._scenario.gains) and old.antennas == self._scenario.antennas:
-            return given
-        self.dropped.append("covariance")
-        return None
 
 
 def _takes_scenario(module: nn.Module) -> bool:

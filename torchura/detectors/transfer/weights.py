@@ -9,8 +9,6 @@ import torch
 from torch import Tensor, nn
 
 from torchura._core.errors import TorchuraError, warn
-from torchura.denoisers.learned.shared import SharedDenoiser
-from torchura.denoisers.location import LocationDenoiser
 from torchura.detectors.detector import Detector
 from torchura.detectors.transfer.rebuilding import Rebuilder
 from torchura.system.codebooks.codebook import Codebook, require_fit
@@ -33,10 +31,9 @@ def transfer(detector: _Detector, scenario: Scenario, codebook: Codebook | None 
         codebook: By default the detector's own if it fits, or else a new one of the same kind and seed.
 
     Example:
-        >>> import torchura as ura
         >>> old, new = ura.scenarios.wyner(length=64, codewords=64), ura.scenarios.spread()
         >>> detector = ura.AMP(old, ura.GaussianCodebook(old), denoiser=ura.SharedDenoiser(old))
-        >>> transfer(detector, new).scenario.radio_units
+        >>> ura.transfer(detector, new).scenario.radio_units
         12
     """
     moved, lost = _transferred(detector, scenario, codebook, share=False)
@@ -45,7 +42,7 @@ def transfer(detector: _Detector, scenario: Scenario, codebook: Codebook | None 
     local = [
         type(each).__name__
         for name, each in detector.named_modules()
-        if _learns_each_location(each) and not any(path.startswith(f"{name}.") for path in lost)
+        if getattr(each, "_has_location_weights", False) and not any(path.startswith(f"{name}.") for path in lost)
     ]
     if local and not _equal(scenario.gains, detector.scenario.gains):
         warn(
@@ -57,7 +54,7 @@ def transfer(detector: _Detector, scenario: Scenario, codebook: Codebook | None 
 
 def fits_any_network(detector: Detector) -> bool:
     """Whether its denoisers were made to be transferred."""
-    return bool(detector.denoisers) and all(isinstance(each, SharedDenoiser) for each in detector.denoisers)
+    return bool(detector.denoisers) and all(getattr(each, "_fits_any_network", False) for each in detector.denoisers)
 
 
 def sharing_weights(detector: Detector, scenario: Scenario) -> Detector:
@@ -139,14 +136,6 @@ def _equal(one: Tensor, other: Tensor) -> bool:
 def _fits(codebook: Codebook, scenario: Scenario) -> bool:
     sizes = (codebook.length, codebook.size) == (scenario.length, scenario.total_codewords)
     return sizes and (codebook.real or not scenario.real)
-
-
-def _learns_each_location(module: nn.Module) -> bool:
-    return (
-        isinstance(module, LocationDenoiser)
-        and not isinstance(module, SharedDenoiser)
-        and any(True for _ in module.parameters())
-    )
 
 
 def _listed(names: Iterable[str]) -> str:

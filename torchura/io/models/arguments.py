@@ -4,13 +4,16 @@ from collections.abc import Callable
 from typing import Any
 
 from torchura._core.signatures import parameters
-from torchura._core.tensors import from_parts
-from torchura.denoisers import BernoulliGaussian
 from torchura.io.kinds import FAMILIES
+from torchura.messages import MessageDecoder, TreeCode
 from torchura.system import Codebook, Scenario
 from torchura.system.geometry import Geometry
 
-BUILDERS: dict[str, Callable[..., Any]] = {"geometry": Geometry} | {
+BUILDERS: dict[str, Callable[..., Any]] = {
+    "geometry": Geometry,
+    "tree_code": TreeCode,
+    "message_decoder": MessageDecoder,
+} | {
     f"{family}.{kind}": function
     for family, members in FAMILIES.items()
     for kind, function in members.kinds.items()
@@ -24,8 +27,7 @@ def arguments_of(value: Any, scenario: Scenario) -> dict[str, Any]:
     special: dict[str, Any] = {"tied": True}  # untied denoisers are already a list of copies
     if isinstance(value, Codebook):
         special["scenario"] = _scenario_for(value, scenario)
-    if isinstance(value, BernoulliGaussian):
-        special["covariance"] = from_parts(value.prior_covariance.double()) if value.full_covariance else None
+    special |= value._arguments() if hasattr(value, "_arguments") else {}
     return {name: special[name] if name in special else getattr(value, name) for name in parameters(type(value))}
 
 

@@ -19,6 +19,7 @@ from torchura.detectors.detector import Detector
 from torchura.io.classes import import_path, is_named_tuple, is_plain_class
 from torchura.io.models.arguments import KINDS, arguments_of
 from torchura.io.models.values import ACTIVATIONS, FORMS, pack_array
+from torchura.messages import MessageDecoder
 
 _FORM_NAMES = {form.type: name for name, form in FORMS.items()}
 # What nn.Module keeps for itself, apart from its parameters, buffers and children: hooks, which are not stored.
@@ -33,7 +34,7 @@ class Encoder:
         imports: The classes and functions that the table names, by their paths.
     """
 
-    def __init__(self, detector: Detector) -> None:
+    def __init__(self, detector: Detector | MessageDecoder) -> None:
         self._scenario = detector.scenario
         self.table: list[dict[str, Any]] = []
         self.imports: dict[str, Any] = {}

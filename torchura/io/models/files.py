@@ -20,39 +20,55 @@ from torchura.io.classes import dotted, import_path
 from torchura.io.models.decoding import decode_table
 from torchura.io.models.encoding import Encoder
 from torchura.io.models.migration import migrated
+from torchura.messages import MessageDecoder
 
+Model: TypeAlias = Detector | MessageDecoder
 Allowed: TypeAlias = Iterable[Callable[..., Any] | str]
 
-_VERSION = 2
+_VERSION = 3
 # What a constructor works out from the codebook, in a form that can differ from the stored one: a spectrum is kept
 # only if the codebook was fixed at the time. The stored form is the one that the model ran with.
 _DERIVED = re.compile(r"(\bspectrum\.(values|vectors)|\.energy)$")
 _DAMAGE = (AttributeError, LookupError, RuntimeError, TypeError, ValueError)
 
 
-def save(detector: Detector, path: PathLike) -> None:
+def save(detector: Model, path: PathLike) -> None:
     """Write a detector with its scenario, codebook and weights. A file at `path` is replaced whole or not at all.
 
     What `load` could not read is refused here. A detector, denoiser, codebook or channel of your own is stored as
     its class's name and its attributes. Hooks are not stored.
+
+    Args:
+        detector: A `Detector`, or a `MessageDecoder` around one.
+        path: The file.
+
+    Example:
+        >>> scenario = ura.scenarios.wyner(length=16, codewords=8)
+        >>> ura.save(ura.AMP(scenario, ura.GaussianCodebook(scenario)), "runs/example.pt")
     """
     content = _content(detector)
     with atomic(path) as scratch:
         torch.save(content, scratch)
 
 
-def require_savable(detector: Detector) -> None:
+def require_savable(detector: Model) -> None:
     """Raise now what `save` would raise later."""
     _content(detector)
 
 
-def load(path: PathLike, *, allow: Allowed = ()) -> Detector:
-    """Read a detector that `save` wrote, on the CPU and in evaluation mode. The file is never unpickled.
+def load(path: PathLike, *, allow: Allowed = ()) -> Any:
+    """Read what `save` wrote, on the CPU and in evaluation mode. The file is never unpickled.
 
     Args:
         path: The file.
         allow: The classes and functions of your own that the file may use, or their paths as "module:Class". Only
             those are imported. The library's classes and the layers of `torch.nn` need no permission.
+
+    Example:
+        >>> scenario = ura.scenarios.wyner(length=16, codewords=8)
+        >>> ura.save(ura.AMP(scenario, ura.GaussianCodebook(scenario), 3), "runs/example.pt")
+        >>> ura.load("runs/example.pt").iterations
+        3
     """
     content = load_tensors(existing(path))
     check_header(content, "model", _VERSION, path)
@@ -68,10 +84,11 @@ def load(path: PathLike, *, allow: Allowed = ()) -> Detector:
         raise TorchuraError(f"{path} is a damaged model: {type(error).__name__} {first_line(error)}") from None
 
 
-def _content(detector: Detector) -> dict[str, Any]:
-    if not isinstance(detector, Detector):
+def _content(detector: Model) -> dict[str, Any]:
+    if not isinstance(detector, Model):
         raise TorchuraError(
-            f"save takes a Detector, got {type(detector).__name__}; subclass ura.Detector, or use its state_dict"
+            f"save takes a Detector or a MessageDecoder, got {type(detector).__name__}; subclass ura.Detector, or "
+            "use its state_dict"
         )
     for name, parameter in detector.named_parameters():
         require_finite(name, parameter)
@@ -93,9 +110,9 @@ def _content(detector: Detector) -> dict[str, Any]:
     return content
 
 
-def _assemble(content: dict[str, Any], allowed: Mapping[str, Any]) -> Detector:
+def _assemble(content: dict[str, Any], allowed: Mapping[str, Any]) -> Model:
     detector = decode_table(content["objects"], allowed)[-1]
-    if not isinstance(detector, Detector):
+    if not isinstance(detector, Model):
         raise TorchuraError("it holds no detector")
     _set_weights(detector, {name: from_parts(parts) for name, parts in content["state"].items()})
     for name, parameter in detector.named_parameters():
@@ -112,7 +129,7 @@ def _weights(module: nn.Module) -> dict[str, Tensor]:
     return {name: value for name, value in state.items() if torch.is_tensor(value) and value.layout == torch.strided}
 
 
-def _set_weights(detector: Detector, state: dict[str, Tensor]) -> None:
+def _set_weights(detector: Model, state: dict[str, Tensor]) -> None:
     live, modules = _weights(detector), dict(detector.named_modules(remove_duplicate=False))
     for name in state | live:
         path, _, attribute = name.rpartition(".")

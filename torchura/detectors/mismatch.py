@@ -1,0 +1,196 @@
+"""Telling whether a slot fits the model that a detector assumes, and what is the likely cause if it does not."""
+
+import math
+from typing import NamedTuple
+from weakref import WeakKeyDictionary
+
+import torch
+from torch import Tensor
+
+from torchura._core.random import generator
+from torchura._core.tensors import antenna_energy, power, row_energy
+from torchura.detectors.estimate import Estimate
+from torchura.system.channels.channel import checked_draw
+from torchura.system.scenario import Scenario
+
+SIGMAS = 4.7  # chance exceeds this many standard errors once in a million
+_HARMLESS_SCALE = 8.0  # gains that are wrong by less than this factor cost little
+_QUIETEST = 1 / 300  # of σ², which may be 20 dB too high
+_STRONG_RESIDUAL = 2.0  # times σ²; below that, correlated antennas alone can make the residual look so
+_COMMON_SHARE = 0.15  # the mean squared correlation of two antennas' residuals, beyond chance
+_SURELY_NO_NOISE = 3.0  # times the mean energy of a row's noise
+_SAMPLED_USERS = 256
+_WAY_OUT = "find the scale with estimate_statistics (--estimate-statistics)"
+
+
+class Evidence(NamedTuple):
+    """[slots] each, a ratio of powers that is 1 where the slot fits.
+
+    Attributes:
+        power: Of y, to the mean that the scenario implies.
+        users: Of the detected users, to their gains.
+        stranger: Of a tone, or a signal common to the antennas, that the estimate leaves, to σ².
+        noise: Of the true noise to the assumed one, if the detector was not allowed to learn it.
+    """
+
+    power: Tensor
+    users: Tensor
+    stranger: Tensor
+    noise: Tensor
+
+
+class _Expected(NamedTuple):
+    """What a scenario implies for codewords of unit energy.
+
+    Attributes:
+        signal: [F], the mean power of S X.
+        loudest: [F], the most that one user adds to it.
+        gain: [N], the energy of an active row.
+        log_odds: [N], of the activity.
+        offset: The mean of log(a user's energy / `gain`).
+        scatter: Its standard deviation.
+    """
+
+    signal: Tensor
+    loudest: Tensor
+    gain: Tensor
+    log_odds: Tensor
+    offset: Tensor
+    scatter: Tensor
+
+
+_expectations: WeakKeyDictionary[Scenario, dict[tuple[torch.device, torch.dtype], _Expected]] = WeakKeyDictionary()
+
+
+@torch.no_grad()
+def examine(
+    scenario: Scenario,
+    energy: Tensor,
+    y: Tensor,
+    estimate: Estimate | None = None,
+    residual: Tensor | None = None,
+    trusted: Tensor | None = None,
+) -> Evidence:
+    """The evidence on y [slots, L, F], which is scaled for codewords of unit mean `energy`.
+
+    The power of y is judged for every detector. That of the users needs a Bayesian one's `estimate` and `residual`,
+    and is judged in the slots that are `trusted` to have converged. The rest is for the detector to fill in.
+    """
+    received = antenna_energy(y) / scenario.length
+    expected, fits = _expected(scenario, received), torch.ones_like(received[:, 0])
+    noise = (float(scenario.noise_var) / energy.mean()).to(received.dtype)
+    users = fits
+    most_noise, least = noise.expand_as(received), noise * _QUIETEST
+    if estimate is not None and residual is not None and trusted is not None:
+        users, count = _users(scenario, estimate)
+        users = users.where(trusted, 1)
+        # Users of the right power vouch for the scale, and then it is only the noise that differs.
+        vouched = (trusted & (count > 0) & (users == 1))[:, None]
+        most_noise = torch.where(vouched, antenna_energy(residual) / scenario.length, 0).maximum(noise)
+        least = torch.where(vouched, 0, torch.where(trusted[:, None], noise / _HARMLESS_SCALE, least))
+    most = _HARMLESS_SCALE * (most_noise + expected.signal) + expected.loudest * energy.max() / energy.mean()
+    live = received > 0
+    strange = ((received > most) | (received < least)) & live
+    ratio = received.sum(-1) / ((noise + expected.signal) * live).sum(-1).clamp_min(noise)
+    wrong = (2 * strange.sum(-1) > live.sum(-1)) | (~live.any(-1) & (noise > 0))
+    return Evidence(ratio.where(wrong, 1), users, fits, fits)
+
+
+def declared_rows(scenario: Scenario, llr: Tensor, log_odds: Tensor | None) -> tuple[Tensor, Tensor]:
+    """The MAP decisions [slots, N], and whether they are far more than the activity or the prior allows [slots]."""
+    log_odds = _expected(scenario, llr).log_odds if log_odds is None else log_odds
+    declared, mean = llr > -log_odds, log_odds.sigmoid().sum(-1)
+    return declared, declared.sum(-1) > 1.5 * mean + SIGMAS * mean.sqrt() + 2
+
+
+def flag(estimate: Estimate, evidence: Evidence) -> None:
+    """Set `mismatched`, and keep the evidence for `explanation`."""
+    estimate._evidence = torch.stack(evidence, dim=-1).view(*estimate.llr.shape[:-1], -1)
+    estimate.mismatched = (estimate._evidence != 1).any(-1)
+
+
+def is_alarming(estimate: Estimate) -> bool:
+    """Whether a slot is mismatched. Slots of zeros among others are taken for padding: they are only flagged."""
+    assert estimate.mismatched is not None
+    if estimate._evidence is None or not estimate.mismatched.any():
+        return bool(estimate.mismatched.any())
+    empty = estimate._evidence[..., 0] == 0
+    return bool(empty.all() | (estimate.mismatched & ~empty).any())
+
+
+def explanation(estimate: Estimate) -> str:
+    """The commonest cause among an estimate's mismatched slots, in numbers, and the way out."""
+    if estimate._evidence is None:
+        return "Check the scenario's gains and noise_var"
+    ratios = estimate._evidence.cpu().double().reshape(-1, len(Evidence._fields))
+    cause = int((ratios != 1).sum(0).argmax())
+    ratio = float(ratios[:, cause][ratios[:, cause] != 1].median())
+    if not ratio:
+        return "The signal is all zeros, so its power cannot be what the scenario implies; check the recording"
+    gap = f"{abs(10 * math.log10(ratio)):.0f} dB {'above' if ratio > 1 else 'below'}"
+    return (
+        f"The received power is {gap} what the scenario implies. Check that gains and noise_var are linear and not "
+        f"in dB, or {_WAY_OUT}",
+        f"The power of the detected users is {gap} their gains. Check the gains and noise_var, or {_WAY_OUT}",
+        f"A signal that no detected user explains, such as a tone or an interferer, is {gap} noise_var. Filter it "
+        "out, or check the codebook, the delays and the carrier frequency",
+        f"The noise power is {gap} noise_var, or some symbols are jammed. Leave `damping` and `fixed_depth` unset so "
+        "that the detector learns the noise, or find it with estimate_statistics",
+    )[cause]
+
+
+def _users(scenario: Scenario, estimate: Estimate) -> tuple[Tensor, Tensor]:
+    """The geometric mean of the declared users' energy over what it should be, or 1; and their number."""
+    r, c = estimate.r, estimate.effective_noise
+    assert r is not None and c is not None
+    slots, size = estimate.llr.shape
+    expected = _expected(scenario, estimate.llr)
+    declared, crowded = declared_rows(
+        scenario, estimate.llr, None if estimate.prior is None else estimate.prior.logit()
+    )
+    # The quietest antenna's noise stands for all, since a dead one's is enormous.
+    noise = c.amin(-1).view(slots, -1) * (r.shape[-1] * r.shape[-2] // size)
+    noise = noise if noise.shape[-1] == 1 else noise.view(slots, size, -1).mean(-1)
+    energy = row_energy(r).view(slots, size, -1).sum(-1)
+    count = declared.sum(-1)
+    # Where the noise has grown with the users, only what they have beyond it shows how strong they are.
+    ratio = (energy / (expected.gain + noise)).maximum((energy - _SURELY_NO_NOISE * noise) / expected.gain)
+    level = ratio.log().where(declared, 0).sum(-1) / count
+    limit = math.log(_HARMLESS_SCALE) + expected.offset.abs() + SIGMAS * expected.scatter / count.sqrt()
+    return level.exp().where((level.abs() > limit) | (crowded & (level < expected.offset - 1)), 1), count
+
+
+def stranger(residual: Tensor, noise: Tensor, users: Tensor) -> Tensor:
+    """`Evidence.stranger`. Noise is white over symbols and antennas; a tone is not, nor is any one other sender."""
+    _, length, antennas = residual.shape
+    level = antenna_energy(residual) / length
+    ratio = level.mean(-1) / noise
+    white = residual * level.clamp_min(torch.finfo(level.dtype).tiny).rsqrt()[:, None]
+    # Every detected user has taken up one of the residual's dimensions.
+    share = (1 - users / length).clamp_min(1 / length) * (1 if residual.is_complex() else 0.5)
+    peak = power(torch.fft.fft(white, dim=-2, norm="ortho")).mean(-1).amax(-1)
+    tone = peak * share > 2 * (1 + SIGMAS / (3 * math.sqrt(antennas))) ** 3
+    common = (power(white.mH @ white / length).sum((-2, -1)) - antennas) / max(antennas * (antennas - 1), 1)
+    return ratio.where(tone | ((common > _COMMON_SHARE + SIGMAS / (length * share)) & (ratio > _STRONG_RESIDUAL)), 1)
+
+
+def _expected(scenario: Scenario, like: Tensor) -> _Expected:
+    known = _expectations.setdefault(scenario, {})
+    if (key := (like.device, like.dtype)) not in known:
+        with torch.inference_mode(False):
+            known[key] = _Expected(*(each.to(like.dtype).to(like.device) for each in _sampled(scenario)))
+    return known[key]
+
+
+def _sampled(scenario: Scenario) -> _Expected:
+    """Shadowing, spread users and line of sight all change how far a user's energy strays, so that is measured."""
+    rng, weights = generator(0, "probe"), (scenario.activity * scenario.codewords).numpy()
+    location = torch.from_numpy(rng.choice(scenario.locations, _SAMPLED_USERS, p=weights / weights.sum())).sort().values
+    gain = scenario.antennas * scenario.gains.sum(1)
+    logs = (row_energy(checked_draw(scenario.channel, scenario, location, rng)) / gain[location]).log()
+    logs = torch.cat([logs[logs.isfinite()], torch.zeros(2)])
+    loudest = (logs.mean() + SIGMAS * logs.std()).exp() * _HARMLESS_SCALE * scenario.gains.amax(0) / scenario.length
+    signal = scenario.received_power - scenario.noise_var
+    signal, loudest = (each.repeat_interleave(scenario.antennas) for each in (signal, loudest))
+    rows = scenario.row_location
+    return _Expected(signal, loudest, gain[rows], scenario.activity.logit()[rows], logs.mean(), logs.std())
