@@ -21,6 +21,7 @@ PLAIN, FADE, FALSE_ALARM = range(3)
 # How many standard deviations more users than usual, and each crowd's first share among tagged slots.
 _CROWDS = {0.0: 0.55, 1.5: 0.25, 3.0: 0.12, 4.5: 0.05, 6.5: 0.03}
 _SHADOWS = (0.0, 1.5, 3.0)  # standard deviations by which a faded user's shadowing is lowered
+_STRONG_DEVIATIONS, _STRONG_SHARE = 3.0, 0.08  # one more law raises a user's shadowing, so that it drowns the others
 # AMP takes all codewords to have one energy, and raises most false alarms on those that are this share away from it.
 _UNUSUAL_ENERGY, _MOST_UNUSUAL = 0.08, 8.0
 _FIRST_SHARES = (0.25, 0.4, 0.35)  # of crowds alone, fades and false alarms
@@ -71,7 +72,9 @@ class Laws:
         a = snr * antenna_modes
         self.fade, self.alarms = fade_ladder(scenario, a * fades), Alarms(scenario, snr, antenna_modes, fades)
         matters = torch.nn.functional.normalize((a / (1 + a)).sum((2, 3)), dim=1)
-        self.shadow = torch.tensor(_SHADOWS if shadowed else (0.0,))[:, None, None] * matters
+        self.shadow = torch.tensor((*_SHADOWS, -_STRONG_DEVIATIONS) if shadowed else (0.0,))[:, None, None] * matters
+        if shadowed:
+            self.fade = torch.cat([torch.zeros_like(self.fade[:1]), self.fade])
 
         # A row is picked evenly, or by Chernoff's bound on the chance that its LLR has the wrong sign.
         bounds = [(t * a.log1p() - (t * a).log1p()).mean(3).sum((1, 2)) for t in (0.1, 0.2, 0.35, 0.5)]
@@ -87,10 +90,13 @@ class Laws:
             *(Tag(FADE, *each) for each in product(range(len(self.fade)), picks, range(len(self.shadow)))),
             *(Tag(FALSE_ALARM, *each) for each in product(range(len(self.alarms)), picks, ALARM_VARIANTS)),
         ]
-        kind, _, pick, _ = torch.tensor(self.tags).mT
+        kind, rung, pick, variant = torch.tensor(self.tags).mT
         self._log_candidates = (self.activity @ self._to_fade.mT)[:, pick].log().where(kind == FADE, 0)
         shares = crowd_shares[:, None] * (torch.tensor(_FIRST_SHARES) / kind.bincount())[kind]
         shares[:, 0] = _FIRST_SHARES[PLAIN] / len(crowds)
+        if shadowed:  # a strong user is picked evenly, and does not fade
+            strong = (kind == FADE) & (variant == len(_SHADOWS))
+            shares[:, strong] = _STRONG_SHARE * crowd_shares[:, None] * (rung + pick == 0)[strong]
         self.first_shares = shares.flatten() / shares.sum()
 
     def choose(self, shares: Tensor, rng: np.random.Generator) -> tuple[Tag, int, np.ndarray]:
