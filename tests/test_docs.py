@@ -75,7 +75,8 @@ def test_every_public_name_is_under_exactly_one_topic():
 
 
 @pytest.mark.parametrize("path", WITH_EXAMPLES, ids=lambda path: path.name)
-def test_docstring_examples_are_right(path):
+def test_docstring_examples_are_right(path, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
     module = importlib.import_module(".".join(path.relative_to(ROOT).with_suffix("").parts))
     result = doctest.testmod(module, extraglobs={"torch": torch, "ura": ura})
     assert (result.failed, result.attempted > 0) == (0, True)

@@ -89,6 +89,13 @@ Training:
   - training.NMSE
   - training.MissedDetectionRate
   - training.FalseAlarmRate
+Messages:
+  - TreeCode
+  - MessageDecoder
+  - MessageList
+  - FrameDataset
+  - Frame
+  - frame_scenario
 PRACH:
   - PRACHCodebook
 Files and recordings:
