@@ -20,7 +20,7 @@ _NOISE_KEYS = {
     "noise_var": None,
 }
 _ERRORS_AT_TARGET, _CALIBRATING_ERRORS = 100, 400  # they set MD to about 10%, and the thresholds' FA to 5%
-_LEAST_SLOTS, _MOST_COUNTED_SLOTS, _RARE_SLOTS = 64, 8192, 4096
+_LEAST_SLOTS, _MOST_COUNTED_SLOTS, _RARE_SLOTS = 64, 8192, 2560
 _LEAST_COUNTED_FA = 1e-4  # calibrating for less would hold too many scores in memory
 # The search moves in dB of the SNR, the length or the activity. It ends once it is closer than it can measure.
 _FIRST_STEP_DB, _PRECISION_DB, _CLOSE_SHARE = 3.0, 0.1, 0.85
@@ -61,6 +61,8 @@ def answer(
         _, _, feasible, scenario, report, doubts = _search(experiment, vary, md, fa, note)
         for doubt in dict.fromkeys(doubts):
             warn(doubt)
+        for name in (report.rare or {}).get("doubtful", ()):
+            warn(f"few slots carry the measured {name.upper()}, which may be far too low; raise evaluation.slots")
         rates = _measured_rates(report)
         sampling = " by importance sampling" * bool(report.rare)
         method = [f"Measured on {report.counts['slots']:,} slots{sampling}, with 95% intervals."]

@@ -196,11 +196,14 @@ def _floors(floor: Any) -> dict[str | None, float]:
 
 
 def _is_below(report: Report, floors: dict[str | None, float]) -> bool:
-    main = "pupe" if "pupe" in report.metrics else "md"
-    values = [_value(report, choice("a metric of sweep.floor", name or main, tuple(report.metrics))) for name in floors]
-    return bool(floors) and all(
-        value is not None and value < floor for value, floor in zip(values, floors.values(), strict=True)
-    )
+    def is_below(metric: str | None, floor: float) -> bool:
+        name = metric or ("pupe" if "pupe" in report.metrics else "md")
+        value = _value(report, choice("a metric of sweep.floor", name, tuple(report.metrics)))
+        if name in (report.rare or {}).get("doubtful", ()):  # importance sampling may then be far too low
+            value = report.metrics[name].high
+        return value is not None and value < floor
+
+    return bool(floors) and all(is_below(*each) for each in floors.items())
 
 
 def _value(report: Report, name: str) -> float | None:
