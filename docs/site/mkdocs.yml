@@ -72,6 +72,8 @@ nav:  # reference.py puts the API reference before the last section
   - Notebooks:
       - From a network to a curve: notebooks/first_curve.py
       - Train and move a denoiser: notebooks/train_and_transfer.py
+      - Learned pilots and a broken recording: notebooks/pilots_and_recordings.py
+      - Rare errors and long messages: notebooks/rare_errors_and_messages.py
       - The 5G PRACH: notebooks/prach.py
   - Look up:
       - model.md
