@@ -1,3 +1,6 @@
 """The PRACH of LTE and 5G NR, from IQ samples to preambles."""
 
-__all__: list[str] = []
+from torchura.prach.cell import PRACHCell, Preamble
+from torchura.prach.waveform import PRACHWaveform
+
+__all__ = ["PRACHCell", "PRACHWaveform", "Preamble"]

@@ -1,6 +1,5 @@
 """Decode a recording with a config's detector."""
 
-import math
 import tempfile
 from contextlib import suppress
 from pathlib import Path
@@ -8,9 +7,9 @@ from typing import NamedTuple
 
 import torch
 
-from torchura._core.errors import TorchuraError, warn
+from torchura._core.errors import TorchuraError
 from torchura._core.processes import find_device
-from torchura._core.tensors import antenna_energy, in_eval_mode, signal_dtype
+from torchura._core.tensors import in_eval_mode, signal_dtype
 from torchura.detectors.detector import Detector, fitting_batch_size
 from torchura.detectors.statistics import statistics_for
 from torchura.evaluation.batches import Source
@@ -26,13 +25,13 @@ from torchura.system.users import Users
 from torchura.theory.decision import Decision
 
 _STATISTICS_SLOTS = 32
-_POWER_MARGIN = 3.0
 
 
 class Detected(NamedTuple):
     slots: int
     messages: int
     diverged: int
+    mismatched: int
     scenario: Scenario
 
 
@@ -47,14 +46,13 @@ def detect_file(experiment: Experiment, file: Path, out: Path, *, overwrite: boo
         dtype = signal_dtype(detector.codebook.energy.dtype, truth.real)
         if options.mat:
             require_matlab_fits(recording.size * truth.total_codewords * truth.columns, dtype)
-        opening = recording.read(0, _STATISTICS_SLOTS, dtype).to(device)
         if options.estimate_statistics:
-            detector = _adapted(experiment, detector, opening)
+            detector = _adapted(experiment, detector, recording.read(0, _STATISTICS_SLOTS, dtype).to(device))
             truth = detector.scenario
-        _check_power(opening, detector)
 
         threshold = _thresholds(experiment, detector, truth, options.decision)
-        size, messages, diverged = options.batch_size or fitting_batch_size(detector.slot_bytes()), 0, 0
+        size = options.batch_size or fitting_batch_size(detector.slot_bytes())
+        counts = dict.fromkeys(("active", "diverged", "mismatched"), 0)
         with (
             tempfile.TemporaryDirectory(prefix=".partial", dir=out) as scratch,
             torch.no_grad(),
@@ -66,24 +64,25 @@ def detect_file(experiment: Experiment, file: Path, out: Path, *, overwrite: boo
                 y = recording.read(start, size, dtype).to(device)
                 arrays = _decoded(detector, y, threshold)
                 writer.append(**arrays)
-                messages, diverged = messages + int(arrays["active"].sum()), diverged + int(arrays["diverged"].sum())
-                show(start + len(y), f"{messages:,} messages")
+                counts = {name: count + int(arrays[name].sum()) for name, count in counts.items()}
+                show(start + len(y), f"{counts['active']:,} messages")
             if overwrite and not options.mat:
                 (out / DETECTION_FILES[-1]).unlink(missing_ok=True)  # it would pass for this run's
             writer.finish(out, detector.scenario, threshold, matlab=options.mat, is_llr=detector.score_is_llr)
-    return Detected(recording.size, messages, diverged, detector.scenario)
+    return Detected(recording.size, counts["active"], counts["diverged"], counts["mismatched"], detector.scenario)
 
 
 def _decoded(detector: Detector, y: torch.Tensor, threshold: torch.Tensor) -> dict[str, torch.Tensor]:
     """The arrays of detections.npz for one batch."""
     estimate = detector.decode(y, threshold=threshold)
     detector.check_answer(estimate)
-    diverged = torch.zeros(len(y), dtype=torch.bool) if estimate.diverged is None else estimate.diverged
+    flags = {"diverged": estimate.diverged, "mismatched": estimate.mismatched}
+    flags = {name: torch.zeros(len(y), dtype=torch.bool) if flag is None else flag for name, flag in flags.items()}
     active = estimate.active(detector.scenario, threshold)
     labels = (detector.users(estimate) or Users())._asdict()
     if labels["count"] is not None:  # the count is the likeliest one, and the threshold may be more lenient than that
         labels["count"] = labels["count"].clamp(min=1) * active
-    arrays = {"x": estimate.x, "llr": estimate.llr, "active": active, "diverged": diverged, **labels}
+    arrays = {"x": estimate.x, "llr": estimate.llr, "active": active, **flags, **labels}
     return {name: values for name, values in arrays.items() if values is not None}
 
 
@@ -103,21 +102,3 @@ def _adapted(experiment: Experiment, detector: Detector, y: torch.Tensor) -> Det
     if experiment.config["model"] is not None:
         raise TorchuraError("estimate_statistics is for classical detectors: a saved model has learned its activity")
     return experiment.detector_for(statistics_for(detector, y), detector.codebook).to(y.device)
-
-
-def _check_power(y: torch.Tensor, detector: Detector) -> None:
-    scenario, energy = detector.scenario, detector.codebook.energy.cpu().double().flatten()
-    users = scenario.activity[scenario.row_location] * energy
-    expected = float(scenario.noise_var + users @ scenario.gains.mean(1)[scenario.row_location] / scenario.length)
-    measured = float(antenna_energy(y.to(signal_dtype(torch.float64, scenario.real))).mean()) / scenario.length
-    # Few users scatter widely in power, and may even all be absent.
-    seen = len(y) * float(scenario.codewords.double() @ scenario.activity)
-    margin = _POWER_MARGIN * (1 + 10 / seen)
-    least = expected if seen > 10 else float(scenario.noise_var)
-    if not least / margin <= measured <= expected * margin:
-        gap = f"{abs(10 * math.log10(measured / expected)):.0f} dB" if measured else "far"
-        warn(
-            f"the received power, {measured:.3g}, is {gap} {'above' if measured > expected else 'below'} the "
-            f"{expected:.3g} that the scenario implies; check that gains and noise_var are linear and not in dB, "
-            "and the scale of the signal and of the codebook"
-        )

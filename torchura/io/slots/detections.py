@@ -14,7 +14,6 @@ from torchura.system.scenario import Scenario
 from torchura.system.users import Users
 
 DETECTION_FILES = ("detections.npz", "detections.csv", "detections.mat")
-_FLAT_VERSION, _VERSION = 1, 2  # version 2 adds taps and the users' labels, so a run without either is of version 1
 _MATLAB_BYTES = 2**31 - 2**10
 
 
@@ -40,12 +39,18 @@ class DetectionWriter:
         fixed = {"threshold": threshold.cpu(), "activity": scenario.activity, "noise_var": scenario.noise_var}
         if scenario.delays is not None:
             fixed["tap_basis"] = scenario.tap_basis
-        version = _VERSION if labels or scenario.delays is not None else _FLAT_VERSION
+        mismatched = np.array(self._stored("mismatched"))
+        if not mismatched.any():
+            self._path("mismatched").unlink()
+        # A run has the oldest version that holds it: 2 adds taps and the users' labels, and 3 mismatched slots.
+        version = 3 if mismatched.any() else 2 if labels or scenario.delays is not None else 1
         for name, value in (fixed | header("detections", version)).items():
             np.save(self._path(name), np.asarray(value))
         npz, table, mat = (out / name for name in DETECTION_FILES)
         paths = sorted(self._scratch.glob("*.npy"))
         columns = _label_columns(labels)
+        if mismatched.any():
+            columns["mismatched"] = np.broadcast_to(mismatched[:, None].astype(int), self._stored("active").shape)
         titles = ("slot", "location", "codeword", "llr", "posterior", *columns)
         write_csv(table, titles, self._rows(scenario, is_llr, list(columns.values())))
         if matlab:

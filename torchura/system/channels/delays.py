@@ -95,7 +95,9 @@ class Delays:
     ) -> "Delays":
         """TDLC300 of 3GPP TS 38.104, annex G: 12 paths within 2.6 µs, with an rms delay spread of 300 ns.
 
-        The arguments are as for `Delays`, and times are in seconds.
+        Args:
+            subcarrier_spacing, latest, earliest: As for `Delays`. Times are in seconds.
+            propagation, frequency_offset, frequency_spread, leakage: As for `Delays`.
         """
         return cls(
             [1e-9 * delay for delay in _TDLC300_NS],
@@ -125,7 +127,9 @@ class Delays:
     ) -> "Delays":
         """`count` evenly spaced paths whose power falls exponentially, with this rms `delay_spread`.
 
-        The other arguments are as for `Delays`.
+        Args:
+            latest, earliest, subcarrier_spacing: As for `Delays`.
+            propagation, frequency_offset, frequency_spread, leakage: As for `Delays`.
         """
         steps = torch.linspace(0, _EXPONENTIAL_REACH, whole("count", count, 2), dtype=torch.float64)
         powers = (-steps).softmax(0)

@@ -35,7 +35,7 @@ def tap_basis(delays: Delays, scenario: Network) -> Tensor:
     # Every link counts, and the strong ones count again by their power.
     weight = 1 / gains.numel() + gains / gains.sum()
     shares = torch.zeros_like(shifts).index_add(0, index.flatten(), weight.flatten())
-    parts = [(delays.path_delays(scenario), delays.powers), _uniform(earliest, latest), (shifts, shares)]
+    parts = [(delays.path_delays(scenario), delays.powers), uniform_nodes(earliest, latest), (shifts, shares)]
 
     first, last = sum(float(nodes.min()) for nodes, _ in parts), sum(float(nodes.max()) for nodes, _ in parts)
     # The three delays add, so their characteristic functions multiply. The product is the covariance's first column.
@@ -66,7 +66,7 @@ def tap_covariance(delays: Delays, scenario: Network, shifts: Tensor, width: flo
 
     Its paths are late by an amount that is uniform over `width` samples around one of `shifts` [T].
     """
-    nodes, weights = _uniform(-width / 2, width / 2)
+    nodes, weights = uniform_nodes(-width / 2, width / 2)
     scale = (weights[:, None, None] * delays.powers).sqrt()
     factors = ((path_taps(delays, scenario, shift + nodes) * scale).transpose(0, 1).flatten(1) for shift in shifts)
     return torch.stack([factor @ factor.mH for factor in factors])
@@ -85,11 +85,19 @@ def _path_projection(delays: Delays, scenario: Network) -> Tensor:
     return tap_basis(delays, scenario).conj()[:, :, None] * paths[:, None, :] / scenario.length
 
 
-def _uniform(low: float, high: float) -> tuple[Tensor, Tensor]:
-    """Gauss-Legendre nodes and weights for the mean of phases over a uniform delay."""
+def uniform_nodes(low: float, high: float) -> tuple[Tensor, Tensor]:
+    """Gauss-Legendre nodes and weights for the mean of phases over a uniform delay or frequency."""
     count = 2 * math.ceil(high - low) + 4 if high > low else 1
     nodes, weights = map(torch.from_numpy, np.polynomial.legendre.leggauss(count))
     return low + (high - low) * (nodes + 1) / 2, weights / 2
+
+
+def travel_range(delays: Delays, scenario: Network, spread: bool) -> tuple[Tensor, Tensor]:
+    """The least and the greatest propagation delay, each [U or 1, B or 1], for users at their location or `spread`."""
+    if not spread:
+        return (delays.propagation_delays(scenario),) * 2
+    shifts, index, _ = _propagation(delays, scenario, over_tiles=True)
+    return shifts[index].aminmax(dim=1)
 
 
 def _propagation(delays: Delays, scenario: Network, over_tiles: bool) -> tuple[Tensor, Tensor, Tensor]:
