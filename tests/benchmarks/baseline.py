@@ -1,6 +1,7 @@
-"""What the library is timed against: a plain vectorised AMP in NumPy, written from the equations alone."""
+"""What the library is timed against: plain vectorised AMP and EP in NumPy, written from the equations alone."""
 
 import numpy as np
+from scipy.linalg import cholesky, solve_triangular
 from scipy.special import expit
 
 
@@ -36,3 +37,33 @@ class NumpyAMP:
             r *= posterior[..., None] * w
             x = r.reshape(x.shape)
         return x, llr.ravel()
+
+
+class NumpyEP:
+    """One radio unit in double precision: a Cholesky factor and a triangular solve in each iteration."""
+
+    def __init__(self, scenario, matrix, iterations=20, damping=0.5):
+        self.s = np.ascontiguousarray(matrix, dtype=complex)
+        self.s_adjoint = np.ascontiguousarray(self.s.conj().T)
+        self.gains = scenario.gains.numpy()[scenario.row_location, 0]
+        self.activity = scenario.activity.numpy()[scenario.row_location]
+        self.noise_var, self.iterations, self.damping = scenario.noise_var, iterations, damping
+
+    def __call__(self, y):
+        """X and the LLRs for one slot."""
+        (length, antennas), s, g, keep = y.shape, self.s, self.gains, self.damping
+        m, v = np.zeros((len(g), antennas), dtype=complex), self.activity * g
+        for _ in range(self.iterations):
+            root = cholesky((s * v) @ self.s_adjoint + self.noise_var * np.eye(length), lower=True, check_finite=False)
+            white, misfit = (solve_triangular(root, each, lower=True, check_finite=False) for each in (s, y - s @ m))
+            q = (white.real**2 + white.imag**2).sum(0)
+            c, r = np.maximum(1 / q - v, self.noise_var / 2), m + white.conj().T @ misfit / q[:, None]
+            w = g / (g + c)
+            snr = (r.real**2 + r.imag**2).mean(1) * w / c
+            llr = antennas * (snr - np.log1p(g / c))
+            posterior = expit(llr + np.log(self.activity / (1 - self.activity)))
+            posterior[posterior < 1e-40] = 0  # denormal numbers would slow the baseline unfairly
+            p = np.minimum(posterior * w * (1 + (1 - posterior) * snr), 0.9)
+            m = keep * m + ((1 - keep) * (posterior * w - p) / (1 - p))[:, None] * r
+            v = keep * v + (1 - keep) * c * p / (1 - p)
+        return (posterior * w)[:, None] * r, llr

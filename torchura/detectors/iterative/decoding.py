@@ -11,6 +11,7 @@ from torchura._core.errors import TorchuraError
 from torchura._core.tensors import has_values, readable, real_dtype
 from torchura.detectors.estimate import Estimate
 from torchura.detectors.iterative import guard, learned_noise
+from torchura.detectors.iterative.antenna_factor import AntennaFactor
 from torchura.detectors.iterative.effective_noise import unit_power
 from torchura.detectors.iterative.guard import Outcome, Signs
 from torchura.detectors.iterative.iterate import Iterate, combine, inserted, select
@@ -122,22 +123,24 @@ class Decoding:
         alike = classical and not isinstance(detector.denoiser, nn.ModuleList)
         separable = takes_rows and detector._taps == 1 and detector.onsager_block(0) == detector.covariance_block(0)
         screens = problem.s.sparse and alike and separable and not self.history and not keeps_best
+        factored = self.inference and detector._takes_antenna_factor(problem)
+        factor = AntennaFactor(problem, self.truth, detector.scenario.antennas) if factored else None
+        posed, truth = (problem, self.truth) if factor is None else (factor.problem, factor.truth)
         for field in (detector.sparse_field if screens else None, None):
-            record = Record(self.depth, steps, history=self.history, truth=self.truth, best=keeps_best)
-            last, final = self._iterate(problem, steps, Screening(field, problem), record)
+            record = Record(self.depth, steps, history=self.history, truth=truth, best=keeps_best)
+            last, final = self._iterate(posed, steps, Screening(field, posed), record)
             if last is not None:
                 break
         assert last is not None
         signs = Signs(classical, classical and detector.level_bounds_misfit, detector.assumed_signal_power)
         outcome = guard.judge(final, last, record, signs)
-        return (
-            self._examined(problem, final, last, outcome) if detector._learns_noise and has_values(self.y) else outcome
-        )
+        outcome = outcome if factor is None else factor.restored(outcome)
+        return self._examined(problem, final, outcome) if detector._learns_noise and has_values(self.y) else outcome
 
     @torch.no_grad()
-    def _examined(self, given: Problem, final: Problem, last: Iterate, outcome: Outcome) -> Outcome:
+    def _examined(self, given: Problem, final: Problem, outcome: Outcome) -> Outcome:
         """The outcome with its `stranger` and `misjudged`. That is infinite where antennas are dead."""
-        residual = outcome.residual
+        residual, last = outcome.residual, outcome.estimate
         declared, crowded = declared_rows(self.detector.scenario, last.llr, self.log_odds)
         unexplained = stranger(residual, given.noise_var, declared.sum(-1) * self.detector._taps)
         outcome = outcome._replace(stranger=unexplained.where(outcome.settled & ~outcome.diverged, 1))

@@ -93,6 +93,7 @@ def judge(problem: Problem, last: Iterate, record: Record, signs: Signs) -> Outc
             heard = levels[-1] if problem.antenna_noise is None else levels[-1] * ~dead_antennas(problem.y)
             troubled = troubled | (fit.misfit > _TROUBLED_MISFIT * heard.mean(-1))
     answer = last.numbered()
+    settled = settled | (answer.number < record.depth)  # it was stopped by the tolerance
     usable, steps = ~diverged, torch.as_tensor(answer.number - 1) * record.steps + 1
     if record.best is not None:
         answer = select(diverged, record.best, answer)

@@ -69,8 +69,9 @@ def shaped(estimate: Estimate, leading: torch.Size, taps: int) -> Estimate:
             tensor = tensor.reshape(tensor.shape[0], -1, taps * tensor.shape[-1])
         return tensor if len(leading) == 1 else tensor.reshape((*leading, *tensor.shape[1:]))
 
-    errors = estimate.squared_error
+    errors, c = estimate.squared_error, estimate.effective_noise
+    c = None if c is None else c.contiguous()
     # The products leave the batch axis in the middle of x, and its gradient should come back that way.
     x = dense(estimate.x.transpose(0, 1)).transpose(0, 1) if estimate.x.requires_grad else estimate.x
-    result = combine(reshaped, estimate._replace(x=x.contiguous(), squared_error=None))
+    result = combine(reshaped, estimate._replace(x=x.contiguous(), effective_noise=c, squared_error=None))
     return result._replace(squared_error=None if errors is None else errors.mT.reshape(-1, *leading))

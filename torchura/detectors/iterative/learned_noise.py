@@ -15,6 +15,7 @@ import torch
 from torch import Tensor
 
 from torchura._core.tensors import antenna_energy, power, slot_energy, to_parts
+from torchura.detectors.estimate import Estimate
 from torchura.detectors.iterative.iterate import Iterate
 from torchura.detectors.iterative.problem import Problem
 from torchura.detectors.mismatch import SIGMAS
@@ -70,7 +71,7 @@ def jamming(residual: Tensor, floor: Tensor) -> Tensor:
     return ratio.where(ratio > max(limit, _LEAST_JAMMING), 1)
 
 
-def misjudged(problem: Problem, iterate: Iterate, residual: Tensor) -> Tensor:
+def misjudged(problem: Problem, iterate: Estimate, residual: Tensor) -> Tensor:
     """[slots], the factor by which the noise differs from the assumed one, or 1 if it may not.
 
     The residual tells the noise only if the slot was decoded well, so R must agree: for a Bayes denoiser that is

@@ -1,6 +1,7 @@
 """The two products of an iteration."""
 
 import copy
+from functools import cached_property
 
 from torch import Tensor
 
@@ -53,8 +54,7 @@ class Products:
 
     def adjoint(self, z: Tensor, *, plus: Tensor | None = None) -> Tensor:
         """Sᴴ Z + `plus`. If the codewords' energies differ, each row of Sᴴ Z is first divided by its own."""
-        z = self._scaled(z)
-        product = self.codebook.adjoint(z) if self._adjoint is None else apply_matrix(self._adjoint, z)
+        product = self.correlate(z)
         product = product if self.energy is None else product * self.energy.reciprocal()
         if plus is None:
             return product
@@ -65,9 +65,19 @@ class Products:
             else product.add_(plus)
         )
 
+    def correlate(self, z: Tensor) -> Tensor:
+        """Sᴴ Z, whatever the codewords' energies."""
+        z = self._scaled(z)
+        return self.codebook.adjoint(z) if self._adjoint is None else apply_matrix(self._adjoint, z)
+
     def matrix(self) -> Tensor:
         """S itself, [L, N]."""
         return self._scaled(at_precision(self.codebook.matrix, self.floor.dtype))
+
+    @cached_property
+    def gram(self) -> Tensor:
+        """S Sᴴ, [L, L]."""
+        return self.matrix() @ self.matrix().mH
 
     def worth_keeping(self, x: Tensor) -> Tensor | None:
         """The rows of x that matter in any slot, or None if they are too many to gain from.

@@ -24,7 +24,7 @@ class Record:
     """
 
     def __init__(self, depth: int, steps: int, *, history: bool, truth: Tensor | None, best: bool) -> None:
-        self._depth, self.steps, self._keeps_history, self._keeps_best = depth, steps, history, best
+        self.depth, self.steps, self._keeps_history, self._keeps_best = depth, steps, history, best
         self._meter = None if truth is None else ErrorMeter(truth)
         self._history: list[Estimate] = []
         self._errors: list[Tensor] = []
@@ -48,10 +48,10 @@ class Record:
         A slot that stopped early keeps its answer in the later records, and so does one that `diverged` later.
         """
         estimate = answer.estimate(diverged)
-        history, errors = _padded(self._history, self._depth), _padded(self._errors, self._depth)
+        history, errors = _padded(self._history, self.depth), _padded(self._errors, self.depth)
         if self.best is not None:
             assert estimate.iterations is not None
-            past = [diverged & (estimate.iterations <= t + 1) for t in range(self._depth)]
+            past = [diverged & (estimate.iterations <= t + 1) for t in range(self.depth)]
             history = [select(mask, estimate, each) for mask, each in zip(past, history, strict=False)]
             if self._meter is not None:
                 error = self._meter(answer.x, None)

@@ -21,13 +21,16 @@ from torchura.system.users import Users
 class Unfolded(Detector, ABC):
     """The part of an `IterativeDetector` that a `Decoding` runs. That class describes the attributes."""
 
-    _rests_on: ClassVar = {"sparse_field": ("start", "step", "denoise", "noise_level")}
+    _rests_on: ClassVar = dict.fromkeys(
+        ("sparse_field", "_takes_antenna_factor", "_denoises_by_power"), ("start", "step", "denoise", "noise_level")
+    )
 
     dampings: tuple[float, ...] = (0.0,)
     sparse_field: str | None = None
     noise_for_each_row = False
     level_bounds_misfit = False
     low_precision = False
+    _denoises_by_power = False  # whether the step may call a denoiser's `_by_power` in place of `denoise`
     _learns_noise = False  # whether the step heeds `Problem.antenna_noise`
 
     denoiser: nn.Module
@@ -125,6 +128,10 @@ class Unfolded(Detector, ABC):
 
     def _applied_denoiser(self, t: int) -> nn.Module:
         return self._denoiser_of(t)
+
+    def _takes_antenna_factor(self, problem: Problem) -> bool:
+        """Whether the steps can run on an `AntennaFactor` of this problem, and gain from it."""
+        return False
 
     def _all_denoisers(self, trait: str) -> bool:
         return all(getattr(traits_of(each), trait) for each in set(self.denoisers))
