@@ -116,6 +116,14 @@ def test_a_later_pass_is_told_the_codewords_that_were_found_and_the_last_finds_n
     assert (second > 0.9).equal(told(bits)[..., 0] > 0)
 
 
+def test_decoding_again_with_priors_loses_fewer_messages():
+    scenario = network(users=(8, 8), ebn0_db=3, length=24)
+    detector = ura.LinearMMSE(ura.VAMP(scenario, ura.GaussianCodebook(scenario, unit_norm=True)))
+    frames = FrameDataset(scenario, detector.codebook, CODE, size=3, users=[8, 8])
+    once, thrice = (ura.evaluate(MessageDecoder(detector, CODE, list_size=500, passes=n), frames) for n in (1, 3))
+    assert thrice.metrics["pupe"].empirical < once.metrics["pupe"].empirical
+
+
 def test_evaluate_counts_missed_and_false_messages(tmp_path):
     scenario = network(ebn0_db=-2.5)
     decoder = MessageDecoder(ura.AMP(scenario, ura.GaussianCodebook(scenario)), CODE, list_size=500)
@@ -145,6 +153,7 @@ def test_evaluate_counts_missed_and_false_messages(tmp_path):
         (lambda: MessageDecoder(Told(), TreeCode(6, [0, 6])), "need 64 codewords"),
         (lambda: MessageDecoder(torch.nn.Identity(), CODE), "wraps a Detector"),
         (lambda: MessageDecoder(Told(), CODE, passes=0), "passes"),
+        (lambda: MessageDecoder(ura.CovarianceML(Told().scenario, Told().codebook), CODE, passes=2), "takes a prior"),
         (lambda: MessageDecoder(Told(), CODE)(torch.zeros(11, 128, 1)), r"\[12, 128, 1\]"),
         (lambda: MessageDecoder(Told(), CODE)(torch.full((12, 128, 1), torch.nan)), "NaN"),
     ],

@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from torchura._core.checks import Array, as_tensor, whole
 from torchura._core.errors import TorchuraError
 from torchura._core.memory import require_memory
+from torchura._core.signatures import takes
 from torchura.detectors.detector import Detector, fitting_batch_size
 from torchura.detectors.estimate import Estimate
 from torchura.messages.list_decoding import LOWEST_LLR, list_decode, measured_activity
@@ -78,6 +79,10 @@ class MessageDecoder(nn.Module):
         self.detector, self.code = detector, code
         self.list_size, self.passes = whole("list_size", list_size), whole("passes", passes)
         self.keep = None if keep is None else whole("keep", keep, maximum=2**code.section_bits)
+        if self.passes > 1 and not takes(detector.forward, "prior"):
+            raise TorchuraError(
+                f"passes > 1 needs a detector that takes a prior, and {type(detector).__name__} does not"
+            )
         self._require_workable()
 
     @property
@@ -127,7 +132,7 @@ class MessageDecoder(nn.Module):
         joined = {name: torch.cat([part[name] for part in parts]) for name in parts[0]}
         llr = joined.pop("llr")
         frame = Estimate(estimate.x.new_zeros(*llr.shape, 0), llr, diverged=joined.pop("diverged", None))
-        vars(frame).update(vars(estimate) | joined)
+        vars(frame).update(joined, is_llr=estimate.is_llr, default_threshold=estimate.default_threshold)
         return frame
 
     def _evidence(self, estimate: Estimate) -> Tensor:
