@@ -3,6 +3,7 @@ import torch
 from torch.testing import assert_close
 
 import torchura as ura
+from tests.detectors.impairments import dead_antennas, dead_unit
 from tests.helpers import batch
 from torchura.detectors.statistics import statistics_for
 from torchura.system.channels.moments import mean_gains
@@ -83,3 +84,9 @@ def test_a_channel_with_gains_of_its_own_follows_the_scale(channel, tmp_path):
 def test_a_signal_of_zeros_is_refused():
     with pytest.raises(ura.TorchuraError, match="all zero"):
         ura.estimate_statistics(SCENARIO, CODEBOOK, 0 * Y)
+
+
+@pytest.mark.parametrize(("kind", "dead"), [(ura.AMP, dead_unit), (ura.VAMP, dead_antennas), (ura.EP, dead_antennas)])
+def test_dead_antennas_are_left_out(kind, dead):
+    found = ura.estimate_statistics(SCENARIO, CODEBOOK, 1e3 * dead(SCENARIO, Y)[1], detector=kind, iterations=10)
+    assert_found(found, SCENARIO, ACTIVE, 1e3)

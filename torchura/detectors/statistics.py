@@ -1,7 +1,6 @@
 """The scale of the gains, the activity and the noise level, estimated from received slots."""
 
 import math
-import warnings
 from typing import Any
 
 import torch
@@ -9,12 +8,12 @@ from scipy.optimize import minimize_scalar
 from torch import Tensor
 
 from torchura._core.checks import Array, whole
-from torchura._core.errors import TorchuraError, TorchuraWarning, warn
+from torchura._core.errors import TorchuraError, warn
 from torchura._core.tensors import antenna_energy, at_precision
 from torchura.denoisers.contract import Denoised
 from torchura.denoisers.matched.denoiser import MatchedDenoiser
 from torchura.detectors.amp import AMP
-from torchura.detectors.detector import Detector, fitting_batch_size
+from torchura.detectors.detector import Detector, fitting_batch_size, unchecked
 from torchura.detectors.iterative.base import IterativeDetector
 from torchura.detectors.vamp import VAMP
 from torchura.system.channels.moments import is_gaussian, mean_gains
@@ -149,8 +148,7 @@ class _Decoupled:
         self._batches: list[tuple[Tensor, Tensor]] = []
         weighted = total = most = 0.0
         for y in slots.split(fitting_batch_size(detector.slot_bytes())):
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore", TorchuraWarning)  # the statistics are known to be wrong so far
+            with unchecked(detector):  # the statistics are known to be wrong so far
                 estimate = detector(y)
             r, c, live = estimate.r, estimate.effective_noise, y.any(-2)
             if r is None or c is None:
