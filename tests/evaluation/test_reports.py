@@ -10,6 +10,7 @@ import torchura as ura
 from tests.helpers import DATA, SMALL, small
 from tests.studies_long.finite_length import amp, wyner
 from torchura.evaluation.reports.predicted import predicted_report
+from torchura.evaluation.reports.verdicts import refutation
 from torchura.theory.of_detector import Theory
 
 SCENARIO = small(noise_var=0.2)
@@ -27,6 +28,32 @@ def test_a_short_code_refutes_the_limit_and_misses_its_target_until_calibrated()
     assert "MD target of 0.01 was missed" in report.notes[0]
     assert "Finite length" in str(report)
     assert ura.evaluate(detector, slots, decision=decision, always_calibrate=True, theory=False).notes == []
+
+
+def test_the_finite_length_prediction_is_judged_on_each_metric():
+    """Among gains that span 48 dB, detected users hold nearly all of the error."""
+    scenario = ura.scenarios.one_cell(users=300, activity=0.05, length=64, antennas=4)
+    finite = ura.theory.finite_length(amp(scenario, 10), decision="map", samples=2**12)
+    assert float(finite.mse_detected) * 15 / 64 == pytest.approx(float(finite.mse[-1]), rel=0.3)
+    report = ura.Report.load(DATA / "v2" / "report.json")
+    report.metrics = {name: ura.Metric(1.0, 0.9, 1.1, 0.5, finite=1.0) for name in report.metrics}
+    assert "prediction fits MD, FA" in refutation(report, SLOTS.scenario, SLOTS.codebook)[1]
+    report.metrics["mse_detected"] = ura.Metric(1.0, 0.9, 1.1, 0.5, finite=5.0)
+    verdict = refutation(report, SLOTS.scenario, SLOTS.codebook)[1]
+    assert "MSE of detected is 0.2 times" in verdict and "fits" not in verdict
+
+
+@pytest.mark.filterwarnings("ignore:.*did not fit")
+def test_the_calibration_of_equal_errors_grows_with_their_rarity_or_says_that_it_is_too_small():
+    def calibrated(snr_db):
+        detector = amp(ura.scenarios.wyner(snr_db, length=32, codewords=16), 5)
+        slots = ura.SlotDataset(detector.scenario, detector.codebook, 1200)
+        return ura.evaluate(detector, slots, always_calibrate=True, theory=False)
+
+    common, rare, unseen = map(calibrated, (-9, -2, 15))
+    assert [each.decision["source"].split()[0] for each in (common, rare)] == ["256", "1200"]
+    assert 0.5 < rare.metrics["md"].empirical / rare.metrics["fa"].empirical < 2
+    assert not common.notes and "too few to set MD = FA" in unseen.notes[0]
 
 
 def test_reused_pilots_are_named_as_the_cause():
@@ -101,13 +128,14 @@ def holds(stored, loaded):
     return stored == loaded
 
 
-@pytest.mark.parametrize("version", [1, 2])
-def test_stored_reports_open_whole(version):
-    path = DATA / f"v{version}" / "report.json"
+@pytest.mark.parametrize("path", sorted(DATA.glob("v?/report.json")), ids=lambda path: path.parent.name)
+def test_stored_reports_open_whole(path):
+    version = int(path.parent.name[1])
     stored, report = json.loads(path.read_text()), ura.Report.load(path)
     assert stored.pop("version") == version
     assert holds(stored, report.to_dict())
-    assert (report.metrics["md"].finite is None) == (version == 1)
+    assert version > 2 or (report.metrics["md"].finite is None) == (version == 1)
+    assert (report.seconds_per_slot is None) == (version <= 2)
     assert "Missed detection" in str(report)
 
 

@@ -12,7 +12,7 @@ from torchura.evaluation.downlink_rate import Downlink
 from torchura.evaluation.gain_groups import GainGroups
 from torchura.evaluation.progress import share_bar
 from torchura.evaluation.thresholds import OperatingPoint
-from torchura.system.channels.moments import is_correlated, is_gaussian
+from torchura.system.channels.moments import is_gaussian
 from torchura.theory.codewords import at_unit_energy
 from torchura.theory.decision import Rule
 from torchura.theory.downlink import downlink_rates
@@ -67,7 +67,7 @@ class Expected:
             "samples": {"limit": self._limit.samples, "finite": self._finite and self._finite.samples},
         }
         truth = theory.truth
-        if is_gaussian(truth) and not is_correlated(truth):
+        if is_gaussian(truth):
             self.theory["genie_mmse"] = genie_mmse(at_unit_energy(truth, theory.detector.codebook))
         if downlink is not None and not downlink.dynamic:
             with suppress(TorchuraError):  # only some predictions have a downlink theory
@@ -154,6 +154,6 @@ def _resolved(prediction: Prediction, figures: Figures, groups: GainGroups | Non
             None if part is None else torch.as_tensor(part, dtype=torch.float64).where(enough, torch.nan)
             for part in figures[name]
         )
-    if resolved["fa"][0].isnan():
-        resolved.pop("power_false_alarm", None)
+    # That power comes from slots in which decoding goes astray, and the method has none. It can be 3 times too low.
+    resolved.pop("power_false_alarm", None)
     return resolved

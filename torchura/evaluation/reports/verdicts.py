@@ -1,7 +1,7 @@
 """What a report says when the measurement contradicts the prediction or the decision."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 
 import torch
 
@@ -12,6 +12,7 @@ from torchura.system.scenario import Scenario
 from torchura.theory.decision import Rule
 
 _JUDGED = {"md": "MD", "fa": "FA", "mse": "MSE"}
+_JUDGED_AT_LENGTH = _JUDGED | {"equal_error": "the equal error", "mse_detected": "the MSE of detected"}
 # A prediction is refuted if the whole interval is off by more than this factor, beyond its own sampling error.
 # Long codes come within 10% of the limit, and the finite-length prediction is good to 30%.
 _LIMIT_FACTOR, _FINITE_FACTOR, _ERRORS = 1.2, 1.3, 3.0
@@ -39,18 +40,23 @@ def refutation(report: Findings, scenario: Scenario, codebook: Codebook) -> tupl
     def against_finite(name: str) -> bool:
         return _refutes(metrics[name], metrics[name].finite, metrics[name].finite_error or 0, _FINITE_FACTOR)
 
-    refuted, finite_refuted = _refuted(against_limit), _refuted(against_finite)
+    refuted, finite_refuted = _refuted(against_limit, _JUDGED), _refuted(against_finite, _JUDGED_AT_LENGTH)
+    gaps = ", ".join(_gap(_JUDGED[name], metrics[name].empirical, metrics[name].predicted) for name in refuted)
+    misses = ", ".join(
+        _gap(_JUDGED_AT_LENGTH[name], metrics[name].empirical, metrics[name].finite) for name in finite_refuted
+    )
+    finite = f" It refutes the finite-length prediction{' too' * bool(refuted)}: {misses}." if misses else ""
     if not refuted:
-        return [], ""
-    gaps = ", ".join(_gap(_JUDGED[name], metrics[name]) for name in refuted)
-    if not finite_refuted and all(_finite_is_nearer(metrics[name]) for name in refuted):
+        return [], finite.replace(" It", "The measurement", 1)
+    if not finite and all(_finite_is_nearer(metrics[name]) for name in refuted):
+        fitting = ", ".join(label for name, label in _JUDGED_AT_LENGTH.items() if _fits(metrics[name]))
+        since = f"fits {fitting}" if fitting else "is nearer"
         return refuted, (
             f"The measurement refutes that limit: {gaps}. The likely cause is the short code (L = {scenario.length}), "
-            "since the finite-length prediction fits."
+            f"since the finite-length prediction {since}."
         )
     causes = list(_causes(report, scenario, codebook)) or [f"the code is short (L = {scenario.length})"]
-    too = ", and the finite-length prediction too" if finite_refuted else ""
-    return refuted, f"The measurement refutes it{too}: {gaps}. The likely cause is that {'; or that '.join(causes)}."
+    return refuted, f"The measurement refutes it: {gaps}.{finite} The likely cause is that {'; or that '.join(causes)}."
 
 
 def missed_target(report: Findings, rule: Rule, recorded: bool) -> str | None:
@@ -93,9 +99,9 @@ def _refutes(metric: Metric, prediction: float | None, error: float, factor: flo
     return metric.low > factor * (prediction + _ERRORS * error) or factor * metric.high < prediction - _ERRORS * error
 
 
-def _refuted(against: Callable[[str], bool]) -> list[str]:
+def _refuted(against: Callable[[str], bool], names: Iterable[str]) -> list[str]:
     """A few slots may hold more users than usual. That moves the MSE, so the NMSE has to agree."""
-    return [name for name in _JUDGED if against(name) and (name != "mse" or against("nmse"))]
+    return [name for name in names if against(name) and (name != "mse" or against("nmse"))]
 
 
 def _finite_is_nearer(metric: Metric) -> bool:
@@ -104,11 +110,17 @@ def _finite_is_nearer(metric: Metric) -> bool:
     return metric.finite_differs and (metric.finite > metric.predicted) == (metric.empirical > metric.predicted)
 
 
-def _gap(label: str, metric: Metric) -> str:
-    assert metric.empirical is not None and metric.predicted is not None
-    if not metric.predicted or not metric.empirical:
-        return f"{label} is {metric.empirical:.2g} against a predicted {metric.predicted:.2g}"
-    return f"{label} is {_times(metric.empirical / metric.predicted)} the prediction"
+def _fits(metric: Metric) -> bool:
+    """More than not being refuted, which a wide interval would allow however far off the prediction is."""
+    return bool(
+        metric.empirical and metric.finite and 1 / _FINITE_FACTOR < metric.empirical / metric.finite < _FINITE_FACTOR
+    )
+
+
+def _gap(label: str, measured: float | None, predicted: float | None) -> str:
+    if not predicted or not measured:
+        return f"{label} is {measured:.2g} against a predicted {predicted:.2g}"
+    return f"{label} is {_times(measured / predicted)} the prediction"
 
 
 def _times(factor: float) -> str:

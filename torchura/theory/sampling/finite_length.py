@@ -41,6 +41,7 @@ _SHAPE_ENTRIES = 2**22  # the same where they share an estimate of the noise's c
 _BYTES_PER_ENTRY, _BYTES_PER_ROW = 160, 100  # of a slot that is being iterated, and of one that is done
 _SETTLED = 0.03  # a bound on what the iterations that are skipped would change; they do change far less
 _OWN_STEPS = 2  # a row's feedback through e_n − 1 shrinks about eightfold in each
+_LEFT_ERROR = 3.0  # times the noise; users near the threshold are weaker than this, and so start from nothing
 _MOST_CROWDED = 0.8  # the variance of the overlap has a pole at 1, where the users fill all L dimensions
 
 
@@ -131,7 +132,10 @@ class _Group:
 
         # Each row is now tried in the state that it did not have, which gives N samples of both kinds.
         other = self.channels - x
-        other_mean = torch.zeros_like(other)
+        # A strong user would have been found in earlier iterations, so it starts with an error of the noise's size.
+        left = _LEFT_ERROR * (row_energy(noise) / row_energy(other)).sqrt()
+        found = (1 - left).nan_to_num(0).clamp_min(0) * (recursion.iterations > _OWN_STEPS)
+        other_mean = scaled(other, found[..., None])
         for _ in range(min(_OWN_STEPS, recursion.iterations)):
             other_r = other + noise + scaled(other_mean - other, 1 - e)
             other_mean = recursion.denoise(t, other_r, covariance).mean
