@@ -4,7 +4,7 @@ import typer
 
 from torchura.cli.options import Formats, Out, Overwrite, figure_formats, say
 
-FIGURES = ("wyner_mse", "separated", "network", "hexagonal_mse", "tradeoff", "channel_error", "rates")
+FIGURES = ("wyner_mse", "separated", "network", "hexagonal_mse", "tradeoff", "rare_misses", "channel_error", "rates")
 
 
 def reproduce(

@@ -24,6 +24,7 @@ _WYNER_ITERATIONS, _HEXAGONAL_ITERATIONS = 20, 10
 _TRAJECTORIES = 10
 # The paper's 10 dB gives errors too rare to count. At these SNRs they are near 1e-2, as it reports.
 _WYNER_LOW_DB, _HEXAGONAL_LOW_DB = -15, -22
+_RARE_LENGTH, _RARE_SLOTS = 128, 1500  # at the paper's length, the weights would take hours
 
 
 def _mse_by_iteration(scenario: Scenario, iterations: int, title: str) -> list[Panel]:
@@ -67,6 +68,19 @@ def _tradeoff() -> list[Panel]:
         panel.title = f"Hexagonal, received SNR {snr_db} dB" + (f"\n{panel.title}" if panel.title else "")
         panels.append(panel)
     return panels
+
+
+def _rare_misses() -> list[Panel]:
+    network = partial(wyner, length=_RARE_LENGTH, codewords=_RARE_LENGTH)
+    fine, coarse = np.arange(-10, 14.1, 0.5).tolist(), [-10, -6, -2, 2, 6, 10, 14]
+    codebook, measured = GaussianCodebook(network(), unit_norm=True), []
+    for scenario in map(network, coarse):
+        detector, slots = AMP(scenario, codebook, _WYNER_ITERATIONS), SlotDataset(scenario, codebook, _RARE_SLOTS)
+        measured.append(evaluate(detector, slots, rare=True, theory=False).metrics["md"])
+    predicted = [float(predict(network(db), _WYNER_ITERATIONS).md) for db in fine]
+    series = [measured_series("AMP", coarse, measured), Series("state evolution", fine, predicted, name="AMP")]
+    title = f"Wyner, $L = N_u = {_RARE_LENGTH}$, thresholds for MD = FA"
+    return [Panel("SNR (dB)", AXIS_LABELS["md"], series, title)]
 
 
 def _channel_error() -> list[Panel]:
@@ -113,6 +127,7 @@ _CURVES: dict[str, Callable[[], list[Panel]]] = {
     "separated": _separated,
     "hexagonal_mse": lambda: _mse_by_iteration(hexagonal(), _HEXAGONAL_ITERATIONS, "Hexagonal, received SNR 10 dB"),
     "tradeoff": _tradeoff,
+    "rare_misses": _rare_misses,
     "channel_error": _channel_error,
     "rates": _rates,
 }
