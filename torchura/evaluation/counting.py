@@ -13,7 +13,7 @@ from torchura._core.errors import TorchuraError, first_line
 from torchura._core.processes import gathered
 from torchura._core.signals import StopRequest, deferred_stop
 from torchura._core.tensors import in_eval_mode
-from torchura.detectors.detector import Detector
+from torchura.detectors.detector import Detector, unchecked
 from torchura.detectors.estimate import Estimate
 from torchura.evaluation.batches import Batch, Source
 from torchura.evaluation.downlink_rate import Downlink
@@ -102,7 +102,7 @@ class Counter:
 @contextmanager
 def decoding(source: Source) -> Iterator[None]:
     """The detector in eval mode. It does not warn by itself of slots that were made hard on purpose."""
-    with in_eval_mode(source.detector):
+    with in_eval_mode(source.detector), nullcontext() if source.sampler is None else unchecked(source.detector):
         yield
 
 

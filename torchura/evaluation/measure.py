@@ -61,6 +61,11 @@ def evaluate(
 ) -> Report:
     """Measure a detector on slots, beside the best theory there is for it, in constant memory.
 
+    The 95% intervals rest on the scatter between slots. They follow Korn and Graubard, "Confidence intervals for
+    proportions with small expected number of positive counts estimated from survey data", 1998; and for weighted slots
+    Fay and Feuer, "Confidence intervals for directly standardized rates", 1997. The weights of `rare` are those of
+    Hesterberg, "Weighted average importance sampling and defensive mixture distributions", 1995.
+
     Args:
         detector: A `Detector`, or with a `SlotDataset` any module from y [batch, L, F] to an `Estimate`.
         slots: A `SlotDataset`. Or recorded slots: a tuple (Y, X, active) or (Y, active) of tensors or NumPy arrays
@@ -70,9 +75,11 @@ def evaluate(
             {"fa_per_occasion": the mean false alarms in a slot}, or {"threshold": one value or [U]}. Thresholds
             never come from the evaluated slots.
         target_errors: Stop soon after both missed detections and false alarms have reached this count. It is
-            checked every `batch_size` slots, or by default every 32 or fewer, on any device.
+            checked every `batch_size` slots, or by default every 32 or fewer, on any device. With `rare`, it is the
+            number of counted errors that would be as precise.
         batch_size: By default one that suits the device and its memory.
         calibration_slots: How many slots are simulated to set the thresholds where state evolution does not hold.
+            By default their number grows with the errors that the decision needs, up to the number evaluated.
         cluster_size: Also measure the downlink rate, with so many radio units serving each user.
         dynamic_clusters: Choose those by the estimated channels, and not by the gains.
         device: Decode on "cpu" or "cuda". The detector is moved back afterwards.
@@ -189,7 +196,7 @@ def _run(
                 total = tally if total is None else total + tally
                 done, errors = counter.status(total)
                 show(done, ", ".join(f"{count:,} {kind}" for kind, count in errors.items()))
-                if target is not None and min(errors.values()) >= target:
+                if target is not None and min(errors.values(), default=0) >= target:
                     break
     except KeyboardInterrupt:
         raise Interrupted(replace(summarise(total, partial=True), fixed_depth=fixed_depth)) from None

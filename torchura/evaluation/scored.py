@@ -74,8 +74,8 @@ class Scorer:
         return [count_effort(seen) | Tally(ratios, {"items": np.ones(())})]
 
     def status(self, tally: Tally) -> tuple[int, dict[str, int]]:
-        errors = sum(tally.count(name) for name in tally.ratios if name.startswith("rate "))
-        return tally.count("items"), {"errors": errors}
+        errors = [tally.count(name) for name in tally.ratios if name.startswith("rate ")]
+        return tally.count("items"), {"errors": sum(errors)} if errors else {}
 
     def report(self, tally: Tally | None, *, partial: bool = False) -> Report:
         data = self._data

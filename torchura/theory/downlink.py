@@ -20,7 +20,8 @@ class DownlinkRates(NamedTuple):
 
     Attributes:
         rate: [U], with the detector's decisions and channel estimates.
-        rate_genie: [U], with the true active set and the true channels.
+        rate_genie: [U], with the true active set and the true channels. It is no upper bound when many users are
+            missed, since their power then goes to the others.
         share: [U], each location's share of the users.
         power_scale: ρ, which makes the downlink's mean power equal the uplink's.
     """
@@ -31,7 +32,7 @@ class DownlinkRates(NamedTuple):
     power_scale: Tensor
 
     def cdf(self, *, genie: bool = False) -> tuple[Tensor, Tensor]:
-        """The rates in increasing order [U], and the share of users at or below each [U]."""
+        """The rates in increasing order [U], and the share of users at or below each [U]; with `genie`, the genie's."""
         rates, order = (self.rate_genie if genie else self.rate).sort()
         return rates, self.share[order].cumsum(0)
 
@@ -39,7 +40,11 @@ class DownlinkRates(NamedTuple):
 def clusters(strength: Tensor, cluster_size: int) -> Tensor:
     """The mask [..., B] of the `cluster_size` strongest radio units; ties go to the first.
 
-    The scenario's gains [U, B] give static clusters, and estimated channel powers give dynamic ones.
+    As `strength` [..., B], the scenario's gains give static clusters, and estimated channel powers give dynamic ones.
+
+    Example:
+        >>> ura.theory.clusters(torch.tensor([0.2, 1.0, 0.5]), 2)
+        tensor([False,  True,  True])
     """
     if whole("cluster_size", cluster_size) > strength.shape[-1]:
         raise TorchuraError(f"cluster_size is {cluster_size}, but there are {strength.shape[-1]} radio units")
@@ -54,10 +59,18 @@ def downlink_rates(scenario: Scenario, prediction: Prediction, cluster_size: int
 
     False alarms are served too: they take power and interfere. `evaluate` measures the same rate.
 
+    Source: Çakmak, Gkiouzepi, Opper and Caire, "Joint Message Detection and Channel Estimation for Unsourced
+    Random Access in Cell-Free User-Centric Wireless Networks", 2023.
+
     Args:
         scenario: The network.
         prediction: From `predict(scenario, ...)`; it fixes the iterations and the thresholds.
         cluster_size: Q.
+
+    Example:
+        >>> scenario = ura.scenarios.wyner(snr_db=-10)
+        >>> ura.theory.downlink_rates(scenario, ura.predict(scenario), cluster_size=1).rate.shape
+        torch.Size([2])
     """
     exact = require_diagonal_amp(prediction, "downlink_rates", ("amp", "vamp"))
     require_same_shape(scenario, exact.scenario, "the scenario and that of the prediction")

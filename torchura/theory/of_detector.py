@@ -16,7 +16,7 @@ from torchura.system.scenario import Scenario, require_same_shape, same_taps
 from torchura.theory.codewords import at_unit_energy, relative_energies
 from torchura.theory.decision import Decision, Rule, parse_decision
 from torchura.theory.exact.exact_prediction import exact_prediction
-from torchura.theory.of_scenario import bayes_evolution
+from torchura.theory.of_scenario import bayes_evolution, has_carrier_errors
 from torchura.theory.prediction import Prediction
 from torchura.theory.sampling.finite_length import affordable_rows, sample_finite
 from torchura.theory.sampling.monte_carlo import SAMPLES, sample_limit, warn_if_unresolved
@@ -61,7 +61,9 @@ class Theory:
             scenario, self.detector.scenario, "the scenarios of the slots and of the detector", taps=False
         )
         declared: StateEvolution | str = "the detector assumes other delays than the true ones"
-        if same_taps(scenario, self.detector.scenario):
+        if has_carrier_errors(scenario):
+            declared = "the leakage that carrier errors cause is not modelled"
+        elif same_taps(scenario, self.detector.scenario):
             with torch.no_grad():
                 declared = self.detector.state_evolution(self.truth)
         if not isinstance(declared, StateEvolution | str):
@@ -146,6 +148,7 @@ class Theory:
         )
         if rule.threshold is not None and not self.detector.score_is_llr:
             rule, explanation = Rule("equal_error"), f"{explanation}, at equal error, since the threshold is no LLR"
+        explanation += ", without the leakage of carrier errors" * has_carrier_errors(truth)
         prediction: Prediction
         if is_gaussian(truth):
             prediction = exact_prediction(at_unit_energy(truth, codebook), depth, rule, "amp", is_correlated(truth))
@@ -170,6 +173,11 @@ def forecast(
         scenario: The true network and channel; the detector's own by default.
         decision: As for `predict`.
         samples: For Monte Carlo, if it is needed. By default as many as take about half a second.
+
+    Example:
+        >>> scenario = ura.scenarios.wyner(length=32, codewords=16)
+        >>> ura.theory.forecast(ura.AMP(scenario, ura.GaussianCodebook(scenario))).method
+        'exact'
     """
     theory = Theory(detector, scenario)
     result = theory.limit(rule := theory.rule(decision), samples)
@@ -196,6 +204,12 @@ def monte_carlo(
         decision: As for `predict`.
         samples: At least so many active rows, and as many idle ones, in each iteration.
         seed: The same seed gives the same prediction.
+
+    Example:
+        >>> scenario = ura.scenarios.wyner(-3, length=64, codewords=128, channel=ura.Fading(shadowing_db=4))
+        >>> detector = ura.AMP(scenario, ura.GaussianCodebook(scenario), iterations=3)
+        >>> ura.theory.monte_carlo(detector, samples=1024).mse.shape
+        torch.Size([3])
     """
     theory = Theory(detector, scenario)
     return warn_if_unresolved(rule := theory.rule(decision), theory.sampled(rule, samples, seed))
@@ -223,11 +237,10 @@ def finite_length(
         seed: The same seed gives the same prediction.
 
     Example:
-        >>> import torchura as ura
         >>> scenario = ura.scenarios.wyner(snr_db=-3, length=64, codewords=128)
         >>> detector = ura.AMP(scenario, ura.GaussianCodebook(scenario), iterations=20)
-        >>> print(f"{ura.predict(scenario, 20).md:.2f} in the limit, {finite_length(detector).md:.2f} at L = 64")
-        0.01 in the limit, 0.03 at L = 64
+        >>> print(f"{ura.predict(scenario, 20).md:.2f} in the limit, {ura.theory.finite_length(detector).md:.2f} here")
+        0.01 in the limit, 0.03 here
     """
     theory = Theory(detector, scenario)
     return warn_if_unresolved(rule := theory.rule(decision), theory.finite(rule, samples, seed))

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from torchura._core.checks import Array, array, choice, require, whole
-from torchura._core.errors import TorchuraError
+from torchura._core.errors import TorchuraError, warn
 from torchura.denoisers.bernoulli_gaussian import BernoulliGaussian
 from torchura.denoisers.separated import ByRadioUnit
 from torchura.detectors.evolution import StateEvolution
@@ -39,12 +39,15 @@ def predict(
     It draws no random numbers, and is differentiable in the gains, the activity and the noise. For another
     denoiser, a true channel that is not Gaussian, or paths off the grid, see `theory.monte_carlo`.
 
+    Source: Çakmak, Gkiouzepi, Opper and Caire, "Joint Message Detection and Channel Estimation for Unsourced
+    Random Access in Cell-Free User-Centric Wireless Networks", 2023.
+
     Args:
         scenario: The network, with codewords of unit energy.
         iterations: T.
         decision: "equal_error" (MD = FA at each location), "map", {"fa": target}, {"md": target},
             {"fa_per_occasion": target}, or {"threshold": one LLR or [U]}.
-        algorithm: "amp", "vamp" or "separated".
+        algorithm: "amp", "vamp" or "separated". The last has no `mse_detected`, `power_false_alarm` or downlink rate.
         full_covariance: Whether AMP knows the antennas' correlation. By default it does if they have any.
         spectrum: For VAMP, the min(L, N) eigenvalues of S Sᴴ, or "gaussian" for those of independent entries. By
             default all are equal, as in a `FourierCodebook`.
@@ -55,8 +58,7 @@ def predict(
         samples: With `finite`, how many rows to draw.
 
     Example:
-        >>> from torchura import scenarios
-        >>> predict(scenarios.wyner(snr_db=-15), iterations=15)
+        >>> ura.predict(ura.scenarios.wyner(snr_db=-15), iterations=15)
         Prediction(md=0.0133, fa=0.0133, mse=0.1709, iterations=15)
     """
     if not isinstance(scenario, Scenario):
@@ -68,6 +70,8 @@ def predict(
         raise TorchuraError(f"full_covariance has a theory for algorithm 'amp' only, not '{algorithm}'")
     eigenvalues = None if spectrum is None else _eigenvalues(scenario, algorithm, spectrum)
     if finite:
+        if has_carrier_errors(scenario):
+            warn("this prediction leaves out the leakage that carrier errors cause; measure that with evaluate")
         scenario = scenario.detach()
         evolution = bayes_evolution(scenario, iterations, algorithm, full, eigenvalues)
         energies = None if unit_norm else gaussian_energies(scenario)
@@ -82,6 +86,10 @@ def predict(
             "offset; use theory.forecast(detector), which takes Monte Carlo here"
         )
     return exact_prediction(scenario, iterations, rule, algorithm, full, eigenvalues)
+
+
+def has_carrier_errors(scenario: Scenario) -> bool:
+    return scenario.delays is not None and bool(scenario.delays.frequency_offset or scenario.delays.frequency_spread)
 
 
 def bayes_evolution(

@@ -25,6 +25,12 @@ class Prediction(ABC):
         standard_error: For a sampled prediction, that of `effective_noise`, `mse`, `nmse`, `md`, `fa`,
             `mse_detected` and `power_false_alarm`, by name. Empty for exact state evolution.
         samples: How many active rows were sampled, and as many idle ones. None for exact state evolution.
+
+    Example:
+        >>> prediction = ura.predict(ura.scenarios.wyner(snr_db=-15))
+        >>> md, fa = prediction.tradeoff([-1, 0, 1])
+        >>> bool(md[0] < md[2] and fa[0] > fa[2])
+        True
     """
 
     def __init__(self, scenario: Scenario, effective_noise: Tensor, mse: Tensor) -> None:
@@ -73,7 +79,7 @@ class Prediction(ABC):
         return location_weights(self.scenario)[1] @ self.fa_by_location
 
     def tradeoff(self, thresholds: Array) -> tuple[Tensor, Tensor]:
-        """Total MD and FA, [P] each, at LLR thresholds [P] that all locations share, or at thresholds [U, P]."""
+        """Total MD and FA, [P] each, at LLR `thresholds`: [P] that all locations share, or [U, P]."""
         levels = torch.atleast_1d(array("thresholds", thresholds))
         if levels.ndim > 2 or (levels.ndim == 2 and len(levels) != self.scenario.locations):
             raise TorchuraError(f"thresholds must be [P] or [{self.scenario.locations}, P], got {list(levels.shape)}")

@@ -32,7 +32,7 @@ class Report(Findings):
             and fa_by_gain pool them in up to ten groups, from the weakest to the strongest.
         curve_thresholds: [P], the common thresholds of the MD-FA curve.
         counts: Of slots, of diverged, rescued (decoded again) and mismatched slots, of active and idle codewords,
-            and of missed ones and false alarms.
+            and of missed ones and false alarms. With importance sampling the last four are as drawn, not weighed.
         partial: Whether the run was interrupted.
         theory: Its method and explanation, the metrics on which it is refuted, the effective noise [T, B], and
             the genie's figures.
@@ -47,7 +47,15 @@ class Report(Findings):
         fixed_depth: Whether the detector was held to its stated depth, so that no slot was decoded again.
         mean_steps: The steps taken for a slot, over all attempts. None if the detector does not count them.
         seconds_per_slot: The wall time of decoding alone. Reports that differ only in this are equal.
-        rare: With importance sampling, how the slots were drawn and how many errors the result is worth.
+        rare: With importance sampling, its "pilot_slots", the "plain_share" of slots that follow the true law, the
+            "effective_errors" that would count "md" and "fa" as precisely, and which of the two are "doubtful".
+
+    Example:
+        >>> scenario = ura.scenarios.wyner(snr_db=-3, length=32, codewords=32)
+        >>> detector = ura.AMP(scenario, ura.GaussianCodebook(scenario))
+        >>> report = ura.evaluate(detector, ura.SlotDataset(scenario, detector.codebook, 8), theory=False)
+        >>> report.counts["slots"], report.metrics["md"].high > 0
+        (8, True)
     """
 
     def to_dict(self) -> dict[str, Any]:
@@ -64,7 +72,7 @@ class Report(Findings):
         return report_figures(self) if self.curves else {}
 
     def save(self, directory: PathLike, *, overwrite: bool = False, formats: str | Sequence[str] = "png") -> None:
-        """Write report.json, and each figure in each of `formats`: "png", "pdf" or "svg".
+        """Write report.json into `directory`, with each figure in each of `formats`: "png", "pdf" or "svg".
 
         A finished report is replaced only if `overwrite`.
         """
@@ -82,7 +90,7 @@ class Report(Findings):
 
     @classmethod
     def load(cls, path: PathLike) -> "Report":
-        """Read a report.json of any format version, or the one in a directory."""
+        """Read a report.json of any format version. The `path` may be that of its directory."""
         path = existing(Path(path) / REPORT_FILE if Path(path).is_dir() else path)
         try:
             content = json.loads(path.read_bytes())

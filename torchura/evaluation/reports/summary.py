@@ -31,6 +31,7 @@ _METRICS = ("md", "fa", "equal_error", "mse", "nmse", "mse_detected", "power_fal
 _CURVES = ("mse_by_iteration", "md_by_location", "fa_by_location", "md_by_threshold", "fa_by_threshold")
 _GAIN_CURVES = ("md_by_gain", "fa_by_gain")
 _CURVE_POINTS = 48
+_FLAGGED_BY_CHANCE = 0.01  # up to this share of the slots that do follow the model may be flagged as mismatched
 _MANY_LINKS = 4096  # beyond this, the predicted curve is the dearest part of a report, and gets half the points
 _THEORY_THRESHOLDS = 0.05 * np.sinh(np.linspace(-8.5, 8.5, 61))  # an LLR's scale may be 0.1 or 100
 _NO_THEORY = {"method": "none", "explanation": "No prediction was asked for.", "effective_noise": None}
@@ -183,7 +184,7 @@ def bare_report(scenario: Scenario, codebook: Codebook, seed: int | None, tally:
     counts |= {name: tally.count(name) for name in counts if name in tally.totals}
     counts |= {name: round(means[name] * tally.slots) for name in FLAGS}  # of as many unweighted slots
     report.mean_steps, report.seconds_per_slot = means.get("steps"), float(tally.totals["seconds"]) / tally.slots
-    if counts["mismatched"]:
+    if means["mismatched"] > _FLAGGED_BY_CHANCE:
         report.notes.append(
             f"{counts['mismatched']:,} of {tally.slots:,} slots did not fit the model that the detector assumes, so "
             "their answers are in doubt. Check the scale of the signal, the noise power and the gains."

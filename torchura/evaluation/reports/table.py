@@ -80,6 +80,7 @@ def _notes(report: Findings) -> list[str]:
         errors = " Missed: {missed:,} of {active:,}. False alarms: {false_alarms:,} of {idle:,}.".format(**counts)
         errors = errors.replace("Missed:", "Before weighing, missed:") if report.rare else errors
         slots = f"Slots: {counts['slots']:,}, of which {counts['diverged']:,} diverged{rescued}."
+        slots += f" Mismatched: {counts['mismatched']:,}." * bool(counts["mismatched"])
         notes.append(slots + errors * (rule is not None))
     for title, each in (("Effort", report), ("Effort, untrained", report.untrained)):
         if each is not None and each.seconds_per_slot is not None:

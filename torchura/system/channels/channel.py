@@ -85,8 +85,8 @@ class Channel(ABC):
         >>> class Steady(ura.Channel):
         ...     def draw(self, scenario, location, rng):
         ...         return scenario.gains[location].sqrt().repeat_interleave(scenario.antennas, 1)
-        >>> ura.mean_gains(ura.scenarios.wyner(channel=Steady())).tolist()
-        [[1.0, 0.5], [0.5, 1.0]]
+        >>> ura.mean_gains(ura.scenarios.wyner(crosstalk=0.25, channel=Steady())).tolist()
+        [[1.0, 0.25], [0.25, 1.0]]
     """
 
     @abstractmethod

@@ -25,13 +25,15 @@ def local_scattering(angles_deg: Array, antennas: int, angular_spread_deg: float
 
     Entry (m, n) is the mean of exp(iπ(n − m) sin(θ + δ)) over a Gaussian δ. It is summed exactly, as a Bessel series.
 
+    Source: Björnson, Hoydis and Sanguinetti, "Massive MIMO Networks", 2017.
+
     Args:
         angles_deg: [...], the direction θ of each user from broadside, such as [U, B].
         antennas: M.
         angular_spread_deg: The standard deviation of δ.
 
     Example:
-        >>> local_scattering(30, antennas=2, angular_spread_deg=10).abs().float()
+        >>> ura.local_scattering(30, antennas=2, angular_spread_deg=10).abs().float()
         tensor([[1.0000, 0.8959],
                 [0.8959, 1.0000]])
     """

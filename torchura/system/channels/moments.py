@@ -8,10 +8,14 @@ from torchura.system.scenario import Scenario
 
 
 def mean_gains(scenario: Scenario) -> Tensor:
-    """The true mean power of an active codeword at each radio unit, [U, B].
+    """The true mean power of an active codeword of a `scenario` at each radio unit, [U, B].
 
     It is what a fair Bernoulli-Gaussian baseline assumes: `scenario.replace(gains=mean_gains(scenario))`.
     For a `Channel` of your own it is measured on samples, unless the channel states it.
+
+    Example:
+        >>> ura.mean_gains(ura.scenarios.wyner(channel=ura.Fading(count_law=[0.5, 0.5]))).tolist()
+        [[1.5, 0.75], [0.75, 1.5]]
     """
     return scenario.channel.mean_gains(scenario)
 

@@ -39,7 +39,14 @@ class Replica(NamedTuple):
 def replica(scenario: Scenario) -> Replica:
     """Find the fixed points of state evolution, and choose the one of least replica potential.
 
-    This is for uncorrelated Gaussian channels. Only the mutual information carries gradients.
+    The `scenario` must have uncorrelated Gaussian channels. Only the mutual information carries gradients.
+
+    Source: Çakmak, Gkiouzepi, Opper and Caire, "Joint Message Detection and Channel Estimation for Unsourced
+    Random Access in Cell-Free User-Centric Wireless Networks", 2023.
+
+    Example:
+        >>> ura.theory.replica(ura.scenarios.wyner(snr_db=-15)).amp_is_optimal
+        True
     """
     if not scenario.noise_var > 0:
         raise TorchuraError("the mutual information is infinite when noise_var is 0")
@@ -60,7 +67,18 @@ def replica(scenario: Scenario) -> Replica:
 
 
 def mutual_information(scenario: Scenario) -> Tensor:
-    """I(X; Y)/L in nats per symbol, a scalar. It warns if AMP stops short of that optimum; see `replica`."""
+    """I(X; Y)/L of a `scenario` in nats per symbol, a scalar, by the method of `replica`.
+
+    It warns if AMP stops short of that optimum.
+
+    Source: Çakmak, Gkiouzepi, Opper and Caire, "Joint Message Detection and Channel Estimation for Unsourced
+    Random Access in Cell-Free User-Centric Wireless Networks", 2023.
+
+    Example:
+        >>> low, high = (ura.theory.mutual_information(ura.scenarios.wyner(snr_db)) for snr_db in (-20, -15))
+        >>> bool(low < high)
+        True
+    """
     result = replica(scenario)
     if not result.amp_is_optimal:
         warn(

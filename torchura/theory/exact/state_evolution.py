@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchura._core.blocks import diagonal_of
-from torchura.detectors.vamp import linear_stage
+from torchura.detectors.iterative.linear_stage import linear_stage
 from torchura.system.channels.moments import channel_blocks, channel_covariance
 from torchura.system.scenario import Scenario
 from torchura.theory.exact.modes import Modes, half

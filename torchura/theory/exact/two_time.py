@@ -21,6 +21,16 @@ def two_time_covariance(prediction: Prediction) -> TwoTimeCovariance:
 
     `total[t, s]` is the covariance between R − X in iterations t and s. A posterior mean's error is orthogonal
     to all that earlier iterations knew, so both covariances equal their value at the later iteration.
+
+    Source: Çakmak, Gkiouzepi, Opper and Caire, "Joint Message Detection and Channel Estimation for Unsourced
+    Random Access in Cell-Free User-Centric Wireless Networks", 2023.
+
+    Args:
+        prediction: From `predict`, for AMP or separated AMP.
+
+    Example:
+        >>> ura.theory.two_time_covariance(ura.predict(ura.scenarios.wyner(), iterations=3)).total.shape
+        torch.Size([3, 3, 2])
     """
     exact = require_diagonal_amp(prediction, "two_time_covariance", ("amp", "separated"))
     scenario = exact.scenario

@@ -23,7 +23,8 @@ from torchura._core.checks import require_finite
 from torchura._core.tensors import antenna_energy, pool_antennas, signal_dtype, to_parts
 from torchura.denoisers.contract import Denoised, checked, traits_of
 from torchura.detectors.evolution import StateEvolution
-from torchura.detectors.vamp import LARGEST_SLOPE, SMALLEST_ERROR, linear_stage
+from torchura.detectors.iterative.linear_stage import SMALLEST_ERROR, linear_stage
+from torchura.detectors.vamp import LARGEST_SLOPE
 from torchura.system.channels.correlation import matrix_root
 from torchura.system.channels.moments import channel_blocks
 from torchura.system.scenario import Scenario
