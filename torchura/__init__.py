@@ -36,6 +36,7 @@ if TYPE_CHECKING:
         Estimate,
         IterativeDetector,
         LinearMMSE,
+        MatchingPursuit,
         Message,
         Problem,
         SeparatedAMP,
@@ -47,6 +48,7 @@ if TYPE_CHECKING:
     from torchura.evaluation import Interrupted, Metric, Report, calibrate, evaluate
     from torchura.io import load, read_array, save
     from torchura.messages import Frame, FrameDataset, MessageDecoder, MessageList, TreeCode, frame_scenario
+    from torchura.prach import PRACHCell, PRACHWaveform, Preamble
     from torchura.studies import Experiment, sweep
     from torchura.system import (
         Channel,
@@ -99,13 +101,17 @@ __all__ = [
     "IterativeDetector",
     "LinearMMSE",
     "MatchedDenoiser",
+    "MatchingPursuit",
     "Message",
     "MessageDecoder",
     "MessageList",
     "Metric",
     "NeuralDenoiser",
+    "PRACHCell",
     "PRACHCodebook",
+    "PRACHWaveform",
     "PathLoss",
+    "Preamble",
     "Prediction",
     "Problem",
     "QPSKCodebook",

@@ -1,6 +1,7 @@
 """The one error and the one warning through which the library speaks."""
 
 import difflib
+import sys
 import warnings
 from collections.abc import Iterable
 
@@ -14,7 +15,11 @@ class TorchuraWarning(UserWarning):
 
 
 def warn(message: str) -> None:
-    warnings.warn(message, TorchuraWarning, stacklevel=3)
+    """Name the nearest line that is the user's own."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] in ("torchura", "torch"):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, TorchuraWarning, stacklevel=level)
 
 
 def suggestion(word: object, known: Iterable[str]) -> str:

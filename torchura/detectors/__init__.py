@@ -10,6 +10,7 @@ from torchura.detectors.estimate import Estimate, Message
 from torchura.detectors.evolution import StateEvolution
 from torchura.detectors.iterative.base import IterativeDetector
 from torchura.detectors.iterative.problem import Problem
+from torchura.detectors.pursuit import MatchingPursuit
 from torchura.detectors.separated_amp import SeparatedAMP
 from torchura.detectors.statistics import estimate_statistics
 from torchura.detectors.transfer.weights import transfer
@@ -25,6 +26,7 @@ __all__ = [
     "Estimate",
     "IterativeDetector",
     "LinearMMSE",
+    "MatchingPursuit",
     "Message",
     "Problem",
     "SeparatedAMP",

@@ -7,7 +7,7 @@ from torch import nn
 
 from torchura.denoisers import BernoulliGaussian, GaussianMixture, MatchedDenoiser, NeuralDenoiser
 from torchura.denoisers.learned.shared import SharedDenoiser
-from torchura.detectors import AMP, EP, VAMP, Correlator, CovarianceML, LinearMMSE, SeparatedAMP
+from torchura.detectors import AMP, EP, VAMP, Correlator, CovarianceML, LinearMMSE, MatchingPursuit, SeparatedAMP
 from torchura.system import (
     Channel,
     ChannelBank,
@@ -85,6 +85,7 @@ FAMILIES = {
             "covariance": CovarianceML,
             "lmmse": LinearMMSE,
             "correlator": Correlator,
+            "pursuit": MatchingPursuit,
         },
         nn.Module,
     ),
