@@ -1,6 +1,6 @@
 """`make messages`: the table of docs/messages.md, on ten frames a point of configs/messages.yaml.
 
-The arguments name the parts to run, of "ours", "passes" and "published". Each frame is printed as it is done.
+The arguments name the parts to run, of "ours" and "published". Each frame is printed as it is done.
 """
 
 import sys
@@ -15,7 +15,6 @@ PUBLISHED = ["detector.kind=covariance", "messages.keep=150"]
 # Users, Eb/N0 in dB, and what differs from the config.
 PARTS = {
     "ours": [(100, -9.5, []), (200, -8.3, []), (300, -5.5, [])],
-    "passes": [(100, -10.0, []), (100, -10.0, ["messages.passes=2"])],
     "published": [(100, -7.0, PUBLISHED), (100, -7.5, PUBLISHED)],
 }
 
@@ -34,7 +33,7 @@ def measure(users, ebn0_db, overrides):
     experiment = ura.Experiment(CONFIG, [f"messages.users={users}", f"messages.ebn0_db={ebn0_db}", *overrides])
     keys = experiment.config["messages"]
     code = ura.TreeCode(keys["section_bits"], keys["parity"])
-    decoder = ura.MessageDecoder(experiment.detector, code, passes=keys["passes"], keep=keys["keep"])
+    decoder = ura.MessageDecoder(experiment.detector, code, keep=keys["keep"])
     return ura.evaluate(decoder, PrintedFrames(decoder.scenario, decoder.codebook, code, keys["frames"], users))
 
 

@@ -105,7 +105,7 @@ class MessageDecoder(nn.Module):
         return self._decode(y) if y.ndim == 3 else [self._decode(frame) for frame in y]
 
     def _decode(self, y: Tensor) -> MessageList:
-        prior, known, steps = None, 0, 0
+        prior, known, steps = None, 0, torch.tensor(0)
         for _ in range(self.passes):
             estimate = self._detect(y, prior)
             if estimate.steps is not None:
@@ -118,8 +118,8 @@ class MessageDecoder(nn.Module):
             prior = torch.cat([_prior(own, *each) for own, each in zip(paths, locations, strict=True)], dim=1)
         score, order = torch.cat(scores).sort(descending=True, stable=True)
         location = torch.repeat_interleave(torch.tensor([len(each) for each in paths]))
-        found = self.code._bits_of(torch.cat(paths)[order]), location[order], score.to(estimate.llr.dtype)
-        return MessageList(*(each.to(estimate.llr.device) for each in found), estimate=estimate)  # type: ignore[misc]
+        bits, device = self.code._bits_of(torch.cat(paths)[order]), estimate.llr.device
+        return MessageList(bits.to(device), location[order].to(device), score.to(estimate.llr), estimate)
 
     def _detect(self, y: Tensor, prior: Tensor | None) -> Estimate:
         """The detector's answer for all slots without their channels, in batches that fit."""

@@ -75,7 +75,7 @@ def _asymptotic(scenario: Scenario) -> Tensor:
             if (c / previous - 1).abs().max() < 1e-13:
                 break
     c = newton(c)  # carries the implicit derivative
-    if (roots := antenna_roots(scenario.channel, scenario)) is None:
+    if (roots := antenna_roots(scenario)) is None:
         return scenario.antennas * (users @ (gains * c / (gains + c)).sum(1)).sum() / users.sum()
 
     # With correlated antennas the equation is one of matrices. Independent antennas are a start from above.

@@ -103,8 +103,8 @@ class CovarianceML(Detector):
         if scenario.antennas > scenario.length:
             samples = torch.linalg.qr(samples.mH, mode="r").R.mH  # L columns with the same sample covariance
         # Some noise keeps Σ positive definite.
-        noise = max(self.assumed_noise_var, 1e-9 * self.assumed_signal_power * float(self.codebook.energy.mean()))
-        noise = (1e-12 * row_energy(samples).sum(-1, keepdim=True)).clamp_min(noise)
+        least = max(self.assumed_noise_var, 1e-9 * self.assumed_signal_power * float(self.codebook.energy.mean()))
+        noise = (1e-12 * row_energy(samples).sum(-1, keepdim=True)).clamp_min(least)
         covariance = noise.expand(-1, -1, scenario.length).diag_embed().to(samples.dtype)
         activity = live.new_zeros(self.codebook.size, len(y), 1)
 

@@ -18,7 +18,7 @@ from torchura.system.channels.channel import Channel
 from torchura.system.channels.correlation import matrix_root
 from torchura.system.codebooks.codebook import Codebook
 from torchura.system.codebooks.tapped import tapped
-from torchura.system.network import once_per_scenario
+from torchura.system.network import Network, once_per_scenario
 from torchura.system.scenario import Scenario
 
 _LARGEST_SYSTEM = 4096  # unknowns or samples, whichever are fewer; that takes seconds
@@ -53,7 +53,7 @@ class KnownRows:
         index = (self.rows[:, None] * taps + torch.arange(taps, device=device)).flatten()
         columns = tapped(scenario, codebook).columns(index).to(signal_dtype(torch.float64, scenario.real))
         self.columns, self.location = columns.unflatten(1, (-1, taps)), scenario.row_location[self.rows.cpu()]
-        self.roots = antenna_roots(scenario.channel, scenario) if gains is None else None
+        self.roots = antenna_roots(scenario) if gains is None else None
         gains = scenario.gains if gains is None else gains.cpu().double()
         self.gains = gains[self.location].to(device) * weight[self.rows, None]
         # What the taps leave out of a user's paths acts as noise.
@@ -155,12 +155,17 @@ class _System:
         return (energy.mT * posterior).real.sum()
 
 
-@once_per_scenario
-def antenna_roots(channel: Channel, scenario: Scenario) -> Tensor | None:
+def antenna_roots(scenario: Scenario) -> Tensor | None:
     """The roots [U, F/W, W, W] of the blocks of the antennas' correlation, or None if they are independent."""
-    if not channel.is_correlated(scenario):
+    if not scenario.channel.is_correlated(scenario):
         return None
-    blocks = channel.antenna_correlation(scenario)
-    if scenario.delays is not None and scenario.delays.propagates(scenario):  # radio units then differ in their taps
-        blocks = diagonal_blocks(blocks, scenario.antennas).flatten(1, 2)
-    return matrix_root(blocks).expand(scenario.locations, -1, -1, -1)
+    roots = _roots(scenario.channel, scenario)
+    if roots.shape[-1] > scenario.antennas and scenario.delays and scenario.delays.propagates(scenario):
+        # Radio units that differ in their taps are solved apart.
+        roots = matrix_root(diagonal_blocks(roots @ roots, scenario.antennas).flatten(1, 2))
+    return roots.expand(scenario.locations, -1, -1, -1)
+
+
+@once_per_scenario
+def _roots(channel: Channel, scenario: Network) -> Tensor:
+    return matrix_root(channel.antenna_correlation(scenario))

@@ -12,7 +12,7 @@ from torch import Tensor
 from torchura._core.blocks import identity_like
 from torchura.system.channels.delays import Delays
 from torchura.system.channels.tap_basis import SHIFT_STEP, path_taps, tap_covariance, tap_shares
-from torchura.system.network import once_per_scenario
+from torchura.system.network import Network, once_per_scenario
 from torchura.system.scenario import Scenario
 
 # In samples; at half a sample the estimate is no better than blind AMP's. The limit bounds the cost.
@@ -47,8 +47,8 @@ def inferred_taps(
     `columns` [L, K, D] are the users' codewords through each tap, `gains` is [K, B] and `noise` [B].
     """
     assert scenario.delays is not None
-    table, index = _offset_factors(scenario.delays, scenario)
-    index = index[location].expand(-1, -1, scenario.radio_units).unbind(-1)
+    table, by_location = _offset_factors(scenario.delays, scenario)
+    index = by_location[location].expand(-1, -1, scenario.radio_units).unbind(-1)
     units = list(zip(index, gains.mT, y.split(scenario.antennas, dim=1), noise, strict=True))
     table, chance = table.to(y.device), gains.new_full(index[0].shape, 1 / index[0].shape[1])
     for _ in range(_ROUNDS):
@@ -82,7 +82,7 @@ def _mixed(factors: Tensor, chance: Tensor) -> Tensor:
 
 
 @once_per_scenario
-def _offset_factors(delays: Delays, scenario: Scenario) -> tuple[Tensor, Tensor]:
+def _offset_factors(delays: Delays, scenario: Network) -> tuple[Tensor, Tensor]:
     """Factors [S, D, R] of users whose offset lies in a short stretch, and which one holds for each [U, J, B or 1]."""
     earliest, latest = delays.offset_range(scenario)
     count = min(math.ceil((latest - earliest) / _OFFSET_STEP), _MOST_OFFSETS)
@@ -96,7 +96,7 @@ def _offset_factors(delays: Delays, scenario: Scenario) -> tuple[Tensor, Tensor]
 
 
 @once_per_scenario
-def _spread_factors(delays: Delays, scenario: Scenario) -> Tensor:
+def _spread_factors(delays: Delays, scenario: Network) -> Tensor:
     """A user who may stand anywhere in its tile has no one delay, so its taps are taken as independent."""
     return tap_shares(delays, scenario, spread=True).mT.sqrt().diag_embed()
 
@@ -105,5 +105,5 @@ def _moves(delays: Delays, scenario: Scenario) -> bool:
     return delays.propagates(scenario) and scenario.channel.is_spread(scenario)
 
 
-def _travel(delays: Delays, scenario: Scenario) -> Tensor:
+def _travel(delays: Delays, scenario: Network) -> Tensor:
     return delays.propagation_delays(scenario).expand(scenario.locations, -1)
