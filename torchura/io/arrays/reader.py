@@ -46,6 +46,16 @@ def read_array(
 ) -> np.ndarray:
     """An array from .npy, .npz, .pt, HDF5, MATLAB's .mat or CSV, with the shape and type that it was saved with.
 
+    A CSV file may be in UTF-8, UTF-16, UTF-32 or a legacy code page, with commas, semicolons, tabs or spaces. It may
+    have decimal commas, title lines, a header, blank rows, row labels in the first or the last column, and columns of
+    notes, which need a title if they stand between the numbers. If it can be read in two ways, the error names the
+    option that settles it. Values in dB leave out the columns of a position, such as x and y.
+
+    MATLAB files of versions 4 to 7.3 give the class that they declare, `bool` for logical values, and a dense matrix
+    for a sparse one. Strings, tables and other objects are skipped. Without a `variable`, structs and cells of up to
+    1,000 elements are searched. In HDF5, records of two numbers called real and imag, re and im, r and i, or I and Q
+    are complex. HDF5, and so version 7.3, has no checksums: rare damage to its index can hang the HDF5 library.
+
     Args:
         file: The file. It is never unpickled.
         variable: The array's name, or a table's column. By default the file's only array. Inside structs and cells
