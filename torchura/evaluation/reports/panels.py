@@ -144,7 +144,7 @@ def baseline_series(x: Sequence[Any], metrics: Sequence[Metric]) -> Series:
     return Series(BASELINE, x, column(metrics, "baseline"), "baseline")
 
 
-def draw(*panels: Panel | None, columns: int | None = None, one_legend: bool = True) -> Figure:
+def draw(*panels: Panel | None, columns: int | None = None) -> Figure:
     """The panels in rows of `columns`, or side by side, above one legend. None leaves empty axes to draw on."""
     columns = columns or len(panels)
     rows = math.ceil(len(panels) / columns)
