@@ -32,7 +32,7 @@ class TreeCode:
     Example:
         >>> code = ura.TreeCode(section_bits=4, parity=[0, 2, 4])
         >>> code.bits, code.encode([1, 0, 0, 1, 1, 1]).tolist()
-        (6, [9, 12, 0])
+        (6, [9, 13, 3])
     """
 
     def __init__(self, section_bits: int, parity: Sequence[int], seed: int = 0) -> None:
