@@ -27,6 +27,8 @@ class CovarianceML(Detector):
     activities γ ≥ 0 that minimise Σ_b log|Σ_b| + tr(Σ_b⁻¹ Y_b Y_bᴴ)/M. See Fengler, Haghighatshoar, Jung and Caire,
     "Non-Bayesian Activity Detection, Large-Scale Fading Coefficient Estimation, and Unsourced Random Access with
     a Massive MIMO Receiver", 2021. Antennas that deliver only zeros in a slot are left out.
+    Otherwise it trusts that the noise is white and of the scenario's `noise_var`: it takes a jammer or a noisy
+    antenna for users, and may not flag the slot.
 
     `Estimate.llr` holds γ, a codeword's power relative to its location's gains. It is a score and **not an LLR**.
     Its default threshold is a rule of thumb; for a given error rate, take one from `calibrate`. `Estimate.x` is the
@@ -37,7 +39,7 @@ class CovarianceML(Detector):
         scenario: Gives each location's gains, and the noise.
         codebook: S, of any kind.
         iterations: The sweeps over all codewords.
-        capped: Hold γ at or below 1. That helps if no user is stronger than the gains say, and harms otherwise.
+        capped: Hold γ at or below 1, which misses weak users if others are stronger than the gains say.
 
     Example:
         >>> scenario = ura.Scenario([[1.0]], activity=0.1, codewords=32, length=16, antennas=32, noise_var=0.05)
