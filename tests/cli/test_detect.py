@@ -62,6 +62,24 @@ def test_an_unexpected_power_is_warned_of(cli, factor, direction):
     assert f"dB {direction}" in err
 
 
+@pytest.mark.filterwarnings("default::torchura.TorchuraWarning")
+def test_mismatched_slots_are_counted_and_stored(cli):
+    status, out, err = detect(cli, Y * torch.tensor([1, 100, 1, 1, 100])[:, None, None], "detection.batch_size=2")
+    assert (status, "2 did not fit the model" in out, err.count("did not fit")) == (0, True, 1)
+    stored = np.load("run/detections.npz")
+    assert (stored["version"], stored["mismatched"].nonzero()[0].tolist()) == (3, [1, 4])
+    with Path("run/detections.csv").open() as file:
+        flags = [int(row["mismatched"]) for row in csv.DictReader(file)]
+    assert flags == stored["mismatched"][stored["active"].nonzero()[0]].tolist()
+
+
+def test_converter_counts_need_only_the_estimated_statistics(cli):
+    status, _, err = detect(cli, (4000 * Y).numpy().round(), "--estimate-statistics")
+    stored = np.load("run/detections.npz")
+    assert (status, "warning" in err, (stored["active"] != ACTIVE.numpy()).sum() <= 2) == (0, False, True)
+    assert stored["gains"][0, 0] == pytest.approx(4000**2, rel=0.3)
+
+
 def test_statistics_are_estimated_on_request(cli):
     assert detect(cli, Y, "scenario.snr_db=-7", "scenario.activity=0.5", "--estimate-statistics").status == 0
     assert np.load("run/detections.npz")["noise_var"] == pytest.approx(EXPERIMENT.scenario.noise_var, rel=0.15)

@@ -46,3 +46,25 @@ def test_each_radio_unit_is_searched_at_its_own_delay():
     estimate = detector(y)
     assert (estimate.active(scenario) != active).sum() <= 0.1 * active.sum()
     assert (detector.users(estimate).delay[active] - slots.draw(range(200)).users.delay).abs().median() < 0.15
+
+
+@pytest.mark.parametrize("live", [[1, 0, 0, 0, 0, 0], [1, 0, 1, 1, 0, 0]])
+def test_dead_ports_in_some_slots_keep_the_false_alarms(live):
+    scenario = small(gains=[[1, 1, 1], [0.2, 1, 1]])
+    detector, y = Correlator(scenario, ura.QPSKCodebook(scenario), false_alarms=0.5), randn(2000, 64, 6)
+    whole = detector(y[:8]).llr
+    y[8:] *= torch.tensor(live)
+    estimate = detector(y)
+    assert estimate.active(scenario).sum() / len(y) == pytest.approx(0.5, rel=0.2)
+    assert_close(estimate.llr[:8], whole, rtol=1e-9)
+    assert not detector(0 * y[0]).llr.any()
+
+
+def test_the_codebooks_scale_changes_no_score_also_after_loading():
+    scenario, y = small(delays=Delays([0, 2])), randn(64, 6)
+    matrix = ura.QPSKCodebook(scenario).matrix
+    louder = scenario.replace(noise_var=64 * scenario.noise_var)
+    scaled, loaded = Correlator(louder, ura.DenseCodebook(8 * matrix)), Correlator(louder, ura.DenseCodebook(matrix))
+    loaded.load_state_dict(scaled.state_dict())
+    for detector in (scaled, loaded):
+        assert_close(detector(8 * y).llr, Correlator(scenario, ura.DenseCodebook(matrix))(y).llr, rtol=1e-5)

@@ -5,7 +5,6 @@ import torch
 
 import torchura as ura
 from tests.helpers import assert_close, nmse_db, small
-from tests.studies_long import prach
 
 LATE = ura.Delays([0, 0.3, 2.2], [1, 0.5, 0.1], latest=4)
 
@@ -33,22 +32,6 @@ def test_paths_on_the_grid_follow_the_reference_state_evolution():
     assert_close(prediction.md_by_location, [1.096889e-3, 1.133010e-3], rtol=1e-6)
     y, x, _ = ura.SlotDataset(scenario, codebook).batch(range(32))
     assert_close((ura.AMP(scenario, codebook, 12)(y).x - x).norm() ** 2 / (32 * 1024), prediction.mse[-1], rtol=0.05)
-
-
-def test_a_crowded_occasion_is_decoded_where_the_correlator_fails():
-    detectors = prach.crowded_detectors(ura.AMP, ura.Correlator)
-    missed, timing = prach.crowded_errors(detectors["AMP"], 128)
-    assert missed <= 0.03 and timing <= 0.25
-    assert 0.3 < prach.crowded_errors(detectors["Correlator"], 128)[0] < 0.5
-
-
-def test_a_strong_user_at_the_edge_of_its_window_seldom_raises_a_ghost():
-    assert prach.ghost_rate(prach.crowded_detectors(ura.AMP)["AMP"], offset=9.5, occasions=128) <= 0.1
-
-
-@pytest.mark.parametrize(("snr_db", "fading"), [(-14.5, False), (-6.6, True)])
-def test_format_0_is_detected_at_the_required_snr(snr_db, fading):
-    assert prach.format_0(snr_db, 2, fading, occasions=104, empty_occasions=104)[0] >= 0.99
 
 
 @pytest.mark.parametrize(

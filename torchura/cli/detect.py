@@ -3,6 +3,7 @@ from typing import Annotated
 
 import typer
 
+from torchura._core.errors import TorchuraError
 from torchura.cli.options import (
     Allow,
     Config,
@@ -89,6 +90,10 @@ def detect(
         say(f"Wrote {', '.join(CELL_FILES)} in {out}.")
         return
 
+    if any(value is not None for value in timing.values()):
+        raise TorchuraError(
+            "--offset, --period and --datatype are for the config of a PRACH cell; see configs/cell.yaml"
+        )
     experiment = open_experiment(config, overrides, model, allow, flags)
     slots, messages, diverged, mismatched, scenario = detect_file(
         experiment, file, out, overwrite=overwrite, progress=True

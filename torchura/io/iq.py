@@ -15,7 +15,7 @@ from torchura.io.arrays.variables import Variables
 
 Datatype: TypeAlias = Literal["cf32", "ci16"]
 
-_PARTS = {"cf32": np.dtype("<f4"), "ci16": np.dtype("<i2")}
+_PARTS: dict[str, np.dtype] = {"cf32": np.dtype("<f4"), "ci16": np.dtype("<i2")}
 _RAW_SUFFIXES = dict.fromkeys((".cf32", ".fc32", ".cfile"), "cf32") | dict.fromkeys((".ci16", ".cs16", ".sc16"), "ci16")
 _SIGMF_ENDINGS = (".sigmf", ".sigmf-meta", ".sigmf-data", ".sigmf.gz", ".sigmf.xz", ".sigmf.zip")
 

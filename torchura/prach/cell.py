@@ -22,11 +22,12 @@ from torchura.system.codebooks.preambles import PRACHCodebook
 _PREAMBLES = 64
 _CARRIER_ERROR = 400.0  # Hz, which TS 38.104 tests an unrestricted set with
 _FAST_CARRIER_ERROR = 1.1  # subcarriers; it tests restricted set A with 1340 Hz at 1.25 kHz
-_DELAY_SPREAD = 300e-9  # rms, as in TDLC300
+# The paths that are expected: like those of TDLC300, a tight cluster and a faint tail. Later ones are found one by one.
+_LONGEST_PATH, _PATH_POWERS = 1.6e-6, [0.3**path + 0.003 for path in range(12)]
 _EARLY = 2.0  # samples by which the window starts early, since the receiver's own timing is never exact
 # Noise gives an LLR above t with a chance below exp(−t). The pursuit spreads its prior over 90 dB of gain, of which
-# only a sliver gives an LLR near t, so the chance is lower by this factor at least.
-_SLIVER = 250
+# only a sliver gives an LLR near t, so the chance is lower by this factor at least (`make prach` checks it).
+_SLIVER = 150
 _OVERSAMPLING = 64  # of the impulse response whose peak is the delay
 
 
@@ -74,7 +75,7 @@ class PRACHCell:
         prefix: The samples of the cyclic prefix, if not the table's. That of a short format is 0.52 µs longer for
             each start of a half subframe that the occasion covers.
         frequency_spread: The largest carrier error of a user, in Hz. By default 400, or 1.1 subcarriers if restricted.
-        false_alarms: The share of occasions of noise alone in which `detect` may find a preamble.
+        false_alarms: The share of occasions of noise alone in which `detect` may find a preamble, up to 0.01.
 
     Attributes:
         waveform: The `PRACHWaveform`.
@@ -127,11 +128,12 @@ class PRACHCell:
         early = min(span / 8, _EARLY * self._sample)
         self._window = (-early, span - early)
         # Paths that reach much further than the early margin would let a user pass for one on the next preamble.
-        spread = min(_DELAY_SPREAD, early / 2)
-        delays = Delays.exponential(
-            spread,
-            earliest=-early - spread,
-            latest=span - early - spread,
+        paths = torch.linspace(0, min(_LONGEST_PATH, 3 * early), len(_PATH_POWERS), dtype=torch.float64)
+        delays = Delays(
+            paths,
+            _PATH_POWERS,
+            earliest=-early,
+            latest=span - early,
             subcarrier_spacing=shape.spacing,
             frequency_spread=frequency_spread,
         )
@@ -144,7 +146,7 @@ class PRACHCell:
         gains, combinations = torch.linalg.eigh(torch.sinc(2 * frequency_spread / shape.spacing * (lag - lag[:, None])))
         useful = gains > 0.02 * shape.repetitions
         self._combinations = combinations[:, useful].flip(1) + 0j
-        odds = _SLIVER * number("false_alarms", false_alarms, 0, 0.1, strict=True) / _PREAMBLES
+        odds = _SLIVER * number("false_alarms", false_alarms, 1e-12, 0.01) / _PREAMBLES
         self._searched = self.scenario.replace(gains=gains[useful].flip(0)[None], activity=odds / (1 + odds))
         self._pursuits: dict[int, MatchingPursuit] = {}
 

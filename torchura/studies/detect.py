@@ -68,7 +68,14 @@ def detect_file(experiment: Experiment, file: Path, out: Path, *, overwrite: boo
                 show(start + len(y), f"{counts['active']:,} messages")
             if overwrite and not options.mat:
                 (out / DETECTION_FILES[-1]).unlink(missing_ok=True)  # it would pass for this run's
-            writer.finish(out, detector.scenario, threshold, matlab=options.mat, is_llr=detector.score_is_llr)
+            writer.finish(
+                out,
+                detector.scenario,
+                threshold,
+                matlab=options.mat,
+                is_llr=detector.score_is_llr,
+                estimated=options.estimate_statistics,
+            )
     return Detected(recording.size, counts["active"], counts["diverged"], counts["mismatched"], detector.scenario)
 
 

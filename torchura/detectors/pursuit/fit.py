@@ -53,6 +53,7 @@ class Fit:
         antennas: [B], the live antennas of each radio unit. A real one counts half.
         dimensions: L, less any directions that were taken out of y and the columns.
         levels: `LEVELS_DB` as linear gains.
+        whitening: [B, M], one over the root of the noise as `settle` last measured it, or 0 at a dead antenna.
     """
 
     def __init__(self, y: Tensor, dimensions: int, real: bool, nobody: Choices) -> None:

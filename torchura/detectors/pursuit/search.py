@@ -42,7 +42,8 @@ class MatchingPursuit(Detector):
 
     The noise of each antenna is measured along with the gains. So neither `noise_var` nor the scale of y or of the
     gains matters, and dead antennas are left out. It models `Delays.frequency_spread`, and takes antennas as
-    uncorrelated. Slots are decoded one by one in double precision, without gradients.
+    uncorrelated and the noise as white, so a strong interferer can pass for users. Slots are decoded one by one in
+    double precision, without gradients.
 
     On a flat channel it is close to the method of Marata, Ollila and Alves, "Activity Detection for Massive Random
     Access using Covariance-based Matching Pursuit", 2024. Choices are revised as in Tipping and Faul, "Fast Marginal
@@ -102,6 +103,11 @@ class MatchingPursuit(Detector):
         )
         estimate = Estimate(x, llr, r, noise, diverged=full)
         estimate.steps = rounds
+        if full.any():
+            most = math.ceil(_MOST_COLUMNS / len(self.candidates.shares))
+            self._warn_once(
+                "full", f"MatchingPursuit stopped at {most} users in a slot; see estimate.diverged, or use AMP"
+            )
         return estimate
 
     @torch.no_grad()
@@ -181,7 +187,9 @@ class MatchingPursuit(Detector):
         by_cell = log_mean_exp(energies @ weights[location] - log_det[location, None])
         by_cell[fit.chosen.row, fit.chosen.cell] = _TAKEN
         (best, cell), llr = by_cell.max(1), log_mean_exp(by_cell)
-        margin, rows = (llr - self.row_thresholds).topk(min(max(len(llr) // 8, _SHORTLIST[0]), _SHORTLIST[1], len(llr)))
+        # A user who holds much of a short slot's energy counts as noise here, which caps its score.
+        margin = llr - self.row_thresholds.minimum(fit.dimensions * fit.antennas.max() / 8)
+        margin, rows = margin.topk(min(max(len(llr) // 8, _SHORTLIST[0]), _SHORTLIST[1], len(llr)))
         doubt = _DOUBT[0] + _DOUBT[1] * (1 - freedom.min())
         rows = rows[margin > _NEAR_THE_BEST * margin[0].clamp_min(0) - doubt]
         # For a strong user the difference drowns in rounding, but it has these bounds.

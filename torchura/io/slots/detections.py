@@ -33,17 +33,22 @@ class DetectionWriter:
                     np.lib.format.write_array_header_1_0(file, layout | {"shape": (*self._leading, *values.shape[1:])})
                 values.tofile(file)
 
-    def finish(self, out: Path, scenario: Scenario, threshold: torch.Tensor, *, matlab: bool, is_llr: bool) -> None:
+    def finish(
+        self, out: Path, scenario: Scenario, threshold: torch.Tensor, *, matlab: bool, is_llr: bool, estimated: bool
+    ) -> None:
         """The .npz comes last: its presence marks a finished run."""
         labels = {name: self._stored(name) for name in Users._fields if self._path(name).exists()}
         fixed = {"threshold": threshold.cpu(), "activity": scenario.activity, "noise_var": scenario.noise_var}
         if scenario.delays is not None:
             fixed["tap_basis"] = scenario.tap_basis
+        if estimated:
+            fixed["gains"] = scenario.gains
         mismatched = np.array(self._stored("mismatched"))
         if not mismatched.any():
             self._path("mismatched").unlink()
-        # A run has the oldest version that holds it: 2 adds taps and the users' labels, and 3 mismatched slots.
-        version = 3 if mismatched.any() else 2 if labels or scenario.delays is not None else 1
+        # A run has the oldest version that holds it: 2 adds taps and the users' labels, and 3 mismatched slots
+        # and gains that were `estimated`.
+        version = 3 if estimated or mismatched.any() else 2 if labels or scenario.delays is not None else 1
         for name, value in (fixed | header("detections", version)).items():
             np.save(self._path(name), np.asarray(value))
         npz, table, mat = (out / name for name in DETECTION_FILES)
