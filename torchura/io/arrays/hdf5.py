@@ -98,7 +98,7 @@ def _checked(dataset: Any) -> Any:
 def _complex_fields(dtype: np.dtype) -> list[str]:
     """The names of the real and the imaginary part, if that is what the records hold."""
     names = {name.lower(): name for name in dtype.names or () if dtype[name].kind in "iuf"}
-    pairs = (pair for pair in _COMPLEX_FIELDS if set(pair) == set(names) and len(dtype) == 2)
+    pairs = (pair for pair in _COMPLEX_FIELDS if set(pair) == set(names) and len(dtype.names or ()) == 2)
     return [names[name] for name in next(pairs, ())]
 
 

@@ -19,6 +19,7 @@ from torchura._core.tensors import signal_dtype
 from torchura.io.arrays.containers import is_container, reading, variables
 from torchura.io.arrays.reader import Wanted, listing, pick
 from torchura.io.arrays.variables import STACKED, Stored, Variables, whole_array
+from torchura.io.slots.datasets import VERSION
 from torchura.io.slots.layout import SlotAxis, find_layout, possible_layouts
 from torchura.system.scenario import Scenario
 
@@ -111,7 +112,7 @@ def _simulated_slot_axis(path: Path, found: Variables) -> SlotAxis | None:
         return None
     with reading(path):
         version, axis = (int(whole_array(each).item()) for each in numbers if each)
-    check_version(version, "slots", 1, path)
+    check_version(version, "slots", VERSION, path)
     return "last" if axis else "first"
 
 
