@@ -1,35 +1,40 @@
 PYTHON ?= python3
 BIN := .venv/bin
-READY := .venv/.ready
+LIBRARY := .venv/.library
+TOOLS := .venv/.tools
 STUDIES := $(basename $(notdir $(wildcard tests/studies_long/*.py)))
 
 .PHONY: install demo test lint docs bench $(STUDIES)
 
-install: $(READY)
+install: $(TOOLS)
 
-$(READY): pyproject.toml
+$(LIBRARY): pyproject.toml
 	$(PYTHON) -m venv .venv
 	$(BIN)/pip install --quiet torch==2.13.0
+	$(BIN)/pip install --quiet --editable .
+	touch $@
+
+$(TOOLS): $(LIBRARY)
 	$(BIN)/pip install --quiet --editable ".[dev,docs]"
 	touch $@
 
-demo: $(READY)
+demo: $(LIBRARY)
 	$(BIN)/torchura evaluate configs/demo.yaml --out runs/demo --overwrite
 
-test: $(READY)
+test: $(TOOLS)
 	OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses 2
 
-lint: $(READY)
+lint: $(TOOLS)
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-docs: $(READY)
+docs: $(TOOLS)
 	PATH="$(CURDIR)/$(BIN):$$PATH" $(BIN)/mkdocs build --strict --config-file docs/site/mkdocs.yml
 
-bench: $(READY)
+bench: $(TOOLS)
 	env -u OPENBLAS_CORETYPE -u OPENBLAS_L2_SIZE $(BIN)/python -m tests.benchmarks
 
 # The long studies behind the figures in the docs: `make stress`, `make setups`, and so on.
-$(STUDIES): $(READY)
+$(STUDIES): $(TOOLS)
 	$(BIN)/python -m tests.studies_long.$@

@@ -1,7 +1,7 @@
 """The public names, signatures, commands and config keys, pinned in data/interface.txt.
 
-A line may be added to that file, and a signature may gain an option. Nothing that data/interface_1.0.txt holds may
-leave it.
+A line may be added to that file, and a signature may gain an option. Nothing that the file of a release, such
+as data/interface_1.0.txt, holds may leave it.
 To see the present interface: python -m tests.test_interface
 """
 
@@ -102,10 +102,11 @@ def entries(lines):
     return found
 
 
-def test_every_line_of_the_first_release_still_holds():
+@pytest.mark.parametrize("release", ["1.0", "1.1"])
+def test_every_line_of_a_release_still_holds(release):
     present = entries(interface())
     # Training now follows the detector's device by default, which for a detector on the CPU is what "cpu" gave.
-    first = (DATA / "interface_1.0.txt").read_text().replace("seed=0, device='cpu'", "seed=0, device=None")
+    first = (DATA / f"interface_{release}.txt").read_text().replace("seed=0, device='cpu'", "seed=0, device=None")
     for name, released in entries(first.splitlines()).items():
         assert set(released) <= set(present[name]), name
         if name.startswith("torchura"):

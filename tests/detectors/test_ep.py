@@ -50,6 +50,42 @@ def test_ep_reaches_the_values_of_an_independent_implementation(name, slots, opt
     assert errors is None or equal_error(estimate.llr, active) <= 1.5 * errors + 0.0005
 
 
+@pytest.mark.parametrize(
+    "scenario",
+    [
+        ura.scenarios.one_cell(users=600, length=48, antennas=4),
+        ura.Scenario([[1, 0.2]], 0.04, 512, 24, 40, 0.1),
+        ura.Scenario([[1]], 0.02, 256, 24, 40, 0.01, real=True),
+        ura.Scenario([[1]], 0.02, 128, 24, 32, 0.05, delays=ura.Delays([0, 1])),
+    ],
+    ids=["settled rows", "factor", "real", "taps"],
+)
+def test_the_shortcuts_cost_no_accuracy(scenario):
+    codebook = ura.GaussianCodebook(scenario)
+    y, x, _ = batch(scenario, codebook)
+    fast, plain = (ura.EP(scenario, codebook, shortcuts=flag)(y, truth=x, history=True) for flag in (True, False))
+    assert not fast.llr.equal(plain.llr)
+    assert fast.active(scenario).equal(plain.active(scenario))
+    assert nmse_db(fast.x, x) == pytest.approx(nmse_db(plain.x, x), abs=0.1)
+    assert_close(fast.squared_error[-1], (fast.x - x).abs().square().sum((1, 2)), rtol=1e-3)
+    for ours, theirs in zip(fast.history[0][:4], plain.history[0][:4], strict=True):
+        assert (ours - theirs).norm() < 0.02 * theirs.norm()
+
+
+def test_three_times_more_users_than_symbols_are_decoded_once():
+    scenario = ura.Scenario([[1]], 72 / 512, 512, 24, 72, 1.0)
+    codebook = ura.GaussianCodebook(scenario, unit_norm=True)
+    assert not ura.EP(scenario, codebook)(batch(scenario, codebook, 8).y).rescued.any()
+
+
+def test_a_real_codebook_serves_a_complex_scenario():
+    signs = ura.QPSKCodebook(small(real=True))
+    y = batch(small(), signs).y
+    assert_close(
+        ura.EP(small(), signs)(y).llr, ura.EP(small(), ura.DenseCodebook(signs.matrix + 0j))(y).llr, 1e-3, 1e-3
+    )
+
+
 def test_single_precision_holds_gains_that_span_100_db():
     scenario = ura.Scenario(torch.logspace(0, -10, 200, dtype=torch.float64)[:, None], 0.08, 1, 32, 8, 1e-12)
     codebook = ura.GaussianCodebook(scenario)

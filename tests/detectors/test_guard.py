@@ -1,5 +1,7 @@
 """Default settings on inputs that make the plain iterations oscillate or diverge."""
 
+from collections import Counter
+
 import pytest
 import torch
 
@@ -108,6 +110,9 @@ def test_a_full_covariance_is_no_worse_than_the_diagonal_up_to_four_antennas_a_s
 
 @pytest.mark.parametrize("first", range(0, 40, 10))
 def test_a_slice_of_the_stress_study(first):
+    total = Counter()
     for seed in range(first, first + 10):
         for name, counts in counts_for(seed, operations=2e8).items():
             assert counts["NaN"] == counts["failed, unflagged"] == 0, (seed, name)
+            total.update(counts)
+    assert total["mismatched"] < total["slots"] / 100

@@ -5,6 +5,8 @@ import sys
 import warnings
 from collections.abc import Iterable
 
+_LIBRARIES = ("torchura", "torch", "lightning", "lightning_utilities", "contextlib")
+
 
 class TorchuraError(ValueError):
     """An input that cannot be used, or a run that cannot go on. The message names the cause."""
@@ -17,7 +19,7 @@ class TorchuraWarning(UserWarning):
 def warn(message: str) -> None:
     """Name the nearest line that is the user's own."""
     frame, level = sys._getframe(), 1
-    while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] in ("torchura", "torch"):
+    while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] in _LIBRARIES:
         frame, level = frame.f_back, level + 1
     warnings.warn(message, TorchuraWarning, stacklevel=level)
 

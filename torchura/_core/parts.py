@@ -40,7 +40,12 @@ class Part(nn.Module):
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         def cast(tensor: Tensor) -> Tensor:
-            result = fn(tensor)
+            try:
+                result = fn(tensor)
+            except TypeError:  # Apple's GPU has no float64, in which even a single-precision module keeps its priors
+                if tensor.dtype != torch.float64:
+                    raise
+                result = fn(tensor.float())
             if result.dtype != tensor.dtype and result.dtype in (torch.float16, torch.bfloat16):
                 raise TorchuraError("16-bit precision cannot hold gains and residuals; use 32 or 64 bits")
             # .to(torch.complex128) can only mean a change of precision.

@@ -86,7 +86,3 @@ def _each_row_as_a_slot(
     log_odds = None if log_odds is None else log_odds[..., None]
     mean, llr, jacobian = denoise(denoiser, r.unsqueeze(-2), Noise(variance, "antenna"), log_odds=log_odds)
     return mean[..., 0, :], llr[..., 0], jacobian
-
-
-def apply(denoiser: nn.Module, r: Tensor, noise: Tensor, form: Any) -> Denoised:
-    return Denoised(*denoise(denoiser, r, Noise(noise, form)))

@@ -74,6 +74,13 @@ class Denoiser(Part):
     """A denoiser that describes itself. A plain `nn.Module` is a denoiser too; see `Denoised`.
 
     A subclass that replaces `forward` does not inherit its parent's `traits`, since they described the old one.
+
+    Example:
+        >>> class Shrink(ura.Denoiser):
+        ...     traits = ura.Traits(takes_prior=True)
+        ...     def forward(self, r, noise_var, log_odds=-3.0):
+        ...         llr = (r.abs().square() / noise_var[..., None, :]).sum(-1) - 10
+        ...         return ura.Denoised(torch.sigmoid(llr + log_odds)[..., None] * r, llr)
     """
 
     _rests_on: ClassVar = {

@@ -1,11 +1,11 @@
 """What all detectors share, and how each describes itself."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, suppress
 from functools import cached_property
 from itertools import chain
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import torch
 from torch import Tensor, nn
@@ -44,6 +44,13 @@ class Detector(Part):
         prefers_calibration: Whether its default threshold is a rule of thumb, so that commands calibrate one.
         depth: The number of layers at which `decode` can stop, or None for a detector without layers.
         rescue: Whether a slot in trouble may be decoded again, which takes more steps than `depth`.
+
+    Example:
+        >>> class MatchedFilter(ura.Detector):
+        ...     score_is_llr = False
+        ...     def forward(self, y):
+        ...         r = self.codebook.adjoint(self.received(y))
+        ...         return ura.Estimate(r / 2, r.abs().square().sum(-1))
     """
 
     score_is_llr = True
@@ -191,6 +198,14 @@ class Detector(Part):
         if (estimate.llr.isnan().any() | ~estimate.x.isfinite().all()).item():
             raise TorchuraError(f"{type(self).__name__} returned NaN or infinity")
         self._warn_of_mismatch(estimate)
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        if self.codebook.energy.dtype == torch.float64:
+            try:
+                fn(self.codebook.energy)
+            except TypeError as error:
+                raise TorchuraError(f"this detector is in double precision; call .float() first: {error}") from None
+        return super()._apply(fn, recurse)
 
     def _examine(self, y: Any, estimate: Estimate) -> None:
         """Set `mismatched` by the power of y, if the detector was called with slots as ours are."""

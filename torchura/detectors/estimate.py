@@ -101,14 +101,17 @@ class Estimate(_Fields):
         return self.llr > _exact_at(self.llr, row_thresholds(scenario, threshold))
 
     def posterior(self, scenario: Scenario) -> Tensor:
-        """[..., N], the probability that each codeword was sent."""
+        """[..., N], the probability that each codeword was sent, on the activity of the `scenario` or the `prior`."""
         if not self.is_llr:
             warn("this detector's score is not an LLR, so its posterior is no probability")
         log_odds = -row_thresholds(scenario, None) if self.prior is None else log_odds_of(self.prior)
         return torch.sigmoid(self.llr + log_odds.to(self.llr))
 
     def messages(self, scenario: Scenario, threshold: Array | None = None) -> list[Message] | list[list[Message]]:
-        """The detected messages of one slot, or a list of such lists for a batch [batch, ...]."""
+        """The detected messages of one slot, or a list of such lists for a batch [batch, ...].
+
+        `scenario` and `threshold` are as for `active`.
+        """
         if self.llr.ndim > 2:
             raise TorchuraError(f"messages needs one slot or one batch axis, got llr {list(self.llr.shape)}")
         if self.llr.ndim == 2:

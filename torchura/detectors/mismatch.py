@@ -19,6 +19,7 @@ _QUIETEST = 1 / 300  # of σ², which may be 20 dB too high
 _STRONG_RESIDUAL = 2.0  # times σ²; below that, correlated antennas alone can make the residual look so
 _COMMON_SHARE = 0.15  # the mean squared correlation of two antennas' residuals, beyond chance
 _SURELY_NO_NOISE = 3.0  # times the mean energy of a row's noise
+_FALSE_FLAGS = 0.01  # the check flags up to this share of the slots that do follow the model
 _SAMPLED_USERS = 256
 _WAY_OUT = "find the scale with estimate_statistics (--estimate-statistics)"
 
@@ -30,7 +31,8 @@ class Evidence(NamedTuple):
         power: Of y, to the mean that the scenario implies.
         users: Of the detected users, to their gains.
         stranger: Of a tone, or a signal common to the antennas, that the estimate leaves, to σ².
-        noise: Of the true noise to the assumed one, if the detector was not allowed to learn it.
+        noise: Of the true noise to the assumed one, if the detector was not allowed to learn it, or if it
+            drowns most users.
     """
 
     power: Tensor
@@ -80,17 +82,21 @@ def examine(
     expected, fits = _expected(scenario, received), torch.ones_like(received[:, 0])
     noise = (float(scenario.noise_var) / energy.mean()).to(received.dtype)
     users = fits
-    most_noise, least = noise.expand_as(received), noise * _QUIETEST
+    loudest = expected.loudest * energy.max() / energy.mean()
+    loud, least = received > _HARMLESS_SCALE * (noise + expected.signal) + loudest, noise * _QUIETEST
     if estimate is not None and residual is not None and trusted is not None:
-        users, count = _users(scenario, estimate)
-        users = users.where(trusted, 1)
+        users, count = _users(scenario, estimate, (energy / energy.mean()).flatten())
+        users, left = users.where(trusted, 1), antenna_energy(residual) / scenario.length
         # Users of the right power vouch for the scale, and then it is only the noise that differs.
         vouched = (trusted & (count > 0) & (users == 1))[:, None]
-        most_noise = torch.where(vouched, antenna_energy(residual) / scenario.length, 0).maximum(noise)
+        loud = torch.where(
+            vouched, received > _HARMLESS_SCALE * (noise.maximum(left) + expected.signal) + loudest, loud
+        )
+        # A loud user would have been found, so what is left must be quieter.
+        loud = loud | (~vouched & (left > _HARMLESS_SCALE * (noise + expected.signal)) & (2 * left > received))
         least = torch.where(vouched, 0, torch.where(trusted[:, None], noise / _HARMLESS_SCALE, least))
-    most = _HARMLESS_SCALE * (most_noise + expected.signal) + expected.loudest * energy.max() / energy.mean()
     live = received > 0
-    strange = ((received > most) | (received < least)) & live
+    strange = (loud | (received < least)) & live
     ratio = received.sum(-1) / ((noise + expected.signal) * live).sum(-1).clamp_min(noise)
     wrong = (2 * strange.sum(-1) > live.sum(-1)) | (~live.any(-1) & (noise > 0))
     return Evidence(ratio.where(wrong, 1), users, fits, fits)
@@ -100,7 +106,17 @@ def declared_rows(scenario: Scenario, llr: Tensor, log_odds: Tensor | None) -> t
     """The MAP decisions [slots, N], and whether they are far more than the activity or the prior allows [slots]."""
     log_odds = _expected(scenario, llr).log_odds if log_odds is None else log_odds
     declared, mean = llr > -log_odds, log_odds.sigmoid().sum(-1)
-    return declared, declared.sum(-1) > 1.5 * mean + SIGMAS * mean.sqrt() + 2
+    count = declared.sum(-1)
+    # False users multiply until they fill every dimension of the slot, so a smaller excess is telling there.
+    fills_slot = (count * scenario.taps >= scenario.length) & (count > 1.25 * mean + SIGMAS / 2 * mean.sqrt())
+    return declared, fills_slot | (count > 1.5 * mean + SIGMAS * mean.sqrt() + 2)
+
+
+def drowns_users(scenario: Scenario, noise: Tensor, assumed: Tensor) -> Tensor:
+    """[slots], whether most users are weaker than this `noise` [slots], although they are not than the `assumed`."""
+    expected = _expected(scenario, noise)
+    gain, share = expected.gain / scenario.total_antennas, expected.log_odds.sigmoid()
+    return ((gain < noise[:, None]) & (gain > _HARMLESS_SCALE * assumed)).to(share.dtype) @ share > share.sum() / 2
 
 
 def flag(estimate: Estimate, evidence: Evidence) -> None:
@@ -110,12 +126,12 @@ def flag(estimate: Estimate, evidence: Evidence) -> None:
 
 
 def is_alarming(estimate: Estimate) -> bool:
-    """Whether a slot is mismatched. Slots of zeros among others are taken for padding: they are only flagged."""
-    assert estimate.mismatched is not None
-    if estimate._evidence is None or not estimate.mismatched.any():
-        return bool(estimate.mismatched.any())
-    empty = estimate._evidence[..., 0] == 0
-    return bool(empty.all() | (estimate.mismatched & ~empty).any())
+    """Whether more slots are mismatched than chance explains. Slots of zeros among others are taken for padding."""
+    flagged = estimate.mismatched
+    assert flagged is not None
+    if estimate._evidence is not None and flagged.any() and not (empty := estimate._evidence[..., 0] == 0).all():
+        flagged = flagged & ~empty
+    return int(flagged.sum()) > _FALSE_FLAGS * flagged.numel()
 
 
 def explanation(estimate: Estimate) -> str:
@@ -134,12 +150,12 @@ def explanation(estimate: Estimate) -> str:
         f"The power of the detected users is {gap} their gains. Check the gains and noise_var, or {_WAY_OUT}",
         f"A signal that no detected user explains, such as a tone or an interferer, is {gap} noise_var. Filter it "
         "out, or check the codebook, the delays and the carrier frequency",
-        f"The noise power is {gap} noise_var, or some symbols are jammed. Leave `damping` and `fixed_depth` unset so "
-        "that the detector learns the noise, or find it with estimate_statistics",
+        f"The noise power is {gap} noise_var, or some symbols are jammed. The detector learns the noise unless "
+        "`damping` or `fixed_depth` is set, but it cannot find users who are weaker than that",
     )[cause]
 
 
-def _users(scenario: Scenario, estimate: Estimate) -> tuple[Tensor, Tensor]:
+def _users(scenario: Scenario, estimate: Estimate, codeword_energy: Tensor) -> tuple[Tensor, Tensor]:
     """The geometric mean of the declared users' energy over what it should be, or 1; and their number."""
     r, c = estimate.r, estimate.effective_noise
     assert r is not None and c is not None
@@ -150,7 +166,7 @@ def _users(scenario: Scenario, estimate: Estimate) -> tuple[Tensor, Tensor]:
     )
     # The quietest antenna's noise stands for all, since a dead one's is enormous.
     noise = c.amin(-1).view(slots, -1) * (r.shape[-1] * r.shape[-2] // size)
-    noise = noise if noise.shape[-1] == 1 else noise.view(slots, size, -1).mean(-1)
+    noise = noise / codeword_energy.to(c.dtype) if c.ndim == 2 else noise.view(slots, size, -1).mean(-1)
     energy = row_energy(r).view(slots, size, -1).sum(-1)
     count = declared.sum(-1)
     # Where the noise has grown with the users, only what they have beyond it shows how strong they are.

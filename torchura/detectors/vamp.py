@@ -12,7 +12,7 @@ from torchura.denoisers.noise import Noise
 from torchura.detectors.estimate import Estimate
 from torchura.detectors.evolution import StateEvolution
 from torchura.detectors.iterative.base import IterativeDetector
-from torchura.detectors.iterative.linear_stage import SMALLEST_ERROR, correlated_stage, error_variance, linear_stage  # noqa: F401
+from torchura.detectors.iterative.linear_stage import correlated_stage, error_variance, linear_stage
 from torchura.detectors.iterative.problem import Problem
 from torchura.detectors.iterative.spectrum import Eigenbasis, Spectrum
 from torchura.detectors.iterative.validity import DAMPINGS, dampings_for, declare

@@ -12,7 +12,6 @@ from typing import Any
 from torch import nn
 
 from torchura._core.errors import TorchuraError, first_line
-from torchura._core.signatures import inherited_parameters, parameters  # noqa: F401
 
 
 def import_path(named: Callable[..., Any]) -> str:

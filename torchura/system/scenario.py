@@ -45,7 +45,7 @@ class Scenario:
         delays: Multipath and timing offsets. The L symbols are then subcarriers.
 
     Example:
-        >>> scenario = Scenario([[1, 0.5], [0.5, 1]], [0.1, 0.2], 2048, 1024, antennas=2, noise_var=1e-4)
+        >>> scenario = ura.Scenario([[1, 0.5], [0.5, 1]], [0.1, 0.2], 2048, 1024, antennas=2, noise_var=1e-4)
         >>> scenario.total_codewords, scenario.total_antennas
         (4096, 4)
     """
@@ -131,7 +131,10 @@ class Scenario:
         channel: Channel | None = None,
         delays: Delays | None = None,
     ) -> "Scenario":
-        """A scenario whose gains follow from distances. Arguments not listed are those of `Scenario`.
+        """A scenario whose gains follow from distances.
+
+        `activity`, `codewords`, `length`, `antennas`, `noise_var`, `real`, `channel` and `delays` are as for
+        `Scenario`.
 
         Args:
             locations: [U, D], with D = 1, 2 or 3 coordinates.
@@ -153,7 +156,7 @@ class Scenario:
         )
 
     def replace(self, **changes: Any) -> "Scenario":
-        """A copy with some arguments changed. `noise_var` stays as it is when `length` changes."""
+        """A copy with these `changes` to its arguments. `noise_var` stays as it is when `length` changes."""
         names = [field.name for field in fields(self)]
         for name in changes.keys() - names:
             raise TorchuraError(f"a scenario has no '{name}'; {suggestion(name, names)}")

@@ -237,9 +237,7 @@ class IterativeDetector(Unfolded):
         estimate, trusted = outcome.estimate._replace(), outcome.settled & ~outcome.troubled
         estimate.prior = None if prior is None else prior.reshape(estimate.llr.shape)
         evidence = mismatch.examine(self.scenario, self.codebook.energy, outcome.y, estimate, outcome.residual, trusted)
-        return evidence._replace(
-            stranger=outcome.stranger, noise=outcome.misjudged.where(trusted & (outcome.misjudged > 1), 1)
-        )
+        return evidence._replace(stranger=outcome.doubts.stranger, noise=outcome.doubts.noise.where(trusted, 1))
 
     def _derive(self) -> None:
         if self.modes is not None:

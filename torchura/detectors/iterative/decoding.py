@@ -10,7 +10,7 @@ from torch.utils.checkpoint import checkpoint
 from torchura._core.errors import TorchuraError
 from torchura._core.tensors import has_values, readable, real_dtype
 from torchura.detectors.estimate import Estimate
-from torchura.detectors.iterative import guard, learned_noise
+from torchura.detectors.iterative import diagnosis, guard, learned_noise
 from torchura.detectors.iterative.antenna_factor import AntennaFactor
 from torchura.detectors.iterative.effective_noise import unit_power
 from torchura.detectors.iterative.guard import Outcome, Signs
@@ -22,7 +22,6 @@ from torchura.detectors.iterative.record import Record
 from torchura.detectors.iterative.screening import Screening
 from torchura.detectors.iterative.stopping import Stopping
 from torchura.detectors.iterative.unfolded import Unfolded
-from torchura.detectors.mismatch import declared_rows, stranger
 from torchura.system.codebooks.codebook import Codebook
 
 # Rounding S, X and their product to bfloat16 adds about 1e-5 of the received power. That is a hundredth of an
@@ -61,30 +60,33 @@ class Decoding:
         dampings = dampings if detector.rescue else dampings[:1]
         outcome = self._attempt(dampings[0], dampings[0], again=self.noise != "assumed")
         # While it is traced, Python cannot see which slots need more. If none does, this is the one wait for a GPU.
-        if not has_values(self.y) or not (outcome.troubled | (outcome.misjudged != 1) | (outcome.stranger != 1)).any():
+        if not has_values(self.y) or not (outcome.troubled | _in_doubt(outcome)).any():
             return outcome
         # With nothing stronger to try, a slot that diverged is still decoded again, to find its best iterate.
         for damping in dampings[1:] or dampings:
             troubled = outcome.troubled if dampings[1:] else outcome.diverged
-            if len(slots := _where(troubled & ~outcome.misjudged.isinf())):
+            if len(slots := _where(troubled & ~outcome.doubts.dead if self.noise == "assumed" else troubled)):
                 new = self._of(slots)._attempt(damping, dampings[0], again=True)
                 outcome = guard.merged(outcome, new, slots, counted=bool(dampings[1:]))
-        return self._confirmed(self._mended(outcome)) if self.noise == "assumed" else outcome
+        outcome = diagnosis.confirmed(detector, self.problem(), outcome) if detector._learns_noise else outcome
+        return self._mended(outcome) if self.noise == "assumed" else outcome
 
     def _mended(self, outcome: Outcome) -> Outcome:
-        """Learn the noise where it was misjudged. If no more effort is allowed, only leave dead antennas out."""
-        learns, dead = self.detector.rescue and self.detector.damping is None, outcome.misjudged.isinf()
-        if not len(slots := _where(outcome.misjudged != 1 if learns else dead)):
+        """Learn the noise where it is in doubt. If no more effort is allowed, only leave dead antennas out."""
+        learns = self.detector.rescue and self.detector.damping is None
+        if not len(slots := _where(_in_doubt(outcome) if learns else outcome.doubts.dead)):
             return outcome
         old, part = combine(lambda each: each[slots], outcome), self._of(slots)
-        y = torch.where(learned_noise.has_one_bit(old.y, old.residual)[:, None, None], part.y / ONE_BIT_GAIN, part.y)
+        y = torch.where(diagnosis.has_one_bit(old.y, old.residual)[:, None, None], part.y / ONE_BIT_GAIN, part.y)
         new = replace(part, y=y, noise="learn" if learns else "dead").run()
-        # A slot keeps its answer if the noise turns out to be as assumed.
-        better = dead[slots] | ((new.misjudged != 1) & new.settled & ~new.diverged)
-        chosen = select(better, new, old)._replace(misjudged=torch.ones_like(old.misjudged))
         if learns:
-            chosen = chosen._replace(rescued=torch.ones_like(better), steps=old.steps + new.steps)
-        return inserted(outcome, slots, chosen)
+            # A slot keeps its answer unless the assumed noise has now been shown to be wrong.
+            refuted = [diagnosis.refutes(self.detector, part.problem(), each) for each in (old, new)]
+            wrong = torch.where(old.doubts.overfit, refuted[1] | ~new.doubts.overfit, refuted[0] & refuted[1])
+            better = old.doubts.dead | (wrong & new.settled & ~new.diverged)
+            old = old._replace(doubts=old.doubts._replace(noise=torch.ones_like(old.cost)))
+            new = select(better, new, old)._replace(rescued=torch.ones_like(better), steps=old.steps + new.steps)
+        return inserted(outcome, slots, new)
 
     def run_in_low_precision(self, fast: Codebook) -> Outcome:
         """`run` with the `fast` operator. A slot whose noise nears its rounding error is decoded without."""
@@ -93,6 +95,7 @@ class Decoding:
             return self.run()
         outcome = replace(self, operator=fast).run()
         least = _LEAST_NOISE_IN_BFLOAT16 * unit_power(self.y, detector.scenario.antennas) / fast.energy.mean()
+        assert outcome.estimate.effective_noise is not None
         slots = _where((outcome.estimate.effective_noise < least).any(-1))
         return inserted(outcome, slots, self._of(slots).run()) if len(slots) else outcome
 
@@ -135,38 +138,9 @@ class Decoding:
         signs = Signs(classical, classical and detector.level_bounds_misfit, detector.assumed_signal_power)
         outcome = guard.judge(final, last, record, signs)
         outcome = outcome if factor is None else factor.restored(outcome)
-        return self._examined(problem, final, outcome) if detector._learns_noise and has_values(self.y) else outcome
-
-    @torch.no_grad()
-    def _examined(self, given: Problem, final: Problem, outcome: Outcome) -> Outcome:
-        """The outcome with its `stranger` and `misjudged`. That is infinite where antennas are dead."""
-        residual, last = outcome.residual, outcome.estimate
-        declared, crowded = declared_rows(self.detector.scenario, last.llr, self.log_odds)
-        unexplained = stranger(residual, given.noise_var, declared.sum(-1) * self.detector._taps)
-        outcome = outcome._replace(stranger=unexplained.where(outcome.settled & ~outcome.diverged, 1))
-        if self.noise != "assumed":
-            return outcome._replace(misjudged=outcome.misjudged + learned_noise.differs(given, final))
-        factor = learned_noise.jamming(residual, given.floor).amax(-1)
-        if self.detector._is_classical:  # learned layers need not tell the denoiser the true noise
-            factor = factor.where(factor != 1, learned_noise.misjudged(given, last, residual))
-        factor = factor.where(outcome.settled, 1).clamp_max(torch.finfo(factor.dtype).max)
-        # False users can absorb so much noise that their number is its only trace.
-        factor = factor.masked_fill((factor == 1) & (crowded | learned_noise.has_one_bit(given.y, residual)), -1)
-        dead = learned_noise.dead_antennas(given.y).any(-1) & (given.noise_var > 0)
-        return outcome._replace(misjudged=factor.masked_fill(dead, torch.inf))
-
-    @torch.no_grad()
-    def _confirmed(self, outcome: Outcome) -> Outcome:
-        """A residual may only hold errors in the declared users' channels, so look again with those projected out."""
-        detector, confirmed = self.detector, outcome.stranger.clone()
-        declared = declared_rows(detector.scenario, outcome.estimate.llr, self.log_odds)[0]
-        noise_var = detector.assumed_noise_var / self.operator.energy.mean()
-        for slot in _where(confirmed != 1).tolist():
-            rows, y = declared[slot].repeat_interleave(detector._taps).nonzero()[:, 0], outcome.y[slot]
-            span = torch.linalg.qr(self.operator.columns(rows).to(y.dtype)).Q
-            rest = y - span @ (span.mH @ y)
-            confirmed[slot] = stranger(rest[None], noise_var, rows.new_tensor([len(rows)]))[0]
-        return outcome._replace(stranger=confirmed)
+        if detector._learns_noise and has_values(self.y):
+            outcome = outcome._replace(doubts=diagnosis.doubts(detector, problem, final, outcome, self.depth))
+        return outcome
 
     def _iterate(
         self, given: Problem, steps: int, screening: Screening, record: Record
@@ -206,6 +180,10 @@ class Decoding:
     def _of(self, slots: Tensor) -> "Decoding":
         y, log_odds, truth = combine(lambda each: each[slots], (self.y, self.log_odds, self.truth))
         return replace(self, y=y, log_odds=log_odds, truth=truth)
+
+
+def _in_doubt(outcome: Outcome) -> Tensor:
+    return outcome.doubts.other_noise | (outcome.doubts.stranger != 1)
 
 
 def _where(mask: Tensor) -> Tensor:

@@ -40,6 +40,24 @@ class Signs(NamedTuple):
     signal_power: float
 
 
+class Doubts(NamedTuple):
+    """Whether each slot's noise was as assumed.
+
+    Attributes:
+        dead: Whether some antennas deliver zeros.
+        overfit: Whether noise seems to pass for users: far too many are declared, or r is noisier than was told.
+        other_noise: Whether there is any sign of another noise.
+        noise: See `mismatch.Evidence`.
+        stranger: Likewise.
+    """
+
+    dead: Tensor
+    overfit: Tensor
+    other_noise: Tensor
+    noise: Tensor
+    stranger: Tensor
+
+
 class Outcome(NamedTuple):
     """An answer for some slots, with `squared_error` as [slots, T], and what is known of each slot.
 
@@ -49,9 +67,6 @@ class Outcome(NamedTuple):
         settled: Whether its noise level has stopped falling.
         y: The signal, at unit energy of the codewords and with any jamming taken out.
         residual: y − S X̂.
-        misjudged: The factor by which the noise seems to differ from the assumed one: 1 if it does not, −1 if
-            the factor is unknown, and infinite if antennas are dead.
-        stranger: The power over σ² of a residual that does not look like noise; otherwise 1.
     """
 
     estimate: Estimate
@@ -63,8 +78,7 @@ class Outcome(NamedTuple):
     settled: Tensor
     y: Tensor
     residual: Tensor
-    misjudged: Tensor
-    stranger: Tensor
+    doubts: Doubts
 
 
 class _Fit(NamedTuple):
@@ -100,9 +114,9 @@ def judge(problem: Problem, last: Iterate, record: Record, signs: Signs) -> Outc
         fit = _fit(problem, answer.x, signs)
         usable, answer = fit.plausible, answer._replace(x=answer.x * fit.factor[:, None, None])
     cost = torch.where(usable, _cost(signs, answer, fit), torch.inf)
-    estimate, rescued, ones = record.estimate(answer, diverged), torch.zeros_like(diverged), torch.ones_like(cost)
-    y = problem.y.detach()
-    return Outcome(estimate, diverged, troubled, cost, rescued, steps, settled, y, fit.residual, ones, ones)
+    estimate, never, ones = record.estimate(answer, diverged), torch.zeros_like(diverged), torch.ones_like(cost)
+    doubts, y = Doubts(never, never, never, ones, ones), problem.y.detach()
+    return Outcome(estimate, diverged, troubled, cost, never, steps, settled, y, fit.residual, doubts)
 
 
 def merged(old: Outcome, new: Outcome, slots: Tensor, *, counted: bool) -> Outcome:
@@ -121,6 +135,7 @@ def merged(old: Outcome, new: Outcome, slots: Tensor, *, counted: bool) -> Outco
 def _fit(problem: Problem, x: Tensor, signs: Signs) -> _Fit:
     y, s, entries = problem.y, problem.s, problem.y.shape[-2] * problem.y.shape[-1]
     sent, x = s(x.detach()), x if s.energy is None else x * s.energy.sqrt()
+    sent = sent if problem.antenna_noise is None else sent * ~dead_antennas(y)[:, None]
     residual = y - sent
     received, explained, misfit, energy = (slot_energy(each) for each in (y, sent, residual, x))
     silence = _ROUNDING_MARGIN * y.shape[-2] * s.floor.sum(-1)

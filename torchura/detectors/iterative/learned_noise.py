@@ -14,8 +14,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torchura._core.tensors import antenna_energy, power, slot_energy, to_parts
-from torchura.detectors.estimate import Estimate
+from torchura._core.tensors import antenna_energy, power, to_parts
 from torchura.detectors.iterative.iterate import Iterate
 from torchura.detectors.iterative.problem import Problem
 from torchura.detectors.mismatch import SIGMAS
@@ -23,10 +22,7 @@ from torchura.detectors.mismatch import SIGMAS
 _DEAD_NOISE = 1e8  # times the slot's power: a denoiser then takes no notice of the antenna
 _FIRST_NOISE_SHARE = 0.3  # of the power. Too much noise is unlearned, but with too little, false users absorb it
 _LEAST_JAMMING = 4.0  # a symbol that is less noisy than this does no harm
-_HARMLESS_OVERALL, _HARMLESS_AT_ONE = 1.3, 2.5  # factors on the noise of all antennas, and of one, that cost nothing
 _LEAST_FREEDOM = 0.1  # of the symbols. With more users than symbols, the residual keeps hardly any noise
-_SAMPLED_ROWS, _SAMPLED_SYMBOLS = 128, 8  # enough to see a factor of two, and to see one amplitude
-_LEAST_DISTORTION = 0.02  # of the power. One bit leaves a third, of which false users can absorb most
 ONE_BIT_GAIN = math.sqrt(2 / math.pi)  # the share of a Gaussian signal's amplitude that its sign, at equal power, holds
 
 
@@ -51,12 +47,11 @@ def learned(given: Problem, iterate: Iterate | None, antennas: int) -> Problem:
         sent = torch.zeros_like(y) if iterate is None else given.s(iterate.x.detach()) * live
         kept = jamming(y - sent, given.floor).rsqrt()[..., None]
         noise = antenna_energy((y - sent) * kept) / length
-        if iterate is None:
-            noise, freedom = _FIRST_NOISE_SHARE * noise, torch.ones_like(noise)
+        if iterate is None or iterate.r is None:
+            noise, left = _FIRST_NOISE_SHARE * noise, torch.ones_like(noise)
         else:
-            assert iterate.r is not None
-            freedom = (1 - _shrinkage(iterate.x, iterate.r).sum(-2) / length).clamp(_LEAST_FREEDOM, 1)
-        noise = _shared(noise / freedom, live[:, 0], antennas, _chance(length * freedom, y))
+            left = freedom(shrinkage(iterate.x, iterate.r).sum(-2), length)
+        noise = _shared(noise / left, live[:, 0], antennas, chance(length * left, y))
     return replace(given, y=y.where(kept == 1, sent + (y - sent) * kept), antenna_noise=noise)
 
 
@@ -71,61 +66,24 @@ def jamming(residual: Tensor, floor: Tensor) -> Tensor:
     return ratio.where(ratio > max(limit, _LEAST_JAMMING), 1)
 
 
-def misjudged(problem: Problem, iterate: Estimate, residual: Tensor) -> Tensor:
-    """[slots], the factor by which the noise differs from the assumed one, or 1 if it may not.
-
-    The residual tells the noise only if the slot was decoded well, so R must agree: for a Bayes denoiser that is
-    told the truth, E|R − X̂|² = c·(1 − η′) however badly it does.
-    """
-    assert iterate.r is not None and iterate.effective_noise is not None
-    length, size, energy = residual.shape[-2], iterate.r.shape[-2], problem.s.energy
-    rows = slice(None, None, max(1, size // _SAMPLED_ROWS))
-    x, r, c = iterate.x[:, rows], iterate.r[:, rows], iterate.effective_noise
-    c = c[:, rows] if c.ndim == 3 else c[:, None] if energy is None else c[:, None] / energy[rows]
-    idle = 1 - _shrinkage(x, r).mean(-2)
-    freedom = (1 - (1 - idle) * size / length).clamp(_LEAST_FREEDOM, 1)
-    in_r, in_residual = (power(r - x) / c).mean(-2) / idle, antenna_energy(residual) / (length * freedom)
-    in_residual, samples = in_residual / problem._thermal, 1 / (1 / (idle * r.shape[-2]) + 1 / (length * freedom))
-    # The last column is for all antennas together.
-    in_r, in_residual = (torch.cat([each, each.mean(-1, keepdim=True)], -1) for each in (in_r, in_residual))
-    chance = _chance(torch.cat([samples, samples.sum(-1, keepdim=True)], -1), r)
-    harmless = torch.full_like(chance[0], math.log(_HARMLESS_AT_ONE))
-    harmless[-1] = math.log(_HARMLESS_OVERALL)
-    sign = in_residual.log().sign()
-    agree = (sign * in_residual.log() > harmless + chance) & (sign * in_r.log() > harmless / 2 + chance / 3)
-    return in_residual.where(agree, 1).gather(-1, (in_residual.log().abs() * agree).argmax(-1, keepdim=True))[:, 0]
-
-
-def has_one_bit(y: Tensor, residual: Tensor) -> Tensor:
-    """[slots], whether the converters kept only signs. One clean ±1 codeword looks the same, but leaves no residual."""
-    least, most = to_parts(y[:, :_SAMPLED_SYMBOLS]).abs().transpose(1, 2).flatten(2).aminmax(dim=-1)
-    return (least == most).all(-1) & (slot_energy(residual) > _LEAST_DISTORTION * slot_energy(y))
-
-
-def differs(given: Problem, found: Problem) -> Tensor:
-    """[slots], whether the noise that was `found` is other than the scenario's."""
-    assert found.antenna_noise is not None
-    ratio = found._thermal / (given.noise_var + given.floor)
-    return (_beyond(ratio, _HARMLESS_OVERALL, 0.0) != 1).any(-1) | (found.y != given.y).flatten(1).any(-1)
-
-
-def _shrinkage(x: Tensor, r: Tensor) -> Tensor:
+def shrinkage(x: Tensor, r: Tensor) -> Tensor:
     """X̂ over R, which is η′ but for the few rows that are in doubt."""
     return ((to_parts(x) * to_parts(r)).sum(-1) / power(r)).nan_to_num(0, 0, 0).clamp(0, 1)
 
 
-def _chance(samples: Tensor, like: Tensor) -> Tensor:
+def freedom(slope: Tensor, length: int) -> Tensor:
+    """The share of the noise that stays in the residual, from Σ_rows η′."""
+    return (1 - slope / length).clamp(_LEAST_FREEDOM, 1)
+
+
+def chance(samples: Tensor, like: Tensor) -> Tensor:
     """How far the logarithm of a power can be off by chance, if it is measured on so many samples."""
     return SIGMAS * ((1 if like.is_complex() else 2) / samples).sqrt()
 
 
-def _beyond(ratio: Tensor, harmless: float, chance: Tensor | float) -> Tensor:
-    return ratio.where(ratio.log().abs() > math.log(harmless) + chance, 1)
-
-
-def _shared(noise: Tensor, live: Tensor, antennas: int, chance: Tensor) -> Tensor:
+def _shared(noise: Tensor, live: Tensor, antennas: int, margin: Tensor) -> Tensor:
     """A radio unit's antennas share their mean noise, but for those that stand out from its median."""
-    units, live, chance = (each.unflatten(-1, (-1, antennas)) for each in (noise, live, chance))
+    units, live, margin = (each.unflatten(-1, (-1, antennas)) for each in (noise, live, margin))
     median = units.where(live, torch.nan).nanmedian(-1, keepdim=True).values
-    alike = live & (_beyond(units / median, 1, chance) == 1)
+    alike = live & ~((units / median).log().abs() > margin)
     return torch.where(alike, (units * alike).sum(-1, keepdim=True) / alike.sum(-1, keepdim=True), units).flatten(-2)

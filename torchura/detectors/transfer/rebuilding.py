@@ -69,7 +69,7 @@ class Rebuilder:
     def _built(self, module: _Module) -> _Module:
         kind = type(module).__name__
         arguments: dict[str, Any] = {}
-        special, lost = module._arguments_for(self._scenario) if hasattr(module, "_arguments_for") else ({}, [])  # type: ignore[operator]
+        special, lost = getattr(module, "_arguments_for", lambda _: ({}, []))(self._scenario)
         self.dropped += lost
         for name, parameter in named_parameters(type(module)).items():
             optional = parameter.default is not parameter.empty

@@ -48,6 +48,13 @@ class Codebook(Part, ABC):
         knows_energy: Whether the class sets `energy` itself, so that it need not be measured.
         is_stored: Whether `matrix` is at hand, so that a small problem is best multiplied by it directly.
         is_randomly_rotated: Whether VAMP's state evolution holds although the entries are not independent.
+
+    Example:
+        >>> class Identity(ura.Codebook):
+        ...     multiply = multiply_adjoint = lambda self, x: x
+        ...     columns = lambda self, index: torch.eye(self.length)[:, index]
+        >>> Identity(2, 2, real=True).matrix.tolist()
+        [[1.0, 0.0], [0.0, 1.0]]
     """
 
     energy: Tensor

@@ -121,6 +121,10 @@ class GaussianCodebook(DenseCodebook):
         seed: The same seed gives the same codebook.
         unit_norm: Scale each codeword to energy exactly 1, which brings short codes closer to the theory.
         trainable: Make the entries parameters, and hold every codeword at unit energy.
+
+    Example:
+        >>> ura.GaussianCodebook(ura.scenarios.wyner(length=13, codewords=10)).matrix.shape
+        torch.Size([13, 20])
     """
 
     def __init__(self, scenario: Scenario, seed: int = 0, *, unit_norm: bool = False, trainable: bool = False) -> None:
@@ -141,6 +145,10 @@ class QPSKCodebook(DenseCodebook):
     Args:
         scenario: Gives L, N and whether the entries are real.
         seed: The same seed gives the same codebook.
+
+    Example:
+        >>> ura.QPSKCodebook(ura.scenarios.wyner(length=13, codewords=10)).matrix.shape
+        torch.Size([13, 20])
     """
 
     def __init__(self, scenario: Scenario, seed: int = 0) -> None:
@@ -160,11 +168,16 @@ class ZadoffChuCodebook(DenseCodebook):
 
     Root u is exp(−iπ u n(n + L mod 2)/L)/√L. The roots are those coprime with L, counted up from 1, so a
     prime length such as 139 or 839 has the most. Decode it with `VAMP`. These are not the preambles of
-    LTE or 5G, which take their roots in another order; `PRACHCodebook` has those of 5G.
+    LTE or 5G, which take their roots in another order; `PRACHCodebook` has those of 5G. The sequences are
+    from Chu, "Polyphase codes with good periodic correlation properties" (1972).
 
     Args:
         scenario: Gives L and N.
         shift: The spacing of the cyclic shifts. A root gives ⌊L / shift⌋ codewords.
+
+    Example:
+        >>> ura.ZadoffChuCodebook(ura.scenarios.wyner(length=13, codewords=10)).matrix.shape
+        torch.Size([13, 20])
     """
 
     def __init__(self, scenario: Scenario, *, shift: int = 1) -> None:

@@ -22,6 +22,10 @@ class FourierCodebook(Codebook):
 
     Attributes:
         frequencies: [L], the rows of the DFT that were chosen.
+
+    Example:
+        >>> ura.FourierCodebook(ura.scenarios.wyner(length=13, codewords=10)).matrix.shape
+        torch.Size([13, 20])
     """
 
     frequencies: Tensor
