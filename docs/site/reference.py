@@ -14,7 +14,7 @@ import torchura as ura
 
 TOPICS = yaml.safe_load(Path(__file__).with_suffix(".yml").read_text(encoding="utf-8"))
 LISTED = [name for names in TOPICS.values() for name in names]
-BASES = (ura.Detector, ura.Denoiser, ura.Codebook, ura.Channel)
+BASES = (ura.Detector, ura.Denoiser, ura.Codebook, ura.Channel, ura.Delays)
 HOOKS = "For subclassers"
 OPENINGS = {HOOKS: "What a class of your own defines or may call. [Extending](../extending.md) shows how."}
 OPENING = "The examples run after `import torch` and `import torchura as ura`."

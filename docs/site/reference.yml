@@ -1,6 +1,6 @@
 # The API reference: a page for each topic. Every public name stands here exactly once, as it follows `ura.`.
-# Detectors, denoisers, codebooks and channels show only those members that are listed, such as `Codebook.matrix`.
-# Their other members are hooks, and appear with the base class on the last page.
+# Detectors, denoisers, codebooks, channels and delays show only the members listed here, such as `Codebook.matrix`.
+# The hooks among the others appear with their base class, on the last page.
 Networks:
   - Scenario
   - PathLoss
@@ -14,6 +14,8 @@ Channels:
   - Fading
   - ChannelBank
   - Delays
+  - Delays.tdlc300
+  - Delays.exponential
   - local_scattering
   - mean_gains
   - frequency_response
@@ -35,6 +37,7 @@ Detectors:
   - VAMP
   - EP
   - SeparatedAMP
+  - MatchingPursuit
   - CovarianceML
   - Correlator
   - LinearMMSE
@@ -97,6 +100,9 @@ Messages:
   - Frame
   - frame_scenario
 PRACH:
+  - PRACHCell
+  - Preamble
+  - PRACHWaveform
   - PRACHCodebook
 Files and recordings:
   - save
