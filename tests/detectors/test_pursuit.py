@@ -6,6 +6,7 @@ import torch
 
 import torchura as ura
 from tests.benchmarks.pursuit import missed, unknown_powers
+from tests.detectors.impairments import jammed, tone
 from tests.helpers import assert_close, nmse_db, randn, small
 from tests.prach.signals import FORMAT_0, SAMPLE, crowd, noise, user
 from torchura.detectors.pursuit.fit import LEVELS_DB, Choices, Fit
@@ -109,6 +110,16 @@ def test_other_detectors_warn_of_a_spread_and_declare_no_theory():
     assert "does not model" in detector.state_evolution(scenario)
     with pytest.raises(ura.TorchuraError, match=r"carrier|frequency"):
         ura.predict(scenario)
+
+
+@pytest.mark.parametrize("impairment", [jammed, tone])
+def test_a_jammer_is_flagged(impairment):
+    scenario = small(antennas=4)
+    slots = ura.SlotDataset(scenario, ura.GaussianCodebook(scenario))
+    detector, y = ura.MatchingPursuit(scenario, slots.codebook), slots.batch(range(3)).y
+    assert not detector(y).mismatched.any()
+    with pytest.warns(ura.TorchuraWarning, match="no detected user explains"):
+        assert detector(impairment(scenario, y)[1]).mismatched.all()
 
 
 def test_a_full_fit_is_flagged(monkeypatch):

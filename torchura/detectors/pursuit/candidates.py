@@ -56,7 +56,7 @@ class Candidates(nn.Module):
         errors, weights = uniform_nodes(-spread, spread)
         turns = carrier_turns(errors, length) * weights.sqrt()[:, None]
         of_time = _principal(torch.cat([turns.real, turns.imag]))  # the errors are symmetric, so these are real
-        self._turns = len(of_time) > 1
+        self._turns, self._is_late = len(of_time) > 1, bool(offsets.any() or travel.any())
         of_time[0] *= of_time[0, 0].sign()
 
         shares, order = torch.outer(power(of_frequency).mean(1), power(of_time).mean(1)).flatten().sort(descending=True)
@@ -123,6 +123,8 @@ class Candidates(nn.Module):
 
     def _responses(self, location: Tensor, cell: Tensor) -> Tensor:
         """[K, B or 1, I, L], the functions of frequency at the delay of each candidate."""
+        if not self._is_late:
+            return from_parts(self.of_frequency.double()).expand(len(cell), self.travel.shape[1], -1, -1)
         late = (self.offsets[cell, None] + self.travel[location]).double()
         late, index = late.unique(return_inverse=True)
         return (phases(late, len(self.tap_basis))[:, None] * from_parts(self.of_frequency))[index]

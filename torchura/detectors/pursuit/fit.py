@@ -16,7 +16,7 @@ LEVELS_DB = range(-10, 81, 3)  # the SNR of a whole codeword at one antenna; eac
 # A gain may exceed the power that its candidate explains by this factor. Any more, and the weak columns of one
 # candidate could take up a second user on a neighbouring preamble.
 _HEADROOM = 8
-_SETTLED, _MOST_UPDATES = 0.07, 12  # gains that would move by less than this share, rms, stay as they are
+_MOST_UPDATES = 12
 _ALIKE = 2  # antennas share one noise level if theirs scatter by less than this many times the variance of chance
 _FLOOR = 1e-7  # of an antenna's energy, added to its noise so that the limits of the model never pass for a user
 
@@ -84,10 +84,11 @@ class Fit:
         self.chosen = self.chosen.take(mask.nonzero()[:, 0])
         self._solve(self.chosen.gain)
 
-    def settle(self, shares: Tensor) -> None:
+    def settle(self, shares: Tensor, tolerance: float) -> None:
         """Fit the gains by MacKay's rule: a gain is its coefficients' energy over the dimensions that they take up.
 
-        `shares` [R] is the mean power of each column.
+        `shares` [R] is the mean power of each column. It ends when the gains would move by less than the share
+        `tolerance`, rms.
         """
         shape, heard = self.chosen.columns.shape[::2], (self.antennas > 0).double()
         for _ in range(_MOST_UPDATES if shape[0] else 0):
@@ -101,7 +102,7 @@ class Fit:
                 profile = self.chosen.profile.T
                 factor = factor.minimum(_HEADROOM * (snr @ shares * profile).sum(0) / (heard @ profile))
             gain = (self.chosen.gain * factor).clamp(self.levels[0], self.levels[-1])
-            if (gain / self.chosen.gain).log().square().mean() < _SETTLED**2:
+            if (gain / self.chosen.gain).log().square().mean() < tolerance**2:
                 break
             self._solve(gain)
         self._measure_noise()

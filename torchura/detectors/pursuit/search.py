@@ -8,7 +8,8 @@ from torch import Tensor
 
 from torchura._core.checks import Array
 from torchura._core.errors import TorchuraError
-from torchura._core.tensors import full_precision, real_dtype
+from torchura._core.tensors import full_precision, power, real_dtype
+from torchura.detectors import mismatch
 from torchura.detectors.detector import Detector
 from torchura.detectors.estimate import Estimate
 from torchura.detectors.pursuit.candidates import Candidates
@@ -22,6 +23,8 @@ _SHORTLIST = (8, 256)  # the fewest and most rows that a round weighs exactly; i
 _DOUBT = (3, 30)  # by how much the screen may understate an LLR, with nothing chosen and with no freedom left
 _NEAR_THE_BEST = 0.15  # a round takes every row whose LLR reaches this share of the best one's,
 _OVERLAP = 0.5  # unless its signal correlates by this much with that of a better one
+_FAINT = 50  # after a round whose best LLR is below this, the next choices are close calls,
+_TOLERANCES = (0.3, 0.07)  # so the gains are then fitted to the second of these shares
 _HYSTERESIS = 1.0  # of the LLR, between taking a choice and taking it back
 _MOST_TRIES = 3  # for each candidate, so that no cycle of choices goes on
 _TAKEN = -1e30  # the score of a candidate that is already in the fit
@@ -92,13 +95,13 @@ class MatchingPursuit(Detector):
 
         `Estimate.x` is zero in the rows that were not chosen, and `r` adds the correlation of the residual to it.
         `effective_noise` is the measured noise over the codewords' energy. A slot with more users than can be fitted
-        counts as `diverged`.
+        counts as `diverged`, and one with a tone or jammed symbols as `mismatched`.
         """
         y = self.received(y)
         operator = tapped(self.scenario, self.codebook)
         with full_precision(y), torch.inference_mode():
             slots = [self._decode(slot, operator) for slot in y.reshape(-1, *y.shape[-2:])]
-        x, llr, r, noise, rounds, full = (
+        x, llr, r, noise, rounds, full, spike = (
             torch.stack(parts).reshape(y.shape[:-2] + parts[0].shape) for parts in zip(*slots, strict=True)
         )
         estimate = Estimate(x, llr, r, noise, diverged=full)
@@ -108,6 +111,10 @@ class MatchingPursuit(Detector):
             self._warn_once(
                 "full", f"MatchingPursuit stopped at {most} users in a slot; see estimate.diverged, or use AMP"
             )
+        fits = torch.ones_like(spike)
+        mismatch.flag(estimate, mismatch.Evidence(fits, fits, spike, fits))
+        if self._checks_answers:
+            self._warn_of_mismatch(estimate)
         return estimate
 
     @torch.no_grad()
@@ -128,7 +135,7 @@ class MatchingPursuit(Detector):
         return Users(delay.to(estimate.llr.dtype), estimate.active(scenario).long())
 
     def _decode(self, y: Tensor, operator: Codebook) -> tuple[Tensor, ...]:
-        """x, llr, r, the noise, the number of rounds, and whether the fit is full, for one slot [L, F]."""
+        """x, llr, r, the noise, the number of rounds, whether the fit is full, and `_spike`, for one slot [L, F]."""
         scenario, candidates = self.scenario, self.candidates
         by_unit = y.mT.to(torch.complex128).contiguous().unflatten(0, (-1, scenario.antennas))
         nobody = self._choices(self.row_location[:0], self.row_location[:0], by_unit.real.new_zeros(0))
@@ -149,7 +156,7 @@ class MatchingPursuit(Detector):
             new = _distinct(shortlist._replace(gain=fit.levels[log_ratios.argmax(1)]), exact * passed, coefficients)
             tries[new.row, new.cell] += 1
             fit.add(new)
-            chosen_llr = self._revise(fit)
+            chosen_llr = self._revise(fit, _TOLERANCES[bool(exact.max() < _FAINT)])
 
         # The screen is approximate, so only a row that was weighed exactly may pass the threshold.
         llr = llr.double().minimum(self.row_thresholds - _HYSTERESIS).index_copy(0, shortlist.row, exact)
@@ -161,7 +168,8 @@ class MatchingPursuit(Detector):
         x.index_add_(0, chosen.row, (taps.real if scenario.real else taps).to(y.dtype)).mul_(energy.rsqrt())
         deviation = fit.whitening.reciprocal().nan_to_num(posinf=0).flatten().tile(scenario.taps).to(llr.dtype)
         r = x + correlations[0].reshape(x.shape) * (deviation / energy).to(llr.dtype)
-        return x, llr, r, (fit.noise().flatten() / energy.mean()).to(llr.dtype), tries.new_tensor(rounds), passed.any()
+        noise = (fit.noise().flatten() / energy.mean()).to(llr.dtype)
+        return x, llr, r, noise, tries.new_tensor(rounds), passed.any(), _spike(white[0], fit).to(llr.dtype)
 
     def _with_chosen(self, llr: Tensor, fit: Fit, chosen_llr: Tensor) -> Tensor:
         """A chosen row's LLR compares the fit with and without all its cells, as each may stand in for another."""
@@ -196,10 +204,10 @@ class MatchingPursuit(Detector):
         log_share = (llr - best)[rows].clamp(-math.log(len(candidates.offsets)), 0)
         return llr, self._choices(rows, cell[rows], log_share.double())
 
-    def _revise(self, fit: Fit) -> Tensor:
+    def _revise(self, fit: Fit, tolerance: float) -> Tensor:
         """Fit the gains, and take back the needless choices, weakest first. Returns the LLR of each that stays."""
         while True:
-            fit.settle(self.candidates.shares.double())
+            fit.settle(self.candidates.shares.double(), tolerance)
             llr = log_mean_exp(fit.reweigh()) + fit.chosen.log_share
             margin = llr - self.row_thresholds[fit.chosen.row]
             if not (margin < -_HYSTERESIS).any():
@@ -229,6 +237,13 @@ def _distinct(shortlist: Choices, llr: Tensor, coefficients: Tensor) -> Choices:
     products = ((columns @ columns.mH) * (fitted @ fitted.mH)).view(-1, *shape, *shape).sum((0, 2, 4)).abs()
     norms = products.diagonal().sqrt()
     return near.take((~(products > _OVERLAP * norms * norms[:, None]).tril(-1).any(1)).nonzero()[:, 0])
+
+
+def _spike(white: Tensor, fit: Fit) -> Tensor:
+    """The power of the strongest symbol or tone in a whitened residual [L, F], if noise never has it; or else 1."""
+    antennas, live = fit.antennas.sum().clamp_min(0.5), fit.whitening.count_nonzero().clamp_min(1)
+    peak = power(torch.cat([white, torch.fft.fft(white, dim=0, norm="ortho")])).sum(1).max() / live
+    return peak.where(peak > 2 * (1 + mismatch.SIGMAS / (3 * antennas.sqrt())) ** 3, 1)
 
 
 def _peak(profile: Tensor, offsets: Tensor) -> Tensor:
