@@ -218,35 +218,25 @@ class Trial:
         self.y, self.x, self.active = ura.SlotDataset(self.scenario, self.detector.codebook).batch(range(SLOTS))
         self.y = SIGNALS[case.signal](self.scenario, self.y)[1]
         self.answer = self.detector(self.y)
-        # Any codebook as a plain matrix. Its mean energy is made exactly 1, as a detector takes one near 1 for 1.
-        matrix = self.detector.codebook.matrix
-        self.matrix = matrix / matrix.abs().square().sum(0).mean().sqrt()
-        self.dense_answer = build(case, codebook=ura.DenseCodebook(self.matrix))(self.y)
 
 
-def the_units_of_the_signal_do_not_matter(trial):
-    detector = build(
-        trial.case, _amplified(trial.scenario.replace(noise_var=2**-40 * trial.scenario.noise_var), 2**-40)
-    )
-    assert_same(detector(2**-20 * trial.y), trial.answer, x=lambda x: 2**20 * x)
+def the_units_and_the_order_of_the_antennas_do_not_matter(trial):
+    scenario = scenario_of(trial.case, flip=True)
+    detector = build(trial.case, _amplified(scenario.replace(noise_var=2**-40 * scenario.noise_var), 2**-40))
+    assert_same(detector(2**-20 * flipped(trial.y)), trial.answer, x=lambda x: 2**20 * flipped(x))
 
 
-def the_units_of_the_codebook_do_not_matter(trial):
-    scenario = trial.scenario.replace(noise_var=2**10 * trial.scenario.noise_var)
-    assert_same(build(trial.case, scenario, ura.DenseCodebook(32 * trial.matrix))(32 * trial.y), trial.dense_answer)
-
-
-def the_order_of_codewords_does_not_matter(trial):
-    if trial.case.detector in ORDERED:
-        return
-    locations = torch.arange(trial.scenario.total_codewords).split(trial.scenario.codewords.tolist())
-    order = torch.cat([rows.roll(1).flip(0) for rows in locations])
-    answer = build(trial.case, codebook=ura.DenseCodebook(trial.matrix[:, order]))(trial.y)
-    assert_same(answer, trial.dense_answer, x=lambda x: x[:, order.argsort()], llr=lambda llr: llr[:, order.argsort()])
-
-
-def the_order_of_antennas_does_not_matter(trial):
-    assert_same(build(trial.case, scenario_of(trial.case, flip=True))(flipped(trial.y)), trial.answer, x=flipped)
+def the_units_and_the_order_of_the_codewords_do_not_matter(trial):
+    """On the codebook as a plain matrix. Its mean energy is made exactly 1, as a detector takes one near 1 for 1."""
+    matrix, scenario = trial.detector.codebook.matrix, trial.scenario
+    matrix = matrix / matrix.abs().square().sum(0).mean().sqrt()
+    order = torch.arange(scenario.total_codewords)
+    if trial.case.detector not in ORDERED:
+        order = torch.cat([rows.roll(1).flip(0) for rows in order.split(scenario.codewords.tolist())])
+    louder = scenario.replace(noise_var=2**10 * scenario.noise_var)
+    answer = build(trial.case, louder, ura.DenseCodebook(32 * matrix[:, order]))(32 * trial.y)
+    expected, back = build(trial.case, codebook=ura.DenseCodebook(matrix))(trial.y), order.argsort()
+    assert_same(answer, expected, x=lambda x: x[:, back], llr=lambda llr: llr[:, back])
 
 
 def a_slot_does_not_depend_on_its_batch(trial):
@@ -294,10 +284,8 @@ def no_detector_beats_the_genie(trial):
 
 
 CHECKS = [
-    the_units_of_the_signal_do_not_matter,
-    the_units_of_the_codebook_do_not_matter,
-    the_order_of_codewords_does_not_matter,
-    the_order_of_antennas_does_not_matter,
+    the_units_and_the_order_of_the_antennas_do_not_matter,
+    the_units_and_the_order_of_the_codewords_do_not_matter,
     a_slot_does_not_depend_on_its_batch,
     a_saved_model_gives_the_same_answer,
     the_state_dict_holds_all_that_differs_between_instances,
