@@ -17,9 +17,10 @@ from torchura.detectors.mismatch import declared_rows, drowns_users, stranger
 
 _HARMLESS_OVERALL, _HARMLESS_AT_ONE = 1.3, 2.0  # factors on the noise of all antennas, and of one, that cost nothing
 _STANDS_OUT = 3.0  # a user who has not been found can make an antenna's residual a few times that of its neighbours
+_GROSS = 30.0  # a factor that is worth another attempt even if the slot has not settled
 _SAMPLED_ROWS, _SAMPLED_SYMBOLS = 128, 8  # enough to see a factor of two, and to see one amplitude
 _LEAST_DISTORTION = 0.02  # of the power. One bit leaves a third, of which false users can absorb most
-_LEAST_LAYERS = 5  # before these, EP's r can be far from Gaussian
+_LEAST_LAYERS = 5  # before these, r can be far from Gaussian
 
 
 @torch.no_grad()
@@ -39,7 +40,10 @@ def doubts(detector: Unfolded, given: Problem, final: Problem, outcome: Outcome,
     noise, may_tell = jamming(residual, given.floor).amax(-1), outcome.settled | is_ep
     misjudged = _misjudged(detector, given, estimate, residual, depth)
     noise, overfit = noise.where(noise != 1, misjudged), overfit | ((misjudged > 1) & is_ep)
-    noise, signs = noise.where(may_tell, 1), overfit | (outcome.troubled & is_ep)
+    noise, signs = (
+        noise.where(may_tell | ((noise > _GROSS) & (depth >= _LEAST_LAYERS)), 1),
+        overfit | (outcome.troubled & is_ep),
+    )
     return Doubts(dead, overfit, dead | (noise != 1) | signs | has_one_bit(given.y, residual), noise, unexplained)
 
 
