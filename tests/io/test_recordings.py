@@ -92,7 +92,7 @@ def in_cells(slots):
 @pytest.mark.parametrize("name", ["v5.mat", "v7.mat", "v73.mat"])
 def test_a_cell_of_slots(tmp_path, name):
     labels = in_cells(ACTIVE[:, None])
-    assert same(read(write(tmp_path, name, Y=in_cells(Y), X=in_cells(X).T, active=labels)), SLOTS)
+    assert same(read(write(tmp_path, name, Y=in_cells(Y), X=in_cells(X).T, x=X[-1], active=labels)), SLOTS)
     assert same(read(write(tmp_path, name, run={"rx": in_cells(Y), "active": ACTIVE.T})), (SLOTS.y, SLOTS.active))
     assert same(read(write(tmp_path, name, Y=in_cells(Y), X=np.moveaxis(X, 0, 2)), slot_axis="last"), SLOTS)
     assert same(read(write(tmp_path, name, Y=in_cells(Y), A=ACTIVE[2:3]), y="Y{3}"), (SLOTS.y[2:3], SLOTS.active[2:3]))

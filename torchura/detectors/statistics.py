@@ -84,8 +84,6 @@ def estimate_statistics(
     slots = Detector(stated, codebook).received(y).reshape(-1, stated.length, stated.total_antennas)
     slots = slots[: max(1, _MOST_ENTRIES // (stated.total_codewords * stated.columns))]
     slots = slots[slots.flatten(1).any(1)]
-    if not len(slots):
-        raise TorchuraError("y is all zero, so there are no statistics to estimate")
 
     activity, (scale, noise_var) = stated.activity, _first_guess(stated, codebook, slots)
     visited: list[Tensor] = []
@@ -121,7 +119,7 @@ def _first_guess(scenario: Scenario, codebook: Codebook, slots: Tensor) -> tuple
     signal = sent @ mean_gains(scenario)[scenario.row_location] / scenario.length
     live = (power > 0) & (signal > 0)
     if not live.any():
-        raise TorchuraError("y is zero at every radio unit that has a gain, so there are no statistics to estimate")
+        raise TorchuraError("y is all zero where the scenario has a gain, so there are no statistics to estimate")
     power, signal = power[live], signal[live]
     least = _LEAST_NOISE if _users_a_symbol(scenario, scenario.activity) > _BUSY else _MOST_NOISE
     noise_var = (power * (scenario.noise_var / (scenario.noise_var + signal)).clamp(least, _MOST_NOISE)).min()

@@ -129,7 +129,8 @@ def pick(path: Path, found: Variables, wanted: Wanted, variable: str | None, fit
             if cell and (len(names) > 1 or called([cell], wanted.names)):
                 return _named(path, found, cell)
     if not found.arrays:
-        raise TorchuraError(f"{path} holds no numeric array{_unread(found)}")
+        unread = f", only {listing(found)}; text and objects are not read, so {_CONVERT}" if found.others else ""
+        raise TorchuraError(f"{path} holds no numeric array{unread}")
     if len(names) != 1:
         trouble = "several variables that fit" if names else "no variable that fits"
         raise TorchuraError(
@@ -178,13 +179,12 @@ def _named(path: Path, found: Variables, variable: str) -> tuple[str, Stored]:
         way_out = f"name one inside it: {listing(found, inside)}" if inside else _CONVERT
         raise TorchuraError(f"{what}; {way_out}")
     found.search()
-    if not found.arrays:
-        raise TorchuraError(f"{path} has no variable '{variable}', and no numeric array at all{_unread(found)}")
     near = called(found.arrays, [variable.rpartition(".")[2]]) or difflib.get_close_matches(variable, found.arrays, 1)
     guess = f" did you mean '{near[0]}'?" if near else ""
     root = variable.partition(".")[0].lower()
     ordered = sorted(found.arrays, key=lambda name: not name.lower().startswith(root))  # the struct's own fields first
-    raise TorchuraError(f"{path} has no numeric variable '{variable}';{guess} it holds {listing(found, ordered)}")
+    held = listing(found, ordered) or "nothing"
+    raise TorchuraError(f"{path} has no numeric variable '{variable}';{guess} it holds {held}")
 
 
 def called(found: Iterable[str], names: Sequence[str]) -> list[str]:
@@ -198,10 +198,6 @@ def listing(found: Variables, names: Sequence[str] = ()) -> str:
     """These arrays with their shapes, or all of them."""
     arrays = [f"{name} {list(found.arrays[name].shape)}" for name in names or found.arrays]
     return _shortened(arrays or [f"{name} ({other.kind})" for name, other in found.others.items()])
-
-
-def _unread(found: Variables) -> str:
-    return f", only {listing(found)}; text and objects are not read, so {_CONVERT}" if found.others else ""
 
 
 def _shortened(items: list[str]) -> str:

@@ -187,7 +187,7 @@ class LabelledFile:
                 holder = signal.name[: signal.name.rfind(".") + 1]
                 rows = {(signal.size,), (signal.size, 1), (1, signal.size)}
                 cells = [name for name, each in found.others.items() if each.kind in STACKED and each.shape in rows]
-                by_lower_case = {name.lower(): name for name in (*cells, *found.arrays) if name != signal.name}
+                by_lower_case = {name.lower(): name for name in (*found.arrays, *cells) if name != signal.name}
                 spellings = [(prefix + each).lower() for prefix in (holder, "") for each in part.names]
                 names = [by_lower_case[each] for each in spellings if each in by_lower_case]
                 if not names or path.suffix.lower() == ".npy":
