@@ -1,14 +1,13 @@
 # %% [markdown]
-# # The 5G PRACH beside a correlator
+# # The PRACH beside a correlator
 #
-# In 5G, a user asks for access by sending one of 64 preambles on the physical random-access channel (PRACH). The
-# usual receiver correlates the signal with each preamble and looks for a peak. That works while few users send at
-# once. This notebook compares it with AMP when about ten do.
+# In LTE and 5G, a user asks for access by sending one of 64 preambles on the physical random-access channel (PRACH).
+# The usual receiver correlates the signal with each preamble and looks for a peak. This notebook shows two cases in
+# which that fails: a carrier error, and a crowd.
 #
-# ## The occasion
+# ## From IQ samples, with a carrier error
 #
-# The preambles have 139 subcarriers. Each user has shadowing, the twelve paths of the TDLC300 profile, and a timing
-# offset of up to 10 samples.
+# Two users send format 0. Preamble 32 is 20 dB above the noise and 200 Hz off, and preamble 5 is 10 dB below the noise.
 
 # %%
 import torch
@@ -16,14 +15,40 @@ from matplotlib import pyplot as plt
 
 import torchura as ura
 
+cell = ura.PRACHCell(sample_rate=1.92e6, carrier_prbs=6, offset_prbs=0, root_index=0, zero_correlation_config=1)
+strong, weak = (839**0.5 * cell.waveform.modulate(cell.codebook.matrix[:, [index]]) for index in (32, 5))
+time = torch.arange(len(strong))[:, None] / cell.sample_rate
+noise = torch.randn(strong.shape, dtype=strong.dtype, generator=torch.Generator().manual_seed(0))
+iq = 10 * strong * torch.exp(2j * torch.pi * 200 * time) + 0.316 * weak + noise
+cell.detect(iq)
+
+# %% [markdown]
+# The carrier error moves part of preamble 32 into its neighbours' windows, where a correlator takes it for other users.
+# Several of those peaks are higher than the weak user's.
+
+# %%
+correlation = (cell.codebook.adjoint(cell.waveform.demodulate(iq)).abs() ** 2)[:, 0] / iq.var()
+
+_, axes = plt.subplots(figsize=(7, 3), layout="constrained")
+axes.semilogy(correlation, ".", color="grey", label="idle")
+axes.semilogy([5, 32], correlation[[5, 32]], "o", label="sent")
+axes.set(xlabel="Preamble", ylabel="Correlation at zero delay")
+axes.legend()
+plt.show()
+
+# %% [markdown]
+# ## A crowded occasion
+#
+# Now about ten users send preambles of 139 subcarriers. Each has shadowing, the twelve paths of the TDLC300 profile,
+# and a timing offset of up to 10 samples.
+
+# %%
 scenario = ura.scenarios.prach(snr_db=0)
 codebook = ura.PRACHCodebook(scenario, root_index=0, shift=23)
 amp, correlator = ura.AMP(scenario, codebook), ura.Correlator(scenario, codebook)
 scenario
 
 # %% [markdown]
-# ## One occasion
-#
 # The correlator takes the other users for noise, so a strong user hides a weak one. AMP estimates all users together,
 # and subtracts each from what the others see.
 
@@ -60,16 +85,16 @@ plt.show()
 # %% [markdown]
 # ## Error rates over the SNR
 #
-# For a fair comparison, both detectors get the threshold at which one idle preamble in a thousand raises a false
+# For a fair comparison, both detectors get the threshold at which one idle preamble in a hundred raises a false
 # alarm. It is found on separate calibration slots.
 
 # %%
 rows = ura.sweep(
     amp,
     "scenario.snr_db",
-    [-10, -5, 0, 5],
+    [-10, -5, 0],
     detectors={"AMP": amp, "Correlator": correlator},
-    overrides=["evaluation={slots: 256, calibration_slots: 256, decision: {fa: 1e-3}, theory: false}"],
+    overrides=["evaluation={slots: 64, calibration_slots: 64, decision: {fa: 1e-2}, theory: false}"],
 )
 figures = rows.figures()
 figures["md"]

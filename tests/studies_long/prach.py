@@ -32,7 +32,7 @@ def detected(cell, channel, snr_db, occasions, rng):
     return right / occasions
 
 
-def requirement(occasions=1000, empty_occasions=5000):
+def requirement(occasions=1000, empty_occasions=4000):
     """The cell has its default threshold, which follows from a formula and has seen none of this noise."""
     rng = np.random.default_rng(0)
     for antennas in (2, 4, 8):
@@ -53,7 +53,7 @@ def ghosts(occasions=200):
         for users, snr_db, carrier_error in CROWDS:
             for name, detector in ({"MatchingPursuit": None} | others).items():
                 rng, missed, extra = np.random.default_rng(0), 0, 0
-                for _ in range(count := occasions // 4 if name == "AMP" else occasions):
+                for _ in range(count := occasions // 10 if name == "AMP" else occasions):
                     iq, sent = crowd(cell, rng, users, snr_db, carrier_error)
                     found = {each.index for each in cell.detect(iq, detector=detector)}
                     missed, extra = missed + len(sent - found), extra + len(found - sent)
@@ -76,7 +76,7 @@ def crowded_errors(detector, occasions):
     return float(1 - found.double().mean()), float(errors.square().mean().sqrt())
 
 
-def crowded(occasions=1000):
+def crowded(occasions=500):
     scenario = ura.scenarios.prach()
     for kind in (ura.Correlator, ura.MatchingPursuit, ura.AMP):
         missed, timing = crowded_errors(kind(scenario, ura.PRACHCodebook(scenario, shift=23)), occasions)

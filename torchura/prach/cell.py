@@ -80,7 +80,8 @@ class PRACHCell:
     Attributes:
         waveform: The `PRACHWaveform`.
         codebook: The 64 preambles, a `PRACHCodebook`, whose `shift` is N_CS.
-        scenario: One user an occasion on average, at 0 dB, with this window and carrier error and a little multipath.
+        scenario: One user an occasion on average, at 0 dB with 6 dB of shadowing, with this window and carrier
+            error and a little multipath.
 
     Example:
         >>> cell = ura.PRACHCell(
@@ -116,10 +117,8 @@ class PRACHCell:
         self._format = shape = find_format(standard, format, length, spacing, carrier_spacing)
         self.waveform = shape.waveform(sample_rate, carrier_prbs, offset_prbs, frequency_index, prefix)
         self.sample_rate = float(sample_rate)
-        shift, root_index = (
-            shape.cyclic_shift(zero_correlation_config, restricted),
-            index_in("root_index", root_index, shape.length - 1),
-        )
+        shift = shape.cyclic_shift(zero_correlation_config, restricted)
+        root_index = index_in("root_index", root_index, shape.length - 1)
         if frequency_spread is None:
             frequency_spread = _FAST_CARRIER_ERROR * shape.spacing if restricted else _CARRIER_ERROR
 
@@ -157,8 +156,8 @@ class PRACHCell:
     def detect(self, iq: Array, *, detector: Detector | None = None) -> list[Preamble]:
         """The preambles in one occasion, in order of index.
 
-        Neither the scale nor the noise level matters. Dead antennas are left out, and spurs are clipped. So is a
-        preamble left out that looks like the IQ image or the phase noise of one that is 25 dB stronger.
+        Neither the scale nor the noise level matters. Dead antennas are left out, and spurs are clipped. A preamble
+        is dropped if it looks like the IQ image or the phase noise of one that is at least 25 dB stronger.
 
         Args:
             iq: Complex samples [samples, antennas] from the start of the prefix, or real ones with a last axis (I, Q).

@@ -57,7 +57,7 @@ class Candidates(nn.Module):
         turns = carrier_turns(errors, length) * weights.sqrt()[:, None]
         of_time = _principal(torch.cat([turns.real, turns.imag]))  # the errors are symmetric, so these are real
         self._turns, self._is_late = len(of_time) > 1, bool(offsets.any() or travel.any())
-        of_time[0] *= of_time[0, 0].sign()
+        of_time[0] *= of_time[0, 0].sign()  # it is nearly 1 then, so that it leaves the residual as it is
 
         shares, order = torch.outer(power(of_frequency).mean(1), power(of_time).mean(1)).flatten().sort(descending=True)
         pairs = torch.stack([order // len(of_time), order % len(of_time)])[:, shares > _KEPT]
@@ -118,6 +118,7 @@ class Candidates(nn.Module):
             return row_energy(correlations[0])[..., None]
         steering = from_parts(self.steering).to(correlations.dtype)
         at_lags = power(torch.einsum("tid,jndbm->ntbijm", steering, correlations)).sum(-1)
+        # Given only the first function of time, as `users` does, it stands in for the others.
         at_lags = at_lags[..., self.pairs[0, : self.screened], self.pairs[1, : self.screened] % len(correlations)]
         return at_lags.gather(1, self.window[location, ..., None].expand(-1, -1, -1, self.screened))
 
@@ -126,8 +127,7 @@ class Candidates(nn.Module):
         if not self._is_late:
             return from_parts(self.of_frequency.double()).expand(len(cell), self.travel.shape[1], -1, -1)
         late = (self.offsets[cell, None] + self.travel[location]).double()
-        late, index = late.unique(return_inverse=True)
-        return (phases(late, len(self.tap_basis))[:, None] * from_parts(self.of_frequency))[index]
+        return phases(late, len(self.tap_basis))[:, :, None] * from_parts(self.of_frequency)
 
     def _without_edges(self, samples: Tensor) -> Tensor:
         edges = from_parts(self.edges.double())
