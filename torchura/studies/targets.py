@@ -29,11 +29,6 @@ _REACH_DB = {"snr": 93.0, "length": 12.0, "activity": 21.0}  # longer slots and 
 _FIRST_LOOK, _CLEAR_FACTOR = 8, 2.0
 
 
-class Answer(NamedTuple):
-    feasible: bool
-    lines: list[str]
-
-
 class _Trial(NamedTuple):
     ease_db: float
     md: float
@@ -45,8 +40,8 @@ class _Trial(NamedTuple):
 
 def answer(
     experiment: Experiment, vary: Vary, *, md: float, fa: float, finite: bool, note: Callable[[str], None]
-) -> Answer:
-    """The answer of `torchura plan`, in the units of the config. `note` is told each step of a search."""
+) -> tuple[bool, list[str]]:
+    """Whether the targets can be met, and how, in the units of the config. `note` is told each step of a search."""
     if experiment._messages:
         raise TorchuraError("plan is for single slots; for long messages, sweep messages.ebn0_db with a sweep.floor")
     truth, detector = experiment.scenario, experiment.detector_for_theory()
@@ -73,7 +68,7 @@ def answer(
         change = f"That is {scenario.snr_db - truth.snr_db:+.2f} dB from the config's SNR. " * (vary == "snr")
         keys = " ".join(f"{key}={value:.7g}" for key, value in _keys(experiment, vary, scenario).items())
         lines.append(f"{change}To use it, set {keys}")
-    return Answer(feasible, lines + method)
+    return feasible, lines + method
 
 
 def _search(experiment: Experiment, vary: Vary, md: float, fa: float, note: Callable[[str], None]) -> _Trial:

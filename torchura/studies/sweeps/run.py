@@ -4,7 +4,6 @@ import shutil
 import sys
 import tempfile
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -79,16 +78,17 @@ def sweep(
         raise TorchuraError("an Experiment has its overrides and permissions already; give them to its constructor")
     experiment = source if isinstance(source, Experiment) else for_sweep(source, overrides, allow, bool(train))
     given: dict[str, Any] = {"detectors": detectors, "train": train, "floor": floor, "theory_only": theory_only or None}
-    options = Sweep(**(experiment.config["sweep"] or {}) | {name: it for name, it in given.items() if it is not None})
+    given = {name: value for name, value in given.items() if value is not None}
     if key is not None or values is not None:
-        axes: dict[str, Any] = {"key": None, "grid": key} if isinstance(key, Mapping) else {"key": key, "grid": None}
-        options = replace(options, **axes | {"values": values})
+        given |= {"key": None, "grid": key} if isinstance(key, Mapping) else {"key": key, "grid": None}
+        given["values"] = values
+    options = Sweep(**(experiment.config["sweep"] or {}) | given)
 
     def run(point: Planned) -> tuple[Point, bool]:
         if point.trains:
             with tempfile.TemporaryDirectory() as folder:
                 train_detector(point.experiment, Path(folder), overwrite=False, progress=progress)
-        return _measured(point, options, progress, metrics=metrics), False
+        return Point(point.detector, point.setting, 0, _measured(point, options, progress, metrics=metrics)), False
 
     def say(line: str) -> None:
         if progress and is_first_process():
@@ -116,14 +116,14 @@ def run_sweep(
         model = (folder / MODEL_FILE).relative_to(out).as_posix() if point.trains else None
         # The first process answers for all: the others may not see its disk.
         report = gathered(Report.load(path) if is_first_process() and path.exists() else None)[0]
-        if report is not None:
-            return Point(point.detector, point.setting, 0, report, model), True
-        if point.trains:
-            train_detector(point.experiment, folder, overwrite=False, progress=True)
-        done = _measured(point, options, progress=True)
-        if is_first_process():
-            write_json(path, done.report.to_dict())
-        return done._replace(trained_model=model), False
+        kept = report is not None
+        if report is None:
+            if point.trains:
+                train_detector(point.experiment, folder, overwrite=False, progress=True)
+            report = _measured(point, options, progress=True)
+            if is_first_process():
+                write_json(path, report.to_dict())
+        return Point(point.detector, point.setting, 0, report, model), kept
 
     with claimed(out, [SWEEP_FILE], overwrite):
         if overwrite and is_first_process():
@@ -137,11 +137,13 @@ def run_sweep(
             rows.save(out, formats=formats)
 
 
-def _measured(point: Planned, options: Sweep, progress: bool, **changes: Any) -> Point:
+def _measured(point: Planned, options: Sweep, progress: bool, **changes: Any) -> Report:
     experiment = point.experiment
-    if options.theory_only:
-        return Point(point.detector, point.setting, 0, experiment.predict(progress=progress))
-    return Point(point.detector, point.setting, 0, experiment.evaluate(progress=progress, **changes))
+    return (
+        experiment.predict(progress=progress)
+        if options.theory_only
+        else experiment.evaluate(progress=progress, **changes)
+    )
 
 
 def _points(
