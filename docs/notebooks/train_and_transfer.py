@@ -13,6 +13,7 @@ import tempfile
 
 import numpy as np
 import pandas as pd
+import torch
 
 import torchura as ura
 from torchura.training import TrainingOptions, train
@@ -32,11 +33,11 @@ detector = ura.AMP(scenario, codebook, iterations=8, denoiser=ura.SharedDenoiser
 options = TrainingOptions(
     schedule="decoupled",
     vary={"snr_rx_db": [-15, 0]},
-    steps=600,
+    steps=300,
     batch_size=8,
     learning_rate=0.04,
     detection_weight=2,
-    validate_every=600,
+    validate_every=300,
     validation_slots=16,
 )
 with tempfile.TemporaryDirectory() as folder:  # it would hold the checkpoint and the TensorBoard logs
@@ -102,3 +103,23 @@ pd.DataFrame(
 # %% [markdown]
 # `ura.save(detector, "model.pt")` keeps the result. On the command line, `--model model.pt` with another config
 # transfers it in the same way.
+#
+# ## Without labels
+#
+# A real recording has no true channels. But the denoiser's input is the channels in Gaussian noise of a known
+# variance, so Stein's risk estimate gives its error from the received signal alone. Here a Bayes denoiser starts
+# with one gain for every link, and finds the true gains in 256 recorded slots.
+
+# %%
+gains = 10 ** np.random.default_rng(0).uniform(-2, 0, (6, 5))
+network = ura.Scenario(gains, activity=0.08, codewords=32, length=64, antennas=2, noise_var=0.005)
+pilots = ura.GaussianCodebook(network)
+y = ura.SlotDataset(network, pilots, size=256).batch(range(256)).y
+
+guess = network.replace(gains=np.full_like(gains, gains.mean()))
+learner = ura.AMP(guess, pilots, iterations=8, denoiser=ura.BernoulliGaussian(guess, learnable=True))
+with tempfile.TemporaryDirectory() as folder:
+    train(learner, folder, TrainingOptions(steps=150, batch_size=8, learning_rate=0.1, validate_every=150), data=y)
+
+true_db, learned_db = (10 * torch.log10(each.detach()) for each in (network.gains, learner.denoiser.gains))
+pd.DataFrame({"true (dB)": true_db[0], "learned (dB)": learned_db[0]}).rename_axis("radio unit").round(1)
