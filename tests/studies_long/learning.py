@@ -199,7 +199,8 @@ def faults():
         codebook, flat = ura.GaussianCodebook(truth), one_gain(truth)
         detector = kind(flat, codebook, 8, ura.BernoulliGaussian(flat, learnable=True))
         from_recording(name, detector, truth, options, spoil)
-        misfit_db = 10 * (detector.denoiser.gains / gains).log10()
+        scale = spoil(*torch.ones(2, truth.total_antennas))[1].max() ** 2
+        misfit_db = 10 * (detector.denoiser.gains / (scale * gains)).log10()
         print(f"{'':38} gains off by {misfit_db.square().mean().sqrt():.1f} dB rms")
     for truth in (network, tapped):
         show(f"AMP with the true gains, {truth.taps} taps", ura.AMP(truth, ura.GaussianCodebook(truth), 8))

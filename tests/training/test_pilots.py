@@ -47,6 +47,13 @@ def test_the_decoupled_schedule_says_what_it_leaves_untrained(tmp_path):
     assert not detector.codebook.matrix.equal(with_pilots().codebook.matrix)
 
 
+def test_recorded_slots_say_that_they_cannot_train_the_senders_pilots(tmp_path):
+    detector = ura.AMP(SCENARIO, ura.GaussianCodebook(SCENARIO, trainable=True), 2)
+    data = tuple(ura.SlotDataset(SCENARIO, detector.codebook).batch(range(4)))
+    with pytest.warns(ura.TorchuraWarning, match="leaves out the transmitter"):
+        train(detector, tmp_path, TrainingOptions(**ONE_STEP), data=data)
+
+
 def test_the_pilots_config_soon_beats_its_starting_pilots(tmp_path):
     changes = ["training.steps=40", "training.batch_size=32", "training.validation_slots=1", "detector.iterations=4"]
     experiment = ura.Experiment(ROOT / "configs" / "learned_pilots.yaml", [*changes, "evaluation.slots=256"])

@@ -120,3 +120,19 @@ def test_what_cannot_be_trained_is_refused_before_the_run(tmp_path, detector, pa
     with pytest.raises(ura.TorchuraError, match=message):
         train(detector(), tmp_path / "run", **{"data": Y} | parts)
     assert not (tmp_path / "run").exists()
+
+
+@pytest.mark.parametrize(
+    "recorded",
+    [
+        {"data": 1e-3 * Y},
+        {"data": (1e3 * Y, 1e3 * X, ACTIVE), "validation_data": (Y, X, ACTIVE)},
+    ],
+    ids=["Y alone", "only the training slots"],
+)
+def test_a_recording_in_other_units_is_named_once_in_every_run(tmp_path, recorded):
+    detector, options = shared(), TrainingOptions(**ONE_STEP, schedule="decoupled")
+    for _ in range(2):
+        with pytest.warns(ura.TorchuraWarning, match=r"power is \d\d dB") as caught:
+            train(detector, tmp_path, options, resume=False, **recorded)
+        assert sum("did not fit" in str(each.message) for each in caught) == 1

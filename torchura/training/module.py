@@ -13,7 +13,7 @@ from torch import Tensor
 
 from torchura._core.errors import TorchuraError, first_line
 from torchura._core.random import generator
-from torchura.detectors.detector import Detector, at_stated_depth
+from torchura.detectors.detector import Detector, at_stated_depth, unchecked
 from torchura.detectors.estimate import Estimate
 from torchura.detectors.transfer.weights import sharing_weights
 from torchura.evaluation.intervals import Ratio
@@ -156,7 +156,7 @@ class DetectorModule(LightningModule):
         with self._detector_for(batch) as trained:
             # The baseline never changes, so it is measured once.
             for name, detector in ({"trained": trained} | ({} if self._validated else self._baselines)).items():
-                with at_stated_depth(detector) if fixed else nullcontext():
+                with unchecked(detector), at_stated_depth(detector) if fixed else nullcontext():
                     tally = self._measured(detector, received(detector.codebook, batch))
                 self._tallies[name] = self._tallies[name] + tally if name in self._tallies else tally
 
@@ -216,7 +216,8 @@ class DetectorModule(LightningModule):
     def _measured(self, detector: Detector, slot: Slot) -> Tally:
         truth = slot.x if has_channels(slot) else None
         estimate = detector.decode(slot.y, truth=truth, history=self.options.every_layer)
-        detector.check_answer(estimate)
+        if detector not in self._baselines.values():  # it would only repeat the trained one's warnings
+            detector.check_answer(estimate)
         tally = Tally({})
         if has_labels(slot):
             declared = estimate.active(detector.scenario, detector.default_threshold())

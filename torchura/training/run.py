@@ -115,6 +115,7 @@ def train(
     size = options.batch_size
     require_memory(size * detector.slot_bytes(), f"a batch of {size:,} slots", "lower batch_size", placement.device)
 
+    detector._warnings = ()  # a long run on slots that do not fit is worth a warning, even if one came before
     if slots.data is not None and slots.validation_data is not None:
         _check_fit(detector, slots.data, size)
 
