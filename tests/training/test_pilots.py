@@ -66,6 +66,7 @@ def test_the_pilots_config_soon_beats_its_starting_pilots(tmp_path):
 @pytest.mark.parametrize(
     ("scalars", "asked", "fixed"), [(False, False, False), (False, True, True), (True, False, True)]
 )
+@pytest.mark.filterwarnings("ignore:.*did not fit")  # what an unconverged slot leaves can look like an interferer
 def test_both_sides_of_the_report_are_decoded_again_by_one_rule(tmp_path, scalars, asked, fixed):
     config = {
         "scenario": {"kind": "wyner", "length": 12, "codewords": 16, "snr_db": 10},

@@ -111,7 +111,8 @@ def test_the_module_runs_in_a_users_own_trainer():
     detector = gated()
     module = training.DetectorModule(detector)
     loader = DataLoader(ura.SlotDataset(SCENARIO, gated().codebook, 4), 2)
-    lightning.Trainer(max_epochs=1, precision="64-true", **QUIET).fit(module, loader, loader)
+    with pytest.warns(ura.TorchuraWarning, match="leaves out the transmitter"):
+        lightning.Trainer(max_epochs=1, precision="64-true", **QUIET).fit(module, loader, loader)
     (result,) = lightning.Trainer(**QUIET).validate(module, loader, verbose=False)
     y, x, _ = batch(SCENARIO, gated().codebook, 4)
     assert detector.codebook.dtype == torch.complex128

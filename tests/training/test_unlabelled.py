@@ -34,13 +34,14 @@ def unequal(scenario):
     ("kind", "changes", "codebook", "denoiser"),
     [
         (ura.AMP, {}, ura.GaussianCodebook, None),
+        (ura.SeparatedAMP, {}, ura.GaussianCodebook, None),
         (ura.VAMP, {}, ura.FourierCodebook, None),
         (ura.AMP, {"real": True, "length": 128, "codewords": [120, 80]}, ura.GaussianCodebook, None),
         (ura.AMP, {}, unequal, None),
         (ura.AMP, {"delays": ura.Delays(paths=[0, 2], powers=[1, 0.5])}, ura.GaussianCodebook, None),
         (ura.AMP, {}, ura.GaussianCodebook, Gate),
     ],
-    ids=["amp", "vamp", "real", "unequal energy", "taps", "own denoiser"],
+    ids=["amp", "separated", "vamp", "real", "unequal energy", "taps", "own denoiser"],
 )
 @torch.no_grad()
 def test_the_estimate_is_near_the_true_error(kind, changes, codebook, denoiser):
@@ -104,11 +105,6 @@ def test_a_file_without_labels_gets_a_report_of_the_estimate(tmp_path, labelled_
     [
         (lambda: ura.AMP(SCENARIO, ura.GaussianCodebook(SCENARIO, trainable=True)), {}, "codebook cannot be trained"),
         (lambda: shared(learn_scalars=True), {}, "only denoisers"),
-        (
-            lambda: ura.SeparatedAMP(SCENARIO, CODEBOOK, 2, ura.BernoulliGaussian(SCENARIO, learnable=True)),
-            {},
-            "in AMP",
-        ),
         (shared, {"loss": lambda estimate, slot: estimate.llr.sum()}, "needs labels"),
         (shared, {"data": Y[0]}, r"\[slots, length, antennas\]"),
         (shared, {"data": Y.mT}, "swapped"),

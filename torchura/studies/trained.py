@@ -89,7 +89,8 @@ class _Comparison:
         from torchura.training.module import needs_fixed_depth
 
         self._experiment, detector, settings = experiment, experiment.detector, experiment.config["evaluation"]
-        self._options = {"progress": progress, "fixed_depth": settings["fixed_depth"] or needs_fixed_depth(detector)}
+        fixed = settings["fixed_depth"] or needs_fixed_depth(detector)
+        self._options: dict[str, Any] = {"progress": progress, "fixed_depth": fixed}
         self._estimated: SlotsForEstimate | None = None
         own = training.SlotDataModule(
             experiment.scenario, detector.codebook, replace(options, vary=None), data=data, validation_data=validation

@@ -15,7 +15,7 @@ _CURVE_STRIDE = 50  # a tally has thousands of thresholds, whose markers would m
 
 def scalars(tally: Tally) -> dict[str, float]:
     """Those figures that the slots allow. MD and FA are at the detector's default threshold."""
-    values = {name: float(tally[name].value) for name in ("loss", "md", "fa") if name in tally.ratios}
+    values: dict[str, float] = {name: float(tally[name].value) for name in ("loss", "md", "fa") if name in tally.ratios}
     if "md" in values:
         values["equal_error"] = float(tally.equal_error()[0])
     if "nmse" in tally.ratios:

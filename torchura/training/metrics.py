@@ -82,9 +82,7 @@ class FalseAlarmRate(_ErrorRate):
     """The share of idle codewords with llr > threshold.
 
     Args:
-        scenario: Gives the locations of the codewords, and the MAP threshold.
-        threshold: One value or [U]; MAP by default.
-        options: Those of `torchmetrics.Metric`.
+        scenario, threshold, options: As for `MissedDetectionRate`.
 
     Example:
         >>> from torchura.training import FalseAlarmRate

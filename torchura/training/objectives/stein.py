@@ -22,7 +22,6 @@ from torchura.denoisers.contract import traits_of
 from torchura.denoisers.noise import Noise
 from torchura.detectors.detector import Detector
 from torchura.detectors.estimate import Estimate
-from torchura.detectors.iterative.base import IterativeDetector
 from torchura.detectors.vamp import VAMP
 from torchura.training.optimization.optimizers import is_trained, trained_beside_denoisers
 
@@ -50,11 +49,6 @@ def require_trainable_without_labels(detector: Detector, *, own_loss: bool) -> N
         raise TorchuraError(
             f"without labels only denoisers can be trained, and not {others[0]}; set learn_scalars and learn_filter "
             "to false, freeze such weights with requires_grad_(False), or give labels"
-        )
-    if getattr(type(detector), "denoise", IterativeDetector.denoise) is not IterativeDetector.denoise:
-        raise TorchuraError(
-            f"{type(detector).__name__} applies its denoiser in a way of its own, so its error cannot be estimated "
-            "without labels; train the denoiser in AMP, and then give it to this detector"
         )
 
 
@@ -101,7 +95,8 @@ def measuring(detector: Detector) -> Detector:
 def _risk(detector: Detector, layer: int, estimate: Estimate, y: Tensor, slots: Tensor) -> Risk:
     if estimate.r is None or estimate.effective_noise is None or not detector.denoisers:
         raise _gives_no_noise(detector)
-    denoiser, codebook, taps = detector.denoisers[layer], detector.codebook, detector.scenario.taps
+    denoiser = getattr(detector, "_applied_denoiser", detector.denoisers.__getitem__)(layer)
+    codebook, taps = detector.codebook, detector.scenario.taps
     r, c = estimate.r[slots], estimate.effective_noise[slots].tile(taps)
     if codebook.energy.ndim:  # a stronger codeword has less noise, though not every denoiser can be told so
         of_rows = c[:, None] * (codebook.energy.mean() / codebook.energy).to(c.dtype)
