@@ -56,7 +56,7 @@ def coverage():
     """The slots needed are in proportion to the mean squared error over the runs. The pilot is included."""
     print("| Case | Counted | Intervals that hold it | Slots needed, over those of counting |\n" + "| --- " * 4 + "|")
     for name, detector, threshold in (
-        ("Few users", amp(3, length=64, codewords=48), -1),
+        ("Few users", amp(1, length=64, codewords=48), -1),
         ("Bursts in crowded slots", amp(8, length=64), 0),
     ):
         counted = [measure(detector, threshold, SLOTS, seed, rare=False) for seed in range(COUNTED_RUNS)]

@@ -14,6 +14,7 @@ from torchura._core.processes import find_device, process_layout
 from torchura._core.signals import StopRequest
 from torchura.detectors.detector import at_stated_depth
 from torchura.evaluation.batches import Source, batch_size_for, counting_step, visiting
+from torchura.evaluation.calibration import run_pilot
 from torchura.evaluation.counting import Counter, Counting, stopping_together, tallies
 from torchura.evaluation.downlink_rate import downlink_for
 from torchura.evaluation.expected import Expected
@@ -24,7 +25,7 @@ from torchura.evaluation.reports.report import Report
 from torchura.evaluation.reports.summary import Summary
 from torchura.evaluation.scored import Scored, Scorer
 from torchura.evaluation.tally import Tally
-from torchura.evaluation.thresholds import OperatingPoint, operating_point, run_pilot
+from torchura.evaluation.thresholds import OperatingPoint, operating_point
 from torchura.system.simulation.slots import SlotDataset
 from torchura.theory.decision import Decision, Rule
 from torchura.theory.of_detector import Theory

@@ -24,6 +24,7 @@ _SHADOWS = (0.0, 1.5, 3.0)  # standard deviations by which a faded user's shadow
 _STRONG_DEVIATIONS, _STRONG_SHARE = 3.0, 0.08  # one more law raises a user's shadowing, so that it drowns the others
 # AMP takes all codewords to have one energy, and raises most false alarms on those that are this share away from it.
 _UNUSUAL_ENERGY, _MOST_UNUSUAL = 0.08, 8.0
+_FADE_ORDER = 4  # with four antennas, a codeword of energy e is missed in proportion to e⁻⁴
 _FIRST_SHARES = (0.25, 0.4, 0.35)  # of crowds alone, fades and false alarms
 _LEAST_PLAIN, _KEPT = 0.1, 0.25  # the shares of the true law and of the first mixture, whatever the pilot has seen
 # Counting is fair at rates above this. Half the slots are then plain, so that no variance more than doubles.
@@ -80,9 +81,12 @@ class Laws:
         bounds = [(t * a.log1p() - (t * a).log1p()).mean(3).sum((1, 2)) for t in (0.1, 0.2, 0.35, 0.5)]
         risk = half(scenario) * scenario.antennas * torch.stack(bounds).amin(0)[location]
         weak = (risk - risk.max()).clamp_min(-DEEPEST).exp()
-        self._to_fade = torch.stack([torch.ones_like(weak), *[weak] * bool(weak.min() < 0.5)])
-        unusual = ((energy / energy.mean() - 1) / _UNUSUAL_ENERGY).square().clamp_max(_MOST_UNUSUAL)
-        self._to_alarm = self._to_fade * (1 + unusual)
+        preference, energy = (
+            torch.stack([torch.ones_like(weak), *[weak] * bool(weak.min() < 0.5)]),
+            energy / energy.mean(),
+        )
+        self._to_fade = preference * energy.clamp(0.5, 2) ** -_FADE_ORDER
+        self._to_alarm = preference * (1 + ((energy - 1) / _UNUSUAL_ENERGY).square().clamp_max(_MOST_UNUSUAL))
 
         picks = range(len(self._to_fade))
         self.tags = [
@@ -131,7 +135,7 @@ class Laws:
         fixed = (1 - plain) * _KEPT * self.first_shares
         fixed[0] += plain
         free, shares = 1 - fixed.sum(), fixed.clone()
-        needs = [0.25 if each else 1.0 for each in common]
+        needs = [0.25 if each else 1.0 for each in common]  # a common rate already has the plain slots
         for need, counted in zip(needs, errors, strict=True):
             budget, own, erring = free * need / sum(needs), self.first_shares, counted > 0
             top = log_ratios[erring].amax(1, keepdim=True)

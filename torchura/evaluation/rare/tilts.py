@@ -110,7 +110,8 @@ def fade_ladder(scenario: Scenario, snr: Tensor) -> Tensor:
 def _ladder(w: Tensor, dimensions: float, step: float, largest: float = math.inf) -> Tensor:
     """[rungs, U], ever larger θ for tilts that divide the variance of each mode by 1 + θw, with w [U, ...]."""
     w = w.flatten(1)
-    theta, going, rungs = torch.zeros_like(w[:, :1]), w.any(1, keepdim=True), []
+    theta, going = torch.zeros_like(w[:, :1]), w.any(1, keepdim=True)
+    rungs: list[Tensor] = []
     while not rungs or (going.any() and len(rungs) < _MOST_RUNGS):
         for _ in range(_SUBSTEPS):
             speed = (w / (1 + theta * w)).norm(dim=1, keepdim=True) * math.sqrt(dimensions)

@@ -23,6 +23,9 @@ FIGURE_FORMATS = ("png", "pdf", "svg")
 class Report(Findings):
     """The result of `evaluate`. `print(report)` shows it as a table, and so does a notebook.
 
+    report.json is strict JSON. It has these attributes as its keys, beside "format" and "version", and null stands for
+    what does not exist.
+
     Attributes:
         metrics: A `Metric` for each of md, fa, mse, nmse, mse_detected, power_false_alarm and equal_error (at
             the common threshold where MD = FA). Where they apply, also for fa_per_occasion, timing_error,
