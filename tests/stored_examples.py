@@ -1,4 +1,4 @@
-"""Writes the examples in data/v2 that do not exist yet: python -m tests.stored_examples
+"""Writes the examples in data/v3 that do not exist yet: python -m tests.stored_examples
 
 An example that exists is never written again. It shows that a later release still reads what this one wrote.
 """
@@ -12,56 +12,69 @@ import numpy as np
 import torch
 
 import torchura as ura
-from tests.helpers import DATA, perturbed, randn
+from tests.helpers import DATA, batch, perturbed
 from torchura.cli import main
 
-V2 = DATA / "v2"
+V2, V3 = DATA / "v2", DATA / "v3"
 OWN = "tests.io.own_classes"
 ALLOWED = [f"{OWN}:{name}" for name in ("ScaledAMP", "Signs", "Steady")]
 FLAT = {"kind": "wyner", "length": 24, "codewords": 12, "snr_db": 3}
 PRACH = {"kind": "prach", "snr_db": 6, "codewords": 6, "antennas": 1, "activity": 0.3}
-CORRELATED = {"kind": "cell_free", "users": 12, "radio_units": 2, "antennas": 2, "length": 16, "side": 200}
 MODELS = {
-    "ep": {
-        "scenario": CORRELATED | {"channel": {"angular_spread_deg": 15}},
-        "codebook": "qpsk",
-        "detector": {"kind": "ep", "iterations": 3, "damping": 0.2, "denoiser": {"full_covariance": True}},
+    "pursuit": {
+        "scenario": PRACH | {"delays": {"paths": [0, 0.4], "latest": 2, "frequency_spread": 0.1}},
+        "codebook": {"kind": "prach", "shift": 23},
+        "detector": "pursuit",
     },
-    "shared": {
-        "scenario": FLAT | {"delays": {"paths": [0, 1]}},
-        "detector": {"iterations": 2, "damping": 0.1, "denoiser": "shared", "learn_scalars": True},
+    "covariance": {"scenario": FLAT, "detector": {"kind": "covariance", "iterations": 3}},
+    "counted": {
+        "scenario": FLAT | {"channel": {"collisions": True, "count_law": [0.5, 0.3, 0.2]}},
+        "detector": {"kind": "ep", "iterations": 3, "denoiser": {"kind": "matched", "components": 4}},
     },
-    "matched": {
-        "scenario": PRACH | {"delays": {"paths": [0, 0.4], "latest": 2}},
-        "codebook": {"kind": "prach", "root_index": 3, "shift": 23},
-        "detector": {"iterations": 3, "damping": 0.3, "denoiser": {"kind": "matched", "components": 16}},
-    },
-    "correlator": {"scenario": PRACH, "codebook": {"kind": "prach", "shift": 23}, "detector": "correlator"},
-    "own": {
-        "scenario": FLAT | {"channel": f"{OWN}:Steady"},
-        "codebook": f"{OWN}:Signs",
-        "detector": {"kind": f"{OWN}:ScaledAMP", "gain": 0.9, "iterations": 2, "damping": 0.0},
-    },
-    "bank": {
-        "scenario": FLAT | {"channel": {"kind": "bank", "vectors": randn(5, 4)}},
-        "codebook": {"kind": "dense", "matrix": randn(24, 24, dtype=torch.complex64) / 24**0.5},
-        "detector": {"kind": "separated", "iterations": 2, "damping": 0.0},
-    },
+    "shared": {"scenario": FLAT, "detector": {"iterations": 2, "denoiser": {"kind": "shared", "trained_antennas": 4}}},
 }
+SIMULATED = ["wyner", "scenario.length=8", "scenario.codewords=4"]
+
+
+def run(*arguments):
+    with suppress(SystemExit):
+        main([str(each) for each in arguments])
 
 
 def write_missing():
+    V3.mkdir(exist_ok=True)
     for name, config in MODELS.items():
-        if not (path := V2 / f"model_{name}.pt").exists():
+        if not (path := V3 / f"model_{name}.pt").exists():
             experiment = ura.Experiment(config)
             detector, y = perturbed(experiment.detector, 0.05), experiment.slots[0].y
             ura.save(detector, path)
             np.savez(path.with_suffix(".npz"), y=y, llr=detector(y).llr.detach())
-    if not (V2 / "detections.npz").exists():
-        with tempfile.TemporaryDirectory() as out:
-            with suppress(SystemExit):
-                main(["detect", str(V2 / "model_matched.pt"), "--input", str(V2 / "model_matched.npz"), "--out", out])
-            shutil.copy(Path(out) / "detections.npz", V2)
+    if not (path := V3 / "model_rescaled.pt").exists():
+        scenario = ura.scenarios.spread(codewords=2, length=16, antennas=1)
+        codebook = ura.GaussianCodebook(scenario)
+        scenario = ura.estimate_statistics(scenario, codebook, 100 * batch(scenario, codebook, 8).y, rounds=2)
+        ura.save(detector := ura.AMP(scenario, codebook, 2), path)
+        y = ura.SlotDataset(scenario, codebook)[0].y
+        np.savez(path.with_suffix(".npz"), y=y, llr=detector(y).llr)
+    if not (path := V3 / "decoder.pt").exists():
+        code, scenario = ura.TreeCode(4, [0, 2, 3, 4]), ura.Scenario([[1]], 0.1, 16, 12, 4, 0.01)
+        decoder = ura.MessageDecoder(ura.EP(scenario, ura.GaussianCodebook(scenario), 8), code)
+        frame = ura.FrameDataset(scenario, decoder.codebook, code, users=2)[0]
+        ura.save(decoder, path)
+        np.savez(path.with_suffix(".npz"), y=frame.y, bits=decoder(frame.y).bits)
+    if not (V3 / "report.json").exists():
+        scenario = ura.scenarios.wyner(6, length=32, codewords=16)
+        detector = ura.AMP(scenario, ura.GaussianCodebook(scenario), 5)
+        ura.evaluate(detector, ura.SlotDataset(scenario, detector.codebook, 64), rare=True).save(V3, formats=[])
+    with tempfile.TemporaryDirectory() as folder:
+        out = Path(folder)
+        if not (V3 / "detections.npz").exists():
+            np.save(out / "y.npy", 100 * np.load(V3 / "model_shared.npz")["y"])
+            run("detect", V3 / "model_shared.pt", "--input", out / "y.npy", "--out", out / "run")
+            shutil.copy(out / "run" / "detections.npz", V3)
+        if not (V3 / "slots.npz").exists():
+            run("simulate", *SIMULATED, "--slots", 2, "--out", out / "slots")
+            shutil.copy(out / "slots" / "test.npz", V3 / "slots.npz")
 
 
 if __name__ == "__main__":
