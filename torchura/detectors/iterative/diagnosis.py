@@ -17,6 +17,7 @@ from torchura.detectors.mismatch import declared_rows, drowns_users, stranger
 
 _HARMLESS_OVERALL, _HARMLESS_AT_ONE = 1.3, 2.0  # factors on the noise of all antennas, and of one, that cost nothing
 _STANDS_OUT = 3.0  # a user who has not been found can make an antenna's residual a few times that of its neighbours
+_RUNNERS_UP = 2  # the likeliest undeclared codewords, so that a user who was just missed is not taken for noise
 _GROSS = 30.0  # a factor that is worth another attempt even if the slot has not settled
 _SAMPLED_ROWS, _SAMPLED_SYMBOLS = 128, 8  # enough to see a factor of two, and to see one amplitude
 _LEAST_DISTORTION = 0.02  # of the power. One bit leaves a third, of which false users can absorb most
@@ -77,6 +78,8 @@ def _rests(
 ) -> Iterator[tuple[int, Tensor, Tensor]]:
     """For each slot of the `mask`: Y outside the span of its declared codewords, and the dimensions that are left."""
     declared = declared_rows(detector.scenario, outcome.estimate.llr, problem.log_odds)[0]
+    llr = outcome.estimate.llr.masked_fill(declared, -torch.inf)
+    declared = declared.scatter(-1, llr.topk(min(_RUNNERS_UP, llr.shape[-1])).indices, True)
     for slot in mask.cpu().nonzero()[:, 0].tolist():
         rows, y = declared[slot].repeat_interleave(detector._taps).nonzero()[:, 0], problem.y[slot]
         span = torch.linalg.qr(detector.operator().columns(rows[: len(y)]).to(y.dtype)).Q
