@@ -32,18 +32,20 @@ def detected(cell, channel, snr_db, occasions, rng):
     return right / occasions
 
 
-def requirement(occasions=1000, empty_occasions=4000):
+def requirement_with(antennas, seed):
     """The cell has its default threshold, which follows from a formula and has seen none of this noise."""
-    rng = np.random.default_rng(0)
-    for antennas in (2, 4, 8):
-        cell = ura.PRACHCell(**FORMAT_0 | {"root_index": 22}, antennas=antennas)
-        alarms = sum(bool(cell.detect(noise(cell, rng))) for _ in range(empty_occasions))
-        print(f"Noise, {antennas} antennas: false alarms in {alarms} of {empty_occasions:,} occasions", flush=True)
-        for channel, (levels, _) in REQUIREMENT.items():
-            at, below = (detected(cell, channel, levels[antennas] - less, occasions, rng) for less in (0, 2))
-            print(
-                f"{channel}, {antennas} antennas, {levels[antennas]} dB: {at:.1%}; 2 dB less: {below:.1%}", flush=True
-            )
+    rng, cell = np.random.default_rng(seed), ura.PRACHCell(**FORMAT_0 | {"root_index": 22}, antennas=antennas)
+    occasions = 2000 // antennas  # so that each row takes about as long
+    alarms = sum(bool(cell.detect(noise(cell, rng))) for _ in range(4 * occasions))
+    print(f"Noise, {antennas} antennas: false alarms in {alarms} of {4 * occasions:,} occasions", flush=True)
+    for channel, (levels, _) in REQUIREMENT.items():
+        at, below = (detected(cell, channel, levels[antennas] - less, occasions, rng) for less in (0, 2))
+        print(f"{channel}, {antennas} antennas, {levels[antennas]} dB: {at:.1%}; 2 dB less: {below:.1%}", flush=True)
+
+
+def requirement():
+    for seed, antennas in enumerate((2, 4, 8)):
+        requirement_with(antennas, seed)
 
 
 def ghosts(occasions=200):
