@@ -5,7 +5,7 @@
 #   torchura sweep configs/messages.yaml --out runs/messages_curve
 scenario: {gains: [[1]], length: 100, antennas: 300}
 codebook: {kind: gaussian, unit_norm: true}
-detector: {kind: ep}
+detector: {kind: ep, iterations: 12}  # more do not raise the scores of true messages
 messages:
   section_bits: 12
   parity: [0, 9, 9, 9, 9, 9, 9, 9, 9, 9, 9, 9, 9, 9, 9, 9, 9, 9, 9, 9, 9, 9, 9, 9, 9, 9, 9, 9, 9, 12, 12, 12]

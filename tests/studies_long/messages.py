@@ -11,7 +11,7 @@ import torchura as ura
 from torchura._core.memory import hold_freed_memory
 
 CONFIG = Path(__file__).parents[2] / "configs" / "messages.yaml"
-PUBLISHED = ["detector.kind=covariance", "messages.keep=150"]
+PUBLISHED = ["detector.kind=covariance", "detector.iterations=10", "messages.keep=150"]
 # Users, Eb/N0 in dB, and what differs from the config.
 PARTS = {
     "ours": [(100, -9.5, []), (200, -8.3, []), (300, -5.5, [])],
