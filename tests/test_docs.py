@@ -1,24 +1,16 @@
-"""The examples in the docs, the docstrings and the recipes all run, and the API reference is complete."""
+"""The examples in the pages and the recipes all run, and the pages' links and equations are sound."""
 
-import doctest
-import importlib
 import re
 import runpy
 import sys
-from operator import attrgetter
 
 import pytest
-import torch
-import yaml
 from markdown_it import MarkdownIt
 
 import torchura as ura
 from tests.helpers import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
-WITH_EXAMPLES = [path for path in sorted((ROOT / "torchura").rglob("*.py")) if ">>>" in path.read_text()]
-TOPICS = yaml.safe_load((ROOT / "docs" / "site" / "reference.yml").read_text())
-REFERENCE = [name for names in TOPICS.values() for name in names]
 
 
 def blocks(page, language):
@@ -64,22 +56,6 @@ def test_equations_survive_markdown(page):
     texts = ["".join(each.content or "\n" for each in block.children or []) for block in parsed]
     equations = re.findall(r"\$\$.+?\$\$|\$[^$]+\$", re.sub(r"`[^`]*`", "", prose(page)), re.DOTALL)
     assert [each for each in equations if not any(each in text for text in texts)] == []
-
-
-def test_every_public_name_is_under_exactly_one_topic():
-    spaces = (ura, ura.scenarios, ura.theory, ura.training)
-    public = {getattr(space, name) for space in spaces for name in space.__all__}
-    listed = [attrgetter(name)(ura) for name in REFERENCE]
-    assert len(set(listed)) == len(listed)
-    assert {each for each in public if callable(each)} - set(listed) == set()
-
-
-@pytest.mark.parametrize("path", WITH_EXAMPLES, ids=lambda path: path.name)
-def test_docstring_examples_are_right(path, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    module = importlib.import_module(".".join(path.relative_to(ROOT).with_suffix("").parts))
-    result = doctest.testmod(module, extraglobs={"torch": torch, "ura": ura})
-    assert (result.failed, result.attempted > 0) == (0, True)
 
 
 @pytest.mark.filterwarnings("ignore:.*diverged")

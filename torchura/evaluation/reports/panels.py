@@ -53,7 +53,7 @@ _STYLES: dict[Style, dict[str, Any]] = {
 _LONE_MARKERS = {"theory": "_", "finite": "x", "baseline": "+"}  # of predictions that have no line
 _PANEL_INCHES = (3.5, 2.7)  # as wide as one column of a journal
 _FONT_POINTS = 8
-_TITLE_CHARACTERS, _ENTRY_CHARACTERS = 50, 34  # what fits across a panel, and beside another entry of its legend
+_TITLE_CHARACTERS, _ENTRY_CHARACTERS = 50, 35  # what fits across a panel, and beside another entry of its legend
 _COINCIDING = 0.01  # of the axes; a point this close to a later one is hidden by it
 _DEEPEST_THEORY = 1e4  # a log axis ends this factor below the lowest measurement; a prediction can go on to 1e-40
 _MOST_MARKERS = 12  # on one predicted curve
@@ -105,7 +105,7 @@ class Panel:
 class NotebookFigure(Figure):
     """A figure that a notebook shows without pyplot, and whose files have no Type 3 fonts, which publishers refuse."""
 
-    def savefig(self, fname: Any, **options: Any) -> None:
+    def savefig(self, fname: Any, **options: Any) -> None:  # type: ignore[override]
         if isinstance(fname, PdfPages):  # it embeds its fonts when it closes, by the settings that hold then
             return super().savefig(fname, **options)
         with matplotlib.rc_context({"pdf.fonttype": 42, "ps.fonttype": 42}):
@@ -286,7 +286,12 @@ def _legend(drawn: list[tuple[Series, Line2D]]) -> dict[str, Line2D]:
 
 def _add_legend(figure: Figure, entries: dict[str, Line2D]) -> None:
     """Below the axes, in as many columns as fit. The figure grows by its height."""
-    style = {"loc": "outside lower center", "frameon": False, "fontsize": _FONT_POINTS - 1, "handlelength": 2.6}
+    style: dict[str, Any] = {
+        "loc": "outside lower center",
+        "frameon": False,
+        "fontsize": _FONT_POINTS - 1,
+        "handlelength": 2.6,
+    }
     labels = [_wrapped(label, _ENTRY_CHARACTERS) for label in entries]
     for columns in range(min(len(entries), 3 * len(figure.axes)), 0, -1):
         legend = figure.legend(entries.values(), labels, ncols=columns, columnspacing=1, **style)
