@@ -62,9 +62,12 @@ nav:  # reference.py puts the API reference before the last section
   - how-it-works.md
   - Tasks:
       - activity-detection.md
-      - extending.md
+      - Your own denoiser: extending.md
       - training.md
+      - learned-pilots.md
       - own-data.md
+      - rare-errors.md
+      - messages.md
       - prach.md
       - evaluating.md
       - studies.md
