@@ -105,11 +105,10 @@ class Panel:
 class NotebookFigure(Figure):
     """A figure that a notebook shows without pyplot, and whose files have no Type 3 fonts, which publishers refuse."""
 
-    def savefig(self, fname: Any, **options: Any) -> None:  # type: ignore[override]
-        if isinstance(fname, PdfPages):  # it embeds its fonts when it closes, by the settings that hold then
-            return super().savefig(fname, **options)
-        with matplotlib.rc_context({"pdf.fonttype": 42, "ps.fonttype": 42}):
-            return super().savefig(fname, **options)
+    def savefig(self, fname: Any, **options: Any) -> None:
+        later = isinstance(fname, PdfPages)  # it embeds its fonts when it closes, by the settings that hold then
+        with matplotlib.rc_context(None if later else {"pdf.fonttype": 42, "ps.fonttype": 42}):
+            super().savefig(fname, **options)
 
     def _repr_png_(self) -> bytes:
         image = io.BytesIO()
