@@ -15,7 +15,7 @@ PUBLISHED = ["detector.kind=covariance", "detector.iterations=10", "messages.kee
 # Users, Eb/N0 in dB, and what differs from the config.
 PARTS = {
     "ours": [(100, -9.5, []), (200, -8.3, []), (300, -5.5, [])],
-    "published": [(100, -7.0, PUBLISHED), (100, -7.5, PUBLISHED)],
+    "published": [(100, -7.0, PUBLISHED), *((100, db, [*PUBLISHED, "messages.frames=3"]) for db in (-7.5, -8.0))],
 }
 
 
