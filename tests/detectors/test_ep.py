@@ -47,6 +47,7 @@ def test_ep_reaches_the_values_of_an_independent_implementation(name, slots, opt
     scenario, codebook, y, x, active = setup(name, slots)
     estimate = ura.EP(scenario, codebook, **options)(y)
     assert nmse_db(estimate.x, x) == pytest.approx(db, abs=0.5)
+    assert name != "one_cell" or not estimate.rescued.any()  # nearly as many users as symbols is no wrong noise
     assert errors is None or equal_error(estimate.llr, active) <= 1.5 * errors + 0.0005
 
 

@@ -59,6 +59,18 @@ def test_a_dead_radio_unit_is_a_network_without_it(kind, options):
     assert estimate.x[..., 4:].abs().max() < 1e-6
 
 
+def test_half_of_an_array_that_is_dead_is_named():
+    with pytest.warns(ura.TorchuraWarning, match="half or more.*zeros"):
+        assert ura.AMP(SCENARIO, CODEBOOK)(Y[:2] * (torch.arange(8) % 2)).active(SCENARIO).equal(ACTIVE[:2])
+
+
+def test_a_user_far_above_the_gains_is_flagged():
+    scenario = ura.scenarios.prach(0, codewords=6)
+    codebook = ura.PRACHCodebook(scenario, shift=23)
+    with pytest.warns(ura.TorchuraWarning, match="dB above"):
+        assert ura.AMP(scenario, codebook, 3)(batch(scenario, codebook, 1).y + 100 * codebook.matrix[:, 2:3]).mismatched
+
+
 @each_kind
 def test_slots_that_fit_keep_their_answers_beside_those_that_do_not(kind):
     detector = kind(SCENARIO, CODEBOOK)

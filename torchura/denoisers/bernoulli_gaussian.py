@@ -207,8 +207,7 @@ class BernoulliGaussian(LocationDenoiser):
         return Denoised(mean.flatten(-2), llr.sum(-1), slope.flatten(-2))
 
     def _untrained_blocks(self) -> Tensor | None:
-        size = self.scenario.total_antennas if self._couples_units else self.scenario.antennas
-        return self._prior_blocks(size) if self.full_covariance else None
+        return self._prior_blocks(self._block_size) if self.full_covariance else None
 
     def _by_radio_unit(self) -> ByRadioUnit | None:
         """The denoiser of radio units that do not cooperate, or None if it cannot be split."""

@@ -65,7 +65,7 @@ class GaussianMixture(LocationDenoiser):
     def denoise_groups(self, r: Tensor, c: Tensor, location: Tensor, log_odds: Tensor) -> Denoised:
         """See `LocationDenoiser`."""
         gains = self.by_column(self.gains[location].to(c.dtype), location)
-        log_weights = self.logits.log_softmax(-1)[location].to(c.dtype)
+        log_weights = self.weights.clamp_min(torch.finfo(self.logits.dtype).tiny).log()[location].to(c.dtype)
         if c.shape[-2] == 1:
             return _posterior(r, c, gains, log_weights, log_odds)
         # A row with a noise of its own is a group of one.

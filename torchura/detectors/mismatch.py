@@ -15,6 +15,7 @@ from torchura.system.scenario import Scenario
 
 SIGMAS = 4.7  # chance exceeds this many standard errors once in a million
 _HARMLESS_SCALE = 8.0  # gains that are wrong by less than this factor cost little
+_HARMLESS_STRENGTH = 100.0  # users who are stronger than their gains are still found, until the noise grows with them
 _QUIETEST = 1 / 300  # of σ², which may be 20 dB too high
 _STRONG_RESIDUAL = 2.0  # times σ²; below that, correlated antennas alone can make the residual look so
 _COMMON_SHARE = 0.15  # the mean squared correlation of two antennas' residuals, beyond chance
@@ -93,8 +94,9 @@ def examine(
             vouched, received > _HARMLESS_SCALE * (noise.maximum(left) + expected.signal) + loudest, loud
         )
         # A loud user would have been found, so what is left must be quieter.
-        loud = loud | (~vouched & (left > _HARMLESS_SCALE * (noise + expected.signal)) & (2 * left > received))
+        loud = loud | (~vouched & (received > _HARMLESS_SCALE * (noise + expected.signal)) & (2 * left > received))
         least = torch.where(vouched, 0, torch.where(trusted[:, None], noise / _HARMLESS_SCALE, least))
+        users = users.where((users < 1) | (users > _HARMLESS_STRENGTH), 1)
     live = received > 0
     strange = (loud | (received < least)) & live
     ratio = received.sum(-1) / ((noise + expected.signal) * live).sum(-1).clamp_min(noise)
@@ -205,7 +207,7 @@ def _sampled(scenario: Scenario) -> _Expected:
     gain = scenario.antennas * scenario.gains.sum(1)
     logs = (row_energy(checked_draw(scenario.channel, scenario, location, rng)) / gain[location]).log()
     logs = torch.cat([logs[logs.isfinite()], torch.zeros(2)])
-    loudest = (logs.mean() + SIGMAS * logs.std()).exp() * _HARMLESS_SCALE * scenario.gains.amax(0) / scenario.length
+    loudest = (logs.mean() + SIGMAS * logs.std()).exp() * scenario.gains.amax(0) / scenario.length
     signal = scenario.received_power - scenario.noise_var
     signal, loudest = (each.repeat_interleave(scenario.antennas) for each in (signal, loudest))
     rows = scenario.row_location

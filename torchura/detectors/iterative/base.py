@@ -23,6 +23,7 @@ from torchura.detectors.iterative.effective_noise import SYMBOLS_FOR_EACH_ANTENN
 from torchura.detectors.iterative.guard import Outcome
 from torchura.detectors.iterative.iterate import shaped
 from torchura.detectors.iterative.layer import Layer, scalar_names, stack_denoisers
+from torchura.detectors.iterative.learned_noise import dead_antennas
 from torchura.detectors.iterative.unfolded import Unfolded
 from torchura.system.channels.moments import is_correlated, mean_gains
 from torchura.system.codebooks.codebook import Codebook
@@ -157,6 +158,8 @@ class IterativeDetector(Unfolded):
             mismatch.flag(estimate, self._evidence(outcome, prior))
         if readable(y) and self._checks_answers:
             self.check_answer(estimate)
+            if outcome.doubts.dead.any():
+                self._warn_of_dead_antennas(decoding.y)
         return estimate
 
     def prepare(self) -> None:
@@ -238,6 +241,16 @@ class IterativeDetector(Unfolded):
         estimate.prior = None if prior is None else prior.reshape(estimate.llr.shape)
         evidence = mismatch.examine(self.scenario, self.codebook.energy, outcome.y, estimate, outcome.residual, trusted)
         return evidence._replace(stranger=outcome.doubts.stranger, noise=outcome.doubts.noise.where(trusted, 1))
+
+    def _warn_of_dead_antennas(self, y: Tensor) -> None:
+        """Losing a whole radio unit, or a few antennas, is routine. A broken array everywhere is worth a word."""
+        dead = dead_antennas(y).unflatten(-1, (self.scenario.radio_units, self.scenario.antennas))
+        if (2 * dead.sum(-1) >= self.scenario.antennas).all(-1).any():
+            self._warn_once(
+                "dead",
+                "half or more of every radio unit's antennas deliver zeros in a slot. They are left out, so expect "
+                "more errors than the scenario's thresholds and theory allow for; check the ports",
+            )
 
     def _derive(self) -> None:
         if self.modes is not None:

@@ -8,7 +8,6 @@ import torch
 from torch import Tensor
 
 from torchura._core.tensors import antenna_energy, power, slot_energy, to_parts
-from torchura.detectors.estimate import Estimate
 from torchura.detectors.iterative.guard import Doubts, Outcome
 from torchura.detectors.iterative.learned_noise import chance, dead_antennas, freedom, jamming, shrinkage
 from torchura.detectors.iterative.problem import Problem
@@ -18,6 +17,7 @@ from torchura.detectors.mismatch import declared_rows, drowns_users, stranger
 _HARMLESS_OVERALL, _HARMLESS_AT_ONE = 1.3, 2.0  # factors on the noise of all antennas, and of one, that cost nothing
 _STANDS_OUT = 3.0  # a user who has not been found can make an antenna's residual a few times that of its neighbours
 _RUNNERS_UP = 2  # the likeliest undeclared codewords, so that a user who was just missed is not taken for noise
+_DAMPED_LAG = 2.0  # by up to this factor, a damped slot that is still converging overstates its noise
 _GROSS = 30.0  # a factor that is worth another attempt even if the slot has not settled
 _SAMPLED_ROWS, _SAMPLED_SYMBOLS = 128, 8  # enough to see a factor of two, and to see one amplitude
 _LEAST_DISTORTION = 0.02  # of the power. One bit leaves a third, of which false users can absorb most
@@ -38,14 +38,12 @@ def doubts(detector: Unfolded, given: Problem, final: Problem, outcome: Outcome,
         return Doubts(dead, overfit, overfit, noise, unexplained)
     # Until a slot has settled, a few users dominate its residual. But too low a σ² keeps EP from settling.
     is_ep = detector.noise_for_each_row and depth >= _LEAST_LAYERS
-    noise, may_tell = jamming(residual, given.floor).amax(-1), outcome.settled | is_ep
-    misjudged = _misjudged(detector, given, estimate, residual, depth)
-    noise, overfit = noise.where(noise != 1, misjudged), overfit | ((misjudged > 1) & is_ep)
-    noise, signs = (
-        noise.where(may_tell | ((noise > _GROSS) & (depth >= _LEAST_LAYERS)), 1),
-        overfit | (outcome.troubled & is_ep),
-    )
-    return Doubts(dead, overfit, dead | (noise != 1) | signs | has_one_bit(given.y, residual), noise, unexplained)
+    level, uneven = _misjudged(detector, given, outcome, depth)
+    level, uneven = level.where(outcome.settled | is_ep, 1), uneven.maximum(jamming(residual, given.floor).amax(-1))
+    noise = uneven.where(outcome.settled | ((uneven > _GROSS) & (depth >= _LEAST_LAYERS)), 1)
+    noise, overfit = noise.where(noise != 1, level), overfit | ((level > 1) & is_ep)
+    signs = dead | overfit | (noise != 1) | (outcome.troubled & is_ep) | has_one_bit(given.y, residual)
+    return Doubts(dead, overfit, signs, noise, unexplained)
 
 
 @torch.no_grad()
@@ -92,13 +90,15 @@ def _differs(rest: Tensor, left: Tensor, thermal: Tensor) -> Tensor:
     return at_one | (ratio.mean().log().abs() > math.log(_HARMLESS_OVERALL) + chance(left * len(ratio), rest))
 
 
-def _misjudged(detector: Unfolded, problem: Problem, estimate: Estimate, residual: Tensor, depth: int) -> Tensor:
-    """[slots], the factor by which the noise differs from the assumed one, or 1 if it may not.
+def _misjudged(detector: Unfolded, problem: Problem, outcome: Outcome, depth: int) -> tuple[Tensor, Tensor]:
+    """[slots], the factor by which the noise differs from the assumed one, and one antenna's from its neighbours'.
+
+    Each is 1 if chance could explain it.
 
     The residual tells the noise only if the slot was decoded well, so R must agree: for a Bayes denoiser that is
     told the truth, E|R − X̂|² = c·(1 − η′) however badly it does. If R is far noisier than that, it decides alone.
-    So does the residual, if one antenna's is far above those of its radio unit.
     """
+    estimate, residual = outcome.estimate, outcome.residual
     assert estimate.r is not None and estimate.effective_noise is not None
     length, size, energy = residual.shape[-2], estimate.r.shape[-2], problem.s.energy
     rows = slice(None, None, max(1, size // _SAMPLED_ROWS))
@@ -119,8 +119,10 @@ def _misjudged(detector: Unfolded, problem: Problem, estimate: Estimate, residua
     r_chance, residual_chance = (chance(torch.cat([n, n.sum(-1, keepdim=True)], -1), r) for n in (samples, symbols))
     harmless = torch.full_like(in_r[0], math.log(_HARMLESS_AT_ONE))
     harmless[-1:] = math.log(_HARMLESS_OVERALL)
-    sign = in_residual.sign()
-    agree = (sign * in_residual > harmless + residual_chance) & (sign * in_r > harmless / 2 + r_chance / 2)
+    sign, margin = in_residual.sign(), torch.where(in_residual > 0, harmless / 2, math.log(_DAMPED_LAG))
+    agree = (sign * in_residual > harmless + residual_chance) & (sign * in_r > margin + r_chance / 2)
     alone = (in_r > harmless + r_chance) & detector._is_classical  # learned layers need not keep r Gaussian
     found = torch.where(agree, in_residual, in_r.where(alone, 0))
-    return excess.where(excess > 1, found.gather(-1, found.abs().argmax(-1, keepdim=True))[:, 0].exp())
+    # One antenna tells little in a slot that has not settled, and a quiet one does no harm.
+    found[:, :-1] = found[:, :-1].clamp_min(0) * outcome.settled[:, None]
+    return found.gather(-1, found.abs().argmax(-1, keepdim=True))[:, 0].exp(), excess
