@@ -103,6 +103,14 @@ def test_what_cannot_be_mended_is_flagged_and_explained_once(kind, impair, cause
     assert detector(torch.stack([y[0], Y[0]])).mismatched.tolist() == [True, False]
 
 
+def test_a_recording_of_another_scale_gets_a_warning_of_its_own():
+    detector = ura.AMP(SCENARIO, CODEBOOK, 3)
+    with pytest.warns(ura.TorchuraWarning, match="dB above") as caught:
+        for scale, slots in ((1e3, Y[:4]), (1e3, Y[4:]), (1e5, Y[:4])):
+            detector(scale * slots)
+    assert len(caught) == 2
+
+
 def test_a_wrong_noise_that_may_not_be_learned_is_flagged():
     assumed = impairments.wrong_noise(-10)(SCENARIO, Y)[0]
     with pytest.warns(ura.TorchuraWarning, match="did not fit"):

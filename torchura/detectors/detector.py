@@ -25,6 +25,7 @@ from torchura.system.users import Users
 
 _BATCH_BYTES = 2**28
 _LARGEST_BATCH = 32
+_ANOTHER_SCALE_DB = 9  # the batches of one recording differ by less
 _SINGLE_PRECISION_POWERS = (1e-28, 1e28)  # the range of float32, less room for residuals and for sums
 
 
@@ -239,12 +240,16 @@ class Detector(Part):
                     each.register_hook(warn_of_it)
 
     def _warn_of_mismatch(self, estimate: Estimate) -> None:
-        if estimate.mismatched is not None and "mismatched" not in self._warnings and mismatch.is_alarming(estimate):
+        """Once, and again only for a signal of quite another scale, which is another recording."""
+        if estimate.mismatched is None or not mismatch.is_alarming(estimate):
+            return
+        cause, db = mismatch.explanation(estimate)
+        told = [float(topic.split()[1]) for topic in self._warnings if topic.startswith("mismatched ")]
+        if not told or (db and all(abs(db - each) > _ANOTHER_SCALE_DB for each in told)):
             self._warn_once(
-                "mismatched",
+                f"mismatched {db}",
                 f"{int(estimate.mismatched.sum())} of {estimate.mismatched.numel()} slots did not fit the model that "
-                f"{type(self).__name__} assumes; see estimate.mismatched. {mismatch.explanation(estimate)}. "
-                "This detector will not warn again.",
+                f"{type(self).__name__} assumes; see estimate.mismatched. {cause}. This warning is not repeated.",
             )
 
     def _warn_once(self, topic: str, message: str) -> None:

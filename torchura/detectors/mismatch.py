@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchura._core.random import generator
-from torchura._core.tensors import antenna_energy, power, row_energy
+from torchura._core.tensors import antenna_energy, power, readable, row_energy
 from torchura.detectors.estimate import Estimate
 from torchura.system.channels.channel import checked_draw
 from torchura.system.scenario import Scenario
@@ -17,6 +17,7 @@ SIGMAS = 4.7  # chance exceeds this many standard errors once in a million
 _HARMLESS_SCALE = 8.0  # gains that are wrong by less than this factor cost little
 _HARMLESS_STRENGTH = 100.0  # users who are stronger than their gains are still found, until the noise grows with them
 _QUIETEST = 1 / 300  # of σ², which may be 20 dB too high
+_AUDIBLE = 1.3  # times σ²; a weaker residual is nearly all noise
 _STRONG_RESIDUAL = 2.0  # times σ²; below that, correlated antennas alone can make the residual look so
 _COMMON_SHARE = 0.15  # the mean squared correlation of two antennas' residuals, beyond chance
 _SURELY_NO_NOISE = 3.0  # times the mean energy of a row's noise
@@ -110,7 +111,11 @@ def declared_rows(scenario: Scenario, llr: Tensor, log_odds: Tensor | None) -> t
     declared, mean = llr > -log_odds, log_odds.sigmoid().sum(-1)
     count = declared.sum(-1)
     # False users multiply until they fill every dimension of the slot, so a smaller excess is telling there.
-    fills_slot = (count * scenario.taps >= scenario.length) & (count > 1.25 * mean + SIGMAS / 2 * mean.sqrt())
+    fills_slot = (
+        (count * scenario.taps >= scenario.length)
+        & (mean * scenario.taps < scenario.length)
+        & (count > 1.25 * mean + SIGMAS / 2 * mean.sqrt())
+    )
     return declared, fills_slot | (count > 1.5 * mean + SIGMAS * mean.sqrt() + 2)
 
 
@@ -136,17 +141,18 @@ def is_alarming(estimate: Estimate) -> bool:
     return int(flagged.sum()) > _FALSE_FLAGS * flagged.numel()
 
 
-def explanation(estimate: Estimate) -> str:
-    """The commonest cause among an estimate's mismatched slots, in numbers, and the way out."""
+def explanation(estimate: Estimate) -> tuple[str, float]:
+    """The commonest cause among the mismatched slots, in numbers and with the way out; and any error of scale in dB."""
     if estimate._evidence is None:
-        return "Check the scenario's gains and noise_var"
+        return "Check the scenario's gains and noise_var", 0
     ratios = estimate._evidence.cpu().double().reshape(-1, len(Evidence._fields))
     cause = int((ratios != 1).sum(0).argmax())
     ratio = float(ratios[:, cause][ratios[:, cause] != 1].median())
     if not ratio:
-        return "The signal is all zeros, so its power cannot be what the scenario implies; check the recording"
-    gap = f"{abs(10 * math.log10(ratio)):.0f} dB {'above' if ratio > 1 else 'below'}"
-    return (
+        return "The signal is all zeros, so its power cannot be what the scenario implies; check the recording", 0
+    db = 10 * math.log10(ratio)
+    gap = f"{abs(db):.0f} dB {'above' if db > 0 else 'below'}"
+    text = (
         f"The received power is {gap} what the scenario implies. Check that gains and noise_var are linear and not "
         f"in dB, or {_WAY_OUT}",
         f"The power of the detected users is {gap} their gains. Check the gains and noise_var, or {_WAY_OUT}",
@@ -155,6 +161,7 @@ def explanation(estimate: Estimate) -> str:
         f"The noise power is {gap} noise_var, or some symbols are jammed. The detector learns the noise unless "
         "`damping` or `fixed_depth` is set, but it cannot find users who are weaker than that",
     )[cause]
+    return text, db if Evidence._fields[cause] in ("power", "users") else 0
 
 
 def _users(scenario: Scenario, estimate: Estimate, codeword_energy: Tensor) -> tuple[Tensor, Tensor]:
@@ -183,12 +190,16 @@ def stranger(residual: Tensor, noise: Tensor, users: Tensor) -> Tensor:
     _, length, antennas = residual.shape
     level = antenna_energy(residual) / length
     ratio = level.mean(-1) / noise
+    if readable(ratio) and not (strong := ratio > _AUDIBLE).all():
+        found = torch.ones_like(ratio)
+        return found.masked_scatter(strong, stranger(residual[strong], noise, users[strong])) if strong.any() else found
     white = residual * level.clamp_min(torch.finfo(level.dtype).tiny).rsqrt()[:, None]
     # Every detected user has taken up one of the residual's dimensions.
     share = (1 - users / length).clamp_min(1 / length) * (1 if residual.is_complex() else 0.5)
     peak = power(torch.fft.fft(white, dim=-2, norm="ortho")).mean(-1).amax(-1)
     tone = peak * share > 2 * (1 + SIGMAS / (3 * math.sqrt(antennas))) ** 3
     common = (power(white.mH @ white / length).sum((-2, -1)) - antennas) / max(antennas * (antennas - 1), 1)
+    tone = tone & (ratio > _AUDIBLE)
     return ratio.where(tone | ((common > _COMMON_SHARE + SIGMAS / (length * share)) & (ratio > _STRONG_RESIDUAL)), 1)
 
 

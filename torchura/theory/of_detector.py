@@ -196,7 +196,8 @@ def monte_carlo(
     """State evolution with the detector's own denoisers, by sampling r = x + noise.
 
     The whole recursion runs eight times on independent samples, and their scatter gives the prediction's
-    `standard_error`. Error rates below about 10 / `samples` are not resolved, and may come out as zero.
+    `standard_error`. Error rates below about 10 / `samples` are not resolved, and may come out as zero. The recursion
+    is from Bayati and Montanari, "The dynamics of message passing on dense graphs" (2011).
 
     Args:
         detector: One for which state evolution holds; see `forecast`.

@@ -23,7 +23,8 @@ class NeuralDenoiser(LocationDenoiser):
         llr = llr_Bayes + δ_0        w = sigmoid(log(g/c) + δ_b)        mean = sigmoid(llr + logit λ) w r
 
     Seeing only powers makes it equivariant to phase. The output layer starts at zero, so it starts as Bayes.
-    One hidden layer gives the Onsager term in closed form, at the cost of one more product.
+    One hidden layer gives the Onsager term in closed form, at the cost of one more product. Networks as
+    denoisers in AMP go back to Metzler, Mousavi and Baraniuk, "Learned D-AMP" (2017).
 
     Args:
         scenario: Gives the gains and the activity that it starts from.

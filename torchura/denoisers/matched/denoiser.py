@@ -35,7 +35,8 @@ class MatchedDenoiser(LocationDenoiser):
 
     The same posterior says who sent a codeword; see `users`. The taps of an antenna are denoised together if they
     lie off the grid, and so are correlated antennas of equal noise: they share their mean slope. A line of sight is
-    treated as Gaussian. For a `ChannelBank` or a `Channel` of your own, the gains are fitted to samples.
+    treated as Gaussian. For a `ChannelBank` or a `Channel` of your own, the gains are fitted to samples. For mixtures
+    in AMP, see Vila and Schniter, "Expectation-maximization Gaussian-mixture approximate message passing" (2013).
 
     Args:
         scenario: The true network, with its channel and its delays.

@@ -18,7 +18,8 @@ from torchura.system.users import Users
 class LinearMMSE(Detector):
     """Another detector's LLRs, with the channels of its detected set estimated again by `linear_mmse`.
 
-    It maps y [..., L, F] to an `Estimate` whose x is zero outside that set.
+    It maps y [..., L, F] to an `Estimate` whose x is zero outside that set. For the estimator, see Kay,
+    "Fundamentals of Statistical Signal Processing: Estimation Theory" (1993).
 
     Args:
         detector: The detector that decides.

@@ -68,23 +68,28 @@ class Decoding:
             if len(slots := _where(troubled & ~outcome.doubts.dead if self.noise == "assumed" else troubled)):
                 new = self._of(slots)._attempt(damping, dampings[0], again=True)
                 outcome = guard.merged(outcome, new, slots, counted=bool(dampings[1:]))
-        outcome = diagnosis.confirmed(detector, self.problem(), outcome) if detector._learns_noise else outcome
-        return self._mended(outcome) if self.noise == "assumed" else outcome
+        if not (detector._learns_noise and _in_doubt(outcome).any()):
+            return outcome
+        learns = self.noise == "assumed" and detector.rescue and detector.damping is None
+        outcome = diagnosis.confirmed(detector, self.problem(), outcome, noise_too=not learns)
+        return self._mended(outcome, learns) if self.noise == "assumed" else outcome
 
-    def _mended(self, outcome: Outcome) -> Outcome:
+    def _mended(self, outcome: Outcome, learns: bool) -> Outcome:
         """Learn the noise where it is in doubt. If no more effort is allowed, only leave dead antennas out."""
-        learns = self.detector.rescue and self.detector.damping is None
-        if not len(slots := _where(_in_doubt(outcome) if learns else outcome.doubts.dead)):
+        needed = outcome.doubts.dead
+        if learns:
+            needed = needed | outcome.doubts.overfit
+            needed = needed | diagnosis.refutes(self.detector, self.problem(), outcome, _in_doubt(outcome) & ~needed)
+        if not len(slots := _where(needed)):
             return outcome
         old, part = combine(lambda each: each[slots], outcome), self._of(slots)
         y = torch.where(diagnosis.has_one_bit(old.y, old.residual)[:, None, None], part.y / ONE_BIT_GAIN, part.y)
         new = replace(part, y=y, noise="learn" if learns else "dead").run()
         if learns:
             # A slot keeps its answer unless the assumed noise has now been shown to be wrong.
-            refuted = [diagnosis.refutes(self.detector, part.problem(), each) for each in (old, new)]
-            wrong = torch.where(old.doubts.overfit, refuted[1] | ~new.doubts.overfit, refuted[0] & refuted[1])
+            wrong = diagnosis.refutes(self.detector, part.problem(), new, ~old.doubts.dead)
+            wrong = wrong | (old.doubts.overfit & ~new.doubts.overfit)
             better = old.doubts.dead | (wrong & new.settled & ~new.diverged)
-            old = old._replace(doubts=old.doubts._replace(noise=torch.ones_like(old.cost)))
             new = select(better, new, old)._replace(rescued=torch.ones_like(better), steps=old.steps + new.steps)
         return inserted(outcome, slots, new)
 

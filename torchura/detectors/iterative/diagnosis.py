@@ -38,8 +38,11 @@ def doubts(detector: Unfolded, given: Problem, final: Problem, outcome: Outcome,
         return Doubts(dead, overfit, overfit, noise, unexplained)
     # Until a slot has settled, a few users dominate its residual. But too low a σ² keeps EP from settling.
     is_ep = detector.noise_for_each_row and depth >= _LEAST_LAYERS
-    level, uneven = _misjudged(detector, given, outcome, depth)
-    level, uneven = level.where(outcome.settled | is_ep, 1), uneven.maximum(jamming(residual, given.floor).amax(-1))
+    uneven = _standing_out(residual, detector.scenario.antennas).maximum(jamming(residual, given.floor).amax(-1))
+    if detector.level_bounds_misfit:  # it measures the level of the noise itself
+        level, overfit = torch.ones_like(uneven), torch.zeros_like(overfit)
+    else:
+        level = _misjudged(detector, given, outcome, depth).where(outcome.settled | is_ep, 1)
     noise = uneven.where(outcome.settled | ((uneven > _GROSS) & (depth >= _LEAST_LAYERS)), 1)
     noise, overfit = noise.where(noise != 1, level), overfit | ((level > 1) & is_ep)
     signs = dead | overfit | (noise != 1) | (outcome.troubled & is_ep) | has_one_bit(given.y, residual)
@@ -47,9 +50,12 @@ def doubts(detector: Unfolded, given: Problem, final: Problem, outcome: Outcome,
 
 
 @torch.no_grad()
-def confirmed(detector: Unfolded, problem: Problem, outcome: Outcome) -> Outcome:
+def confirmed(detector: Unfolded, problem: Problem, outcome: Outcome, *, noise_too: bool) -> Outcome:
     """A residual may only hold errors in the declared users' channels, so look again with those projected out."""
-    noise, unexplained = outcome.doubts.noise.where(outcome.doubts.noise > 1, 1), outcome.doubts.stranger.clone()
+    noise, unexplained = (
+        outcome.doubts.noise.where((outcome.doubts.noise > 1) & noise_too, 1),
+        outcome.doubts.stranger.clone(),
+    )
     for slot, rest, left in _rests(detector, replace(problem, y=outcome.y), outcome, (noise != 1) | (unexplained != 1)):
         if unexplained[slot] != 1:
             unexplained[slot] = stranger(rest[None], problem.noise_var, len(rest) - left[None])[0]
@@ -59,10 +65,12 @@ def confirmed(detector: Unfolded, problem: Problem, outcome: Outcome) -> Outcome
 
 
 @torch.no_grad()
-def refutes(detector: Unfolded, problem: Problem, outcome: Outcome) -> Tensor:
-    """[slots], whether what the declared users cannot explain of Y shows that the `problem`'s noise is wrong."""
-    rests = _rests(detector, problem, outcome, torch.ones_like(outcome.diverged))
-    return torch.stack([_differs(rest, left, problem._thermal[slot]) for slot, rest, left in rests])
+def refutes(detector: Unfolded, problem: Problem, outcome: Outcome, mask: Tensor) -> Tensor:
+    """For the slots of the `mask`, whether what the declared users leave of Y shows the `problem`'s noise wrong."""
+    refuted = torch.zeros_like(mask)
+    for slot, rest, left in _rests(detector, problem, outcome, mask):
+        refuted[slot] = _differs(rest, left, problem._thermal[slot])
+    return refuted
 
 
 def has_one_bit(y: Tensor, residual: Tensor) -> Tensor:
@@ -75,10 +83,12 @@ def _rests(
     detector: Unfolded, problem: Problem, outcome: Outcome, mask: Tensor
 ) -> Iterator[tuple[int, Tensor, Tensor]]:
     """For each slot of the `mask`: Y outside the span of its declared codewords, and the dimensions that are left."""
+    if not (slots := mask.cpu().nonzero()[:, 0].tolist()):
+        return
     declared = declared_rows(detector.scenario, outcome.estimate.llr, problem.log_odds)[0]
     llr = outcome.estimate.llr.masked_fill(declared, -torch.inf)
     declared = declared.scatter(-1, llr.topk(min(_RUNNERS_UP, llr.shape[-1])).indices, True)
-    for slot in mask.cpu().nonzero()[:, 0].tolist():
+    for slot in slots:
         rows, y = declared[slot].repeat_interleave(detector._taps).nonzero()[:, 0], problem.y[slot]
         span = torch.linalg.qr(detector.operator().columns(rows[: len(y)]).to(y.dtype)).Q
         yield slot, y - span @ (span.mH @ y), y.real.new_tensor(len(y) - span.shape[1])
@@ -90,10 +100,15 @@ def _differs(rest: Tensor, left: Tensor, thermal: Tensor) -> Tensor:
     return at_one | (ratio.mean().log().abs() > math.log(_HARMLESS_OVERALL) + chance(left * len(ratio), rest))
 
 
-def _misjudged(detector: Unfolded, problem: Problem, outcome: Outcome, depth: int) -> tuple[Tensor, Tensor]:
-    """[slots], the factor by which the noise differs from the assumed one, and one antenna's from its neighbours'.
+def _standing_out(residual: Tensor, antennas: int) -> Tensor:
+    """[slots], how far one antenna's residual is above the median of its radio unit, or 1 if by chance."""
+    units = antenna_energy(residual).unflatten(-1, (-1, antennas))
+    excess = (units.amax(-1) / units.median(-1).values).amax(-1)
+    return excess.where((excess / _STANDS_OUT).log() > chance(excess.new_full((), residual.shape[-2] / 2), residual), 1)
 
-    Each is 1 if chance could explain it.
+
+def _misjudged(detector: Unfolded, problem: Problem, outcome: Outcome, depth: int) -> Tensor:
+    """[slots], the factor by which the noise differs from the assumed one, or 1 if chance could explain it.
 
     The residual tells the noise only if the slot was decoded well, so R must agree: for a Bayes denoiser that is
     told the truth, E|R − X̂|² = c·(1 − η′) however badly it does. If R is far noisier than that, it decides alone.
@@ -111,9 +126,6 @@ def _misjudged(detector: Unfolded, problem: Problem, outcome: Outcome, depth: in
     idle = 1 - shrinkage(x, r).mean(-2)
     symbols, samples = length * freedom((1 - idle) * size, length), (idle * r.shape[-2]).clamp_max(length)
     in_r, in_residual = (power(r - x) / c).mean(-2) / idle, antenna_energy(residual) / (symbols * problem._thermal)
-    units = in_residual.unflatten(-1, (-1, detector.scenario.antennas))
-    excess = (units / units.median(-1, keepdim=True).values).flatten(-2)
-    excess = excess.where((excess / _STANDS_OUT).log() > chance(symbols, r), 1).amax(-1)
     # One more column is for all antennas together.
     in_r, in_residual = (torch.cat([each, each.mean(-1, keepdim=True)], -1).log() for each in (in_r, in_residual))
     r_chance, residual_chance = (chance(torch.cat([n, n.sum(-1, keepdim=True)], -1), r) for n in (samples, symbols))
@@ -125,4 +137,4 @@ def _misjudged(detector: Unfolded, problem: Problem, outcome: Outcome, depth: in
     found = torch.where(agree, in_residual, in_r.where(alone, 0))
     # One antenna tells little in a slot that has not settled, and a quiet one does no harm.
     found[:, :-1] = found[:, :-1].clamp_min(0) * outcome.settled[:, None]
-    return found.gather(-1, found.abs().argmax(-1, keepdim=True))[:, 0].exp(), excess
+    return found.gather(-1, found.abs().argmax(-1, keepdim=True))[:, 0].exp()
