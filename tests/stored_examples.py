@@ -9,7 +9,6 @@ from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
-import torch
 
 import torchura as ura
 from tests.helpers import DATA, batch, perturbed

@@ -54,6 +54,17 @@ def test_products_follow_an_edit_that_pytorch_does_not_see(part):
     assert_close(codebook.adjoint(z), s.mH @ z.cdouble(), rtol=0, atol=1e-3)
 
 
+@pytest.mark.parametrize("delays", [None, ura.Delays([0, 1])], ids=["flat", "taps"])
+def test_decoding_a_long_code_follows_an_edit_that_pytorch_does_not_see(delays):
+    scenario = ura.scenarios.wyner(-8, length=256, codewords=128, delays=delays)
+    codebook = ura.GaussianCodebook(scenario)
+    for _ in range(2):
+        y = batch(scenario, codebook, 16).y
+        fast, plain = (ura.AMP(scenario, codebook, 3, shortcuts=flag)(y).llr for flag in (True, False))
+        assert_close(fast, plain, rtol=1e-3, atol=1e-3)
+        codebook.entries.data[100:, 128:] *= -1
+
+
 @pytest.mark.parametrize("real", [False, True])
 @pytest.mark.parametrize("slots_in_columns", [False, True])
 @pytest.mark.parametrize("slots", [1, 3, 11])

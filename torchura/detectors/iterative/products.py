@@ -33,6 +33,7 @@ class Products:
     def __init__(self, codebook: Codebook, energy: Tensor, floor: Tensor, sparse: bool) -> None:
         self.codebook, self.floor = codebook, floor
         self.sparse = sparse and codebook.length * codebook.size * floor.numel() >= _LEAST_WORK
+        self._prepared = codebook._prepared() if self.sparse else codebook
         self._pause = self._misses = 0
         self.rows: Tensor | None = None
         self._columns: Tensor | None = None
@@ -50,7 +51,7 @@ class Products:
             return self._scaled(apply_matrix(self._columns, x))
         if self.sparse and not x.requires_grad and (kept := self.worth_keeping(x)) is not None:
             return self._scaled(apply_matrix(self.codebook.columns(kept), x.index_select(-2, kept)))
-        return self._scaled(self.codebook(x))
+        return self._scaled(self._prepared(x))
 
     def adjoint(self, z: Tensor, *, plus: Tensor | None = None) -> Tensor:
         """Sᴴ Z + `plus`. If the codewords' energies differ, each row of Sᴴ Z is first divided by its own."""
@@ -68,7 +69,7 @@ class Products:
     def correlate(self, z: Tensor) -> Tensor:
         """Sᴴ Z, whatever the codewords' energies."""
         z = self._scaled(z)
-        return self.codebook.adjoint(z) if self._adjoint is None else apply_matrix(self._adjoint, z)
+        return self._prepared.adjoint(z) if self._adjoint is None else apply_matrix(self._adjoint, z)
 
     def matrix(self) -> Tensor:
         """S itself, [L, N]."""

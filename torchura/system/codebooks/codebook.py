@@ -67,7 +67,7 @@ class Codebook(Part, ABC):
 
     _rests_on: ClassVar = dict.fromkeys(
         ("knows_energy", "is_stored", "is_randomly_rotated", "_has_orthogonal_rows"), ("multiply", "columns")
-    )
+    ) | {"_prepared": ("multiply", "multiply_adjoint", "forward", "adjoint")}
 
     def __init__(self, length: int, size: int, real: bool) -> None:
         super().__init__()
@@ -199,6 +199,10 @@ class Codebook(Part, ABC):
         valid = energies.isfinite() & (energies > 0)
         require("the energy of each codeword", energies[:, 0], valid[:, 0], "be positive and finite")
         self.energy = nominal_energy(energies, self.length, self.real)
+
+    def _prepared(self) -> "Codebook":
+        """The same products, perhaps faster, for as long as the entries do not change: that is, for one decoding."""
+        return self
 
     def _derive(self) -> None:
         self._loads += 1

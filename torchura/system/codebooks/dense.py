@@ -10,7 +10,7 @@ from torchura._core.checks import Array, as_tensor, require, require_finite, who
 from torchura._core.errors import TorchuraError
 from torchura._core.random import generator
 from torchura._core.tensors import at_precision, from_parts, signal_dtype, to_parts
-from torchura.system.codebooks import kernels
+from torchura.system.codebooks import kernels, three_products
 from torchura.system.codebooks.codebook import Codebook, apply_matrix, require_matrix_memory
 from torchura.system.codebooks.energy import nominal_energy
 from torchura.system.scenario import Scenario
@@ -90,6 +90,10 @@ class DenseCodebook(Codebook):
     def frozen(self) -> Codebook:
         """The codebook as it is now, at the unit energy that training holds it to."""
         return DenseCodebook(self.matrix.detach()) if self.is_learned else self
+
+    def _prepared(self) -> Codebook:
+        pays = three_products.pay(self.entries) and not self.trainable
+        return three_products.ThreeProducts(self, self.entries) if pays else self
 
     def _normalised(self, rows: Tensor, entries: Tensor) -> Tensor:
         return rows / at_precision(_norms(entries), rows.real.dtype) if self.trainable else rows

@@ -60,9 +60,9 @@ def _product(entries: Tensor, x: Tensor) -> Tensor:
     rows, columns = entries.flatten(1), to_parts(x).flatten(1).to(entries.dtype).contiguous()
     # One of the two has to be transposed in memory, so take the smaller.
     if rows.shape[1] <= columns.shape[1]:
-        parts = _times(rows.mT.contiguous(), columns.mT)
+        parts = times(rows.mT.contiguous(), columns.mT)
     else:
-        parts = _times(columns.mT.contiguous(), rows.mT).mT.contiguous()
+        parts = times(columns.mT.contiguous(), rows.mT).mT.contiguous()
     by_part = from_parts(parts.float().view(*entries.shape[1:], x.shape[1], -1))
     return by_part[:, 0] if entries.shape[2] == 1 else by_part[:, 0].add(by_part[:, 1], alpha=1j)
 
@@ -70,7 +70,7 @@ def _product(entries: Tensor, x: Tensor) -> Tensor:
 def _adjoint_product(entries: Tensor, z: Tensor) -> Tensor:
     # The real part of sᴴz is the dot product of their parts, and the imaginary part is that of s and −i·z.
     parts = to_parts(torch.stack([z, -1j * z], dim=1)) if entries.shape[2] == 2 else to_parts(z)[:, None]
-    product = _times(entries.flatten(1), parts.flatten(2).flatten(0, 1).to(entries.dtype).contiguous().mT)
+    product = times(entries.flatten(1), parts.flatten(2).flatten(0, 1).to(entries.dtype).contiguous().mT)
     return from_parts(product.float().unflatten(1, (z.shape[1], -1)))
 
 
@@ -80,6 +80,6 @@ def _has_onednn() -> bool:
     return x86 and torch.backends.mkldnn.is_available() and hasattr(torch.ops.mkldnn, "_linear_pointwise")
 
 
-def _times(left: Tensor, right: Tensor) -> Tensor:
+def times(left: Tensor, right: Tensor) -> Tensor:
     """left @ rightᵀ."""
     return torch.ops.mkldnn._linear_pointwise(left, right, None, "none", [], "") if left.is_cpu else left @ right.mT

@@ -110,6 +110,10 @@ class TappedCodebook(Codebook):
         fast = self.codebook.in_low_precision()
         return None if fast is None else TappedCodebook(fast, from_parts(self.basis))
 
+    def _prepared(self) -> Codebook:
+        fast = self.codebook._prepared()
+        return self if fast is self.codebook else TappedCodebook(fast, from_parts(self.basis))
+
     def energies(self) -> Tensor:
         """Every tap passes a codeword's energy on, exactly on the grid and on average off it."""
         return self.codebook.energies().repeat_interleave(self.taps, dim=0)
