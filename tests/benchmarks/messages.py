@@ -5,7 +5,6 @@ from pathlib import Path
 
 import numpy as np
 import torch
-from scipy.linalg import cholesky, solve_triangular
 from scipy.special import expit
 
 import torchura as ura
@@ -22,8 +21,8 @@ def numpy_ep(s, y, activity, noise_var):
     m, v = np.zeros((size, length), s.dtype), np.full(size, activity, np.float32)
     adjoint, identity = np.ascontiguousarray(s.conj().T), np.eye(length, dtype=s.dtype)
     for _ in range(ITERATIONS):
-        root = cholesky((s * v) @ adjoint + noise_var * identity, lower=True, check_finite=False)
-        whitener = solve_triangular(root, identity, lower=True, check_finite=False)
+        # SciPy's solvers bring threads of their own, which would fight with NumPy's.
+        whitener = np.linalg.inv(np.linalg.cholesky((s * v) @ adjoint + noise_var * identity))
         white = adjoint @ whitener.conj().T
         inverse_q = 1 / (white.real**2 + white.imag**2).sum(1)
         r = m + white @ (whitener @ (y - s @ m)) * inverse_q[:, None]

@@ -32,6 +32,7 @@ def error_ratio(estimate, baseline, y, x):
 def products(codebook, y, x, iterations):
     """The products of a decoding alone: T of each, since the guard's takes the place of the first S X."""
     x = x.transpose(0, 1).contiguous().transpose(0, 1)
+    codebook = codebook._prepared()
     for _ in range(iterations):
         codebook(x), codebook.adjoint(y)
 

@@ -14,7 +14,7 @@ import torch
 import torchura as ura
 
 _PARENTS = """
-    AMP VAMP EP SeparatedAMP LinearMMSE CovarianceML Correlator
+    AMP VAMP EP SeparatedAMP LinearMMSE CovarianceML Correlator MatchingPursuit
     BernoulliGaussian GaussianMixture NeuralDenoiser SharedDenoiser MatchedDenoiser
     DenseCodebook GaussianCodebook QPSKCodebook FourierCodebook ZadoffChuCodebook PRACHCodebook
     Fading ChannelBank Delays
@@ -107,6 +107,7 @@ def _examples():
         "lmmse": lambda: _own("LinearMMSE", _on(flat(), "AMP"), threshold=1.0),
         "covariance": lambda: _on(flat(), "CovarianceML"),
         "correlator": lambda: _own("Correlator", flat(), dense()),
+        "pursuit": lambda: _own("MatchingPursuit", preambles(), prach()),
         "correlator_taps": lambda: _own("Correlator", preambles(), prach()),
     }
 
