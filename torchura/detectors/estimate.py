@@ -73,7 +73,7 @@ class Estimate(_Fields):
     # PyTorch rebuilds what it takes for a plain named tuple from the fields alone, and looks for this method on the
     # class to tell. As a property it still works, and PyTorch follows the rule that is registered below.
     @property
-    def _asdict(self) -> Callable[[], dict[str, Any]]:  # type: ignore[override]
+    def _asdict(self) -> Callable[[], dict[str, Any]]:
         return super()._asdict
 
     def _replace(self, **fields: Any) -> Self:
