@@ -69,8 +69,8 @@ class Rebuilder:
     def _built(self, module: _Module) -> _Module:
         kind = type(module).__name__
         arguments: dict[str, Any] = {}
-        arguments_for: Any = getattr(module, "_arguments_for", None)
-        special, lost = ({}, []) if arguments_for is None else arguments_for(self._scenario)
+        special: dict[str, Any]
+        special, lost = getattr(module, "_arguments_for", lambda _: ({}, []))(self._scenario)
         self.dropped += lost
         for name, parameter in named_parameters(type(module)).items():
             optional = parameter.default is not parameter.empty
