@@ -78,11 +78,15 @@ class Detector(Part):
             )
 
     def __call__(self, *arguments: Any, **options: Any) -> Any:
-        if "prior" in options and options["prior"] is None:
-            del options["prior"]
-        if "prior" in options and not torch.compiler.is_compiling() and not takes(self.forward, "prior"):
+        refused = "prior" in options and not torch.compiler.is_compiling() and not takes(self.forward, "prior")
+        if refused and options.pop("prior") is not None:
             raise TorchuraError(f"{type(self).__name__} takes no prior; AMP, VAMP and EP do")
-        estimate = super().__call__(*arguments, **options)
+        try:
+            estimate = super().__call__(*arguments, **options)
+        except TypeError as error:
+            if "MPS" not in str(error) or "float64" not in str(error):
+                raise
+            raise TorchuraError(f"{type(self).__name__} needs float64, which this device lacks; use the CPU") from None
         if isinstance(estimate, Estimate) and not torch.compiler.is_compiling():
             estimate.is_llr = self.score_is_llr
             if type(self).default_threshold is not Detector.default_threshold:
@@ -210,6 +214,8 @@ class Detector(Part):
 
     def _examine(self, y: Any, estimate: Estimate) -> None:
         """Set `mismatched` by the power of y, if the detector was called with slots as ours are."""
+        if not isinstance(estimate.llr, Tensor):
+            return
         shape = (*estimate.llr.shape[:-1], self.scenario.length, self.scenario.total_antennas)
         if tuple(getattr(y, "shape", ())) != shape or not has_values(y := as_tensor("y", y)):
             return

@@ -1,7 +1,7 @@
 """Building a detector again for another network, from the arguments that its parts keep as attributes."""
 
 import copy
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import torch
 from torch import Tensor, nn
@@ -69,9 +69,10 @@ class Rebuilder:
     def _built(self, module: _Module) -> _Module:
         kind = type(module).__name__
         arguments: dict[str, Any] = {}
-        special: dict[str, Any]
-        special, lost = getattr(module, "_arguments_for", lambda _: ({}, []))(self._scenario)
-        self.dropped += lost
+        special: dict[str, Any] = {}
+        if hasattr(module, "_arguments_for"):
+            special, lost = cast(Any, module)._arguments_for(self._scenario)
+            self.dropped += lost
         for name, parameter in named_parameters(type(module)).items():
             optional = parameter.default is not parameter.empty
             if name == "scenario":
