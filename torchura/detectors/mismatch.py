@@ -16,6 +16,7 @@ from torchura.system.scenario import Scenario
 SIGMAS = 4.7  # chance exceeds this many standard errors once in a million
 _HARMLESS_SCALE = 8.0  # gains that are wrong by less than this factor cost little
 _HARMLESS_STRENGTH = 100.0  # users who are stronger than their gains are still found, until the noise grows with them
+_HARMLESS_POWER = 16.0  # times the mean; shadowing that the scenario does not state can lift a slot by 12 dB
 _QUIETEST = 1 / 300  # of σ², which may be 20 dB too high
 _AUDIBLE = 1.3  # times σ²; a weaker residual is nearly all noise
 _STRONG_RESIDUAL = 2.0  # times σ²; below that, correlated antennas alone can make the residual look so
@@ -85,7 +86,7 @@ def examine(
     noise = (float(scenario.noise_var) / energy.mean()).to(received.dtype)
     users = fits
     loudest = expected.loudest * energy.max() / energy.mean()
-    loud, least = received > _HARMLESS_SCALE * (noise + expected.signal) + loudest, noise * _QUIETEST
+    loud, least = received > _HARMLESS_POWER * (noise + expected.signal) + loudest, noise * _QUIETEST
     if estimate is not None and residual is not None and trusted is not None:
         users, count = _users(scenario, estimate, (energy / energy.mean()).flatten())
         users, left = users.where(trusted, 1), antenna_energy(residual) / scenario.length
