@@ -75,6 +75,7 @@ def examine(
     estimate: Estimate | None = None,
     residual: Tensor | None = None,
     trusted: Tensor | None = None,
+    log_odds: Tensor | None = None,
 ) -> Evidence:
     """The evidence on y [slots, L, F], which is scaled for codewords of unit mean `energy`.
 
@@ -88,7 +89,7 @@ def examine(
     loudest = expected.loudest * energy.max() / energy.mean()
     loud, least = received > _HARMLESS_POWER * (noise + expected.signal) + loudest, noise * _QUIETEST
     if estimate is not None and residual is not None and trusted is not None:
-        users, count = _users(scenario, estimate, (energy / energy.mean()).flatten())
+        users, count = _users(scenario, estimate, log_odds, (energy / energy.mean()).flatten())
         users, left = users.where(trusted, 1), antenna_energy(residual) / scenario.length
         # Users of the right power vouch for the scale, and then it is only the noise that differs.
         vouched = (trusted & (count > 0) & (users == 1))[:, None]
@@ -165,15 +166,15 @@ def explanation(estimate: Estimate) -> tuple[str, float]:
     return text, db if Evidence._fields[cause] in ("power", "users") else 0
 
 
-def _users(scenario: Scenario, estimate: Estimate, codeword_energy: Tensor) -> tuple[Tensor, Tensor]:
+def _users(
+    scenario: Scenario, estimate: Estimate, log_odds: Tensor | None, codeword_energy: Tensor
+) -> tuple[Tensor, Tensor]:
     """The geometric mean of the declared users' energy over what it should be, or 1; and their number."""
     r, c = estimate.r, estimate.effective_noise
     assert r is not None and c is not None
     slots, size = estimate.llr.shape
     expected = _expected(scenario, estimate.llr)
-    declared, crowded = declared_rows(
-        scenario, estimate.llr, None if estimate.prior is None else estimate.prior.logit()
-    )
+    declared, crowded = declared_rows(scenario, estimate.llr, log_odds)
     # The quietest antenna's noise stands for all, since a dead one's is enormous.
     noise = c.amin(-1).view(slots, -1) * (r.shape[-1] * r.shape[-2] // size)
     noise = noise / codeword_energy.to(c.dtype) if c.ndim == 2 else noise.view(slots, size, -1).mean(-1)
@@ -184,6 +185,11 @@ def _users(scenario: Scenario, estimate: Estimate, codeword_energy: Tensor) -> t
     level = ratio.log().where(declared, 0).sum(-1) / count
     limit = math.log(_HARMLESS_SCALE) + expected.offset.abs() + SIGMAS * expected.scatter / count.sqrt()
     return level.exp().where((level.abs() > limit) | (crowded & (level < expected.offset - 1)), 1), count
+
+
+def peak_limit(antennas: Tensor | int) -> Tensor | float:
+    """Twice the most that chance gives one bin of unit white noise, averaged over so many antennas."""
+    return 2 * (1 + SIGMAS / (3 * antennas**0.5)) ** 3
 
 
 def stranger(residual: Tensor, noise: Tensor, users: Tensor) -> Tensor:
@@ -198,7 +204,7 @@ def stranger(residual: Tensor, noise: Tensor, users: Tensor) -> Tensor:
     # Every detected user has taken up one of the residual's dimensions.
     share = (1 - users / length).clamp_min(1 / length) * (1 if residual.is_complex() else 0.5)
     peak = power(torch.fft.fft(white, dim=-2, norm="ortho")).mean(-1).amax(-1)
-    tone = peak * share > 2 * (1 + SIGMAS / (3 * math.sqrt(antennas))) ** 3
+    tone = peak * share > peak_limit(antennas)
     common = (power(white.mH @ white / length).sum((-2, -1)) - antennas) / max(antennas * (antennas - 1), 1)
     tone = tone & (ratio > _AUDIBLE)
     return ratio.where(tone | ((common > _COMMON_SHARE + SIGMAS / (length * share)) & (ratio > _STRONG_RESIDUAL)), 1)

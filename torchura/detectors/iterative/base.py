@@ -155,7 +155,7 @@ class IterativeDetector(Unfolded):
             for each in (estimate, *(estimate.history or ())):
                 each.prior = prior
         if has_values(y):
-            mismatch.flag(estimate, self._evidence(outcome, prior))
+            mismatch.flag(estimate, self._evidence(outcome, decoding.log_odds))
         if readable(y) and self._checks_answers:
             self.check_answer(estimate)
             if outcome.doubts.dead.any():
@@ -234,12 +234,13 @@ class IterativeDetector(Unfolded):
         )
         return self._warn_of_mismatch(estimate)
 
-    def _evidence(self, outcome: Outcome, prior: Tensor | None) -> mismatch.Evidence:
+    def _evidence(self, outcome: Outcome, log_odds: Tensor | None) -> mismatch.Evidence:
         if not (self._learns_noise and self._all_denoisers("takes_prior")):  # its LLRs may mean anything
             return mismatch.examine(self.scenario, self.codebook.energy, outcome.y)
-        estimate, trusted = outcome.estimate._replace(), outcome.settled & ~outcome.troubled
-        estimate.prior = None if prior is None else prior.reshape(estimate.llr.shape)
-        evidence = mismatch.examine(self.scenario, self.codebook.energy, outcome.y, estimate, outcome.residual, trusted)
+        estimate, trusted = outcome.estimate, outcome.settled & ~outcome.troubled
+        evidence = mismatch.examine(
+            self.scenario, self.codebook.energy, outcome.y, estimate, outcome.residual, trusted, log_odds
+        )
         return evidence._replace(stranger=outcome.doubts.stranger, noise=outcome.doubts.noise.where(trusted, 1))
 
     def _warn_of_dead_antennas(self, y: Tensor) -> None:

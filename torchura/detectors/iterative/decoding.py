@@ -71,15 +71,16 @@ class Decoding:
         if not (detector._learns_noise and _in_doubt(outcome).any()):
             return outcome
         learns = self.noise == "assumed" and detector.rescue and detector.damping is None
-        outcome = diagnosis.confirmed(detector, self.problem(), outcome, noise_too=not learns)
-        return self._mended(outcome, learns) if self.noise == "assumed" else outcome
+        problem = self.problem()
+        outcome = diagnosis.confirmed(detector, problem, outcome, noise_too=not learns)
+        return self._mended(problem, outcome, learns) if self.noise == "assumed" else outcome
 
-    def _mended(self, outcome: Outcome, learns: bool) -> Outcome:
+    def _mended(self, problem: Problem, outcome: Outcome, learns: bool) -> Outcome:
         """Learn the noise where it is in doubt. If no more effort is allowed, only leave dead antennas out."""
         needed = outcome.doubts.dead
         if learns:
             needed = needed | outcome.doubts.overfit
-            needed = needed | diagnosis.refutes(self.detector, self.problem(), outcome, _in_doubt(outcome) & ~needed)
+            needed = needed | diagnosis.refutes(self.detector, problem, outcome, _in_doubt(outcome) & ~needed)
         if not len(slots := _where(needed)):
             return outcome
         old, part = combine(lambda each: each[slots], outcome), self._of(slots)

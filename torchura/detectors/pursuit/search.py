@@ -243,7 +243,7 @@ def _spike(white: Tensor, fit: Fit) -> Tensor:
     """The power of the strongest symbol or tone in a whitened residual [L, F], if noise never has it; or else 1."""
     antennas, live = fit.antennas.sum().clamp_min(0.5), fit.whitening.count_nonzero().clamp_min(1)
     peak = power(torch.cat([white, torch.fft.fft(white, dim=0, norm="ortho")])).sum(1).max() / live
-    return peak.where(peak > 2 * (1 + mismatch.SIGMAS / (3 * antennas.sqrt())) ** 3, 1)
+    return peak.where(peak > mismatch.peak_limit(antennas), 1)
 
 
 def _peak(profile: Tensor, offsets: Tensor) -> Tensor:
