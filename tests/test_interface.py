@@ -1,4 +1,4 @@
-"""The public names, signatures, commands and config keys, pinned in data/interface.txt.
+"""The public names, signatures, attributes, commands and config keys, pinned in data/interface.txt.
 
 A line may be added to that file, and a signature may gain an option. Nothing that the file of a release, such
 as data/interface_1.0.txt, holds may leave it.
@@ -11,7 +11,8 @@ import inspect
 import re
 import subprocess
 import sys
-from functools import cached_property
+import textwrap
+from functools import cache, cached_property
 
 import pytest
 import typer
@@ -21,6 +22,9 @@ from tests.helpers import DATA, ROOT
 from torchura.cli.app import app
 from torchura.io.configs.schema import Checker
 from torchura.io.kinds import FAMILIES
+from torchura.io.slots.recordings import LabelledFile
+from torchura.studies.cell import Occasions
+from torchura.studies.frames import resolve_messages
 
 NAMESPACES = (ura, ura.scenarios, ura.theory, ura.training)
 LAYERS = (
@@ -57,6 +61,26 @@ def public_objects():
                         yield f"{prefix}.{name}.{member}", getattr(value, member)
 
 
+@cache
+def own_attributes(cls):
+    """What a class states in its body, sets on `self`, or registers as a buffer."""
+    names = {*vars(cls), *vars(cls).get("__annotations__", {})}
+    for node in ast.walk(ast.parse(textwrap.dedent(inspect.getsource(cls)))):
+        if isinstance(node, ast.Attribute) and isinstance(node.ctx, ast.Store) and ast.unparse(node.value) == "self":
+            names.add(node.attr)
+        if isinstance(node, ast.Call) and ast.unparse(node.func) == "self.register_buffer":
+            names.add(getattr(node.args[0], "value", "_"))
+    return {name for name in names if not name.startswith("_") and not inspect.isroutine(vars(cls).get(name))}
+
+
+def attributes():
+    for name, value in public_objects():
+        if isinstance(value, type):
+            owners = [owner for owner in value.__mro__ if owner.__module__.startswith("torchura")]
+            if found := sorted(set().union(*map(own_attributes, owners))):
+                yield f"attributes {name}: {' '.join(found)}"
+
+
 def signature(value):
     if not callable(value) or (isinstance(value, type) and issubclass(value, BaseException)):
         return ""
@@ -78,11 +102,25 @@ def config_keys():
         yield f"{section}: {' '.join(config[section])}"
 
 
+def keys_of_other_sections():
+    def keys(resolve):
+        missing = []
+        defaults = resolve(Checker(ROOT, missing))
+        return " ".join([*(problem.split(":")[0].split(".")[1] for problem in missing), *defaults])
+
+    yield f"messages: {keys(lambda check: resolve_messages(check, {}, has_model=False))}"
+    yield f"recorded: {' '.join(ura.Experiment({'scenario': 'wyner', 'recorded': {}}).config['recorded'])}"
+    yield f"recorded file: {keys(lambda check: check.options('file', {}, LabelledFile))}"
+    yield f"cell: {keys(lambda check: check.options('cell', {}, ura.PRACHCell))}"
+    yield f"cell detection: {keys(lambda check: check.options('detection', {}, Occasions))}"
+
+
 def interface():
     yield from (f"{name}{signature(value)}" for name, value in public_objects())
+    yield from attributes()
     for name, command in typer.main.get_command(app).commands.items():
         yield f"command {name} {' '.join(parameter.opts[0] for parameter in command.params)}"
-    yield from (f"config {line}" for line in config_keys())
+    yield from (f"config {line}" for line in (*config_keys(), *keys_of_other_sections()))
 
 
 def test_the_interface_is_the_pinned_one():
@@ -102,7 +140,7 @@ def entries(lines):
     return found
 
 
-@pytest.mark.parametrize("release", ["1.0", "1.1"])
+@pytest.mark.parametrize("release", ["1.0", "1.1", "1.2"])
 def test_every_line_of_a_release_still_holds(release):
     present = entries(interface())
     # Training now follows the detector's device by default, which for a detector on the CPU is what "cpu" gave.
