@@ -6,6 +6,7 @@ import torch
 import torchura as ura
 from tests.denoisers.cases import BUILT_IN, built, calls
 from tests.helpers import assert_close, perturbed, randn, small
+from torchura.denoisers.on_planes import OnPlanes, runs_on_planes
 
 
 def assert_same(ours, theirs, rtol=1e-8, atol=1e-10):
@@ -91,10 +92,12 @@ def test_the_power_of_each_radio_unit_is_enough_for_bayes(name):
     denoiser, r, noise = built(name)
     noise = noise[:, None].expand(r.shape)
     mean, llr, slope = denoiser(r, noise, form="row")
-    short = denoiser._by_power(r.abs().square().unflatten(-1, (-1, 2)).mean(-1), noise[..., ::2])
+    pooled = OnPlanes(denoiser, noise.dtype, None, noise_by_row=True, pooled=True)
+    power = r.abs().square().unflatten(-1, (-1, 2)).mean(-1).mT
+    factor, *short = pooled(power, noise[..., ::2].mT.unsqueeze(-2), 2 if r.is_complex() else 1, None, None)
     expected = mean, llr, slope.unflatten(-1, (-1, 2)).mean(-1)
-    assert_same((short.mean.repeat_interleave(2, -1) * r, short.llr, short.jacobian), expected)
-    assert built("correlated")[0]._by_power is None
+    assert_same((factor.squeeze(-2).mT.repeat_interleave(2, -1) * r, short[0], short[1].flatten(-2).mT), expected)
+    assert not runs_on_planes(built("correlated")[0])
 
 
 def test_a_transferred_shared_denoiser_scales_its_correction_to_the_antennas():

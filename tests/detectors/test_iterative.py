@@ -7,7 +7,7 @@ import torch
 
 import torchura as ura
 from tests.helpers import Gate, assert_close, batch, nmse_db, perturbed, randn, small
-from torchura.detectors.iterative.products import Products
+from torchura.detectors.safeguards.screening import SparseOperator
 
 pytestmark = pytest.mark.parametrize("kind", [ura.AMP, ura.VAMP, ura.SeparatedAMP])
 
@@ -61,8 +61,10 @@ def test_a_weak_user_that_screening_drops_is_found_again(kind, monkeypatch):
     scenario = ura.Scenario([[1], [1e-9]], 0.01, [256, 256], 256, 16, 1e-12)
     detector = kind(scenario, ura.GaussianCodebook(scenario), 15)
     y, _, active = batch(scenario, detector.codebook)
-    verdicts, check = [], Products.harmless_without
-    monkeypatch.setattr(Products, "harmless_without", lambda *given: verdicts.append(check(*given)) or verdicts[-1])
+    verdicts, check = [], SparseOperator.harmless_without
+    monkeypatch.setattr(
+        SparseOperator, "harmless_without", lambda *given: verdicts.append(check(*given)) or verdicts[-1]
+    )
     assert detector(y).active(scenario).equal(active)
     assert active[:, 256:].any()
     assert verdicts == ([] if kind is ura.SeparatedAMP else [False])

@@ -55,7 +55,7 @@ def test_a_dead_radio_unit_is_a_network_without_it(kind, options):
     estimate = kind(SCENARIO, CODEBOOK, **options)(impairments.dead_unit(SCENARIO, Y)[1])
     expected = kind(alone, CODEBOOK, **options)(Y[..., :4])
     assert estimate.active(SCENARIO).equal(expected.active(alone))
-    assert nmse_db(estimate.x[..., :4], expected.x) < -35
+    assert (estimate.x[..., :4] - expected.x).norm() < 10 ** (-35 / 20) * expected.x.norm()
     assert estimate.x[..., 4:].abs().max() < 1e-6
 
 

@@ -62,6 +62,14 @@ def derive_all(module: nn.Module) -> None:
         module._derive()
 
 
+def is_only_forward(module: nn.Module) -> bool:
+    """Whether calling it runs its class's `forward` and nothing else: it has no hook, and is not compiled or patched."""
+    has_hooks = (
+        module._forward_pre_hooks or module._forward_hooks or module._backward_pre_hooks or module._backward_hooks
+    )
+    return not has_hooks and module._compiled_call_impl is None and "forward" not in module.__dict__
+
+
 def _derive_after_loading(part: Part, _: Any) -> None:
     part._derive()
 

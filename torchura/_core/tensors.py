@@ -37,7 +37,7 @@ def dense(values: Tensor) -> Tensor:
 
 def stored(values: Tensor) -> Tensor:
     """Contiguous in memory even for a compiler, which would otherwise work out each value wherever it is used."""
-    return _Stored.apply(values) if is_fusing() else values.contiguous()
+    return _Stored.apply(values) if is_fusing() and not is_transforming() else values.contiguous()
 
 
 class _Stored(torch.autograd.Function):
@@ -64,9 +64,6 @@ def blend(new: Tensor, old: Tensor, share: Tensor | float) -> Tensor:
     weight = share.to(real_dtype(new)) if isinstance(share, Tensor) else share
     if not new.is_complex():
         return new.lerp(old, weight)
-    if new.ndim == 3 and new.stride(0) < new.stride(1):
-        # A real view's gradient is contiguous, so take the view with the axes as they lie in memory.
-        return blend(new.transpose(0, 1), old.transpose(0, 1), weight).transpose(0, 1)
     return torch.view_as_complex(to_parts(new).lerp(to_parts(old), weight))
 
 
@@ -114,13 +111,18 @@ def has_values(x: Tensor) -> bool:
         not torch.compiler.is_compiling()
         and type(x) in (Tensor, nn.Parameter)
         and not x.is_meta
-        and not torch._C._functorch.is_functorch_wrapped_tensor(x)
+        and not is_transforming()
     )
 
 
 def readable(x: Tensor) -> bool:
     """Whether Python can branch on the values without waiting for a device."""
     return has_values(x) and x.is_cpu
+
+
+def is_transforming() -> bool:
+    """Whether a transform of `torch.func` is running. Any tensor may then stand for a batch of them."""
+    return torch._C._are_functorch_transforms_active()
 
 
 def is_fusing() -> bool:

@@ -1,7 +1,7 @@
 """The posterior mean of a row that is either zero or Gaussian."""
 
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import torch
@@ -10,11 +10,11 @@ from torch import Tensor, nn
 from torchura._core.blocks import block_diagonal, diagonal_blocks, diagonal_of, from_diagonal
 from torchura._core.checks import Array, array
 from torchura._core.errors import TorchuraError
-from torchura._core.tensors import at_precision, from_parts, power, scaled, signal_dtype, to_parts
-from torchura.denoisers import fused
+from torchura._core.tensors import at_precision, from_parts, scaled, signal_dtype, to_parts
 from torchura.denoisers.contract import Denoised, Form, Traits
 from torchura.denoisers.correlated import Eigenmodes, correlated_posterior, rotated
-from torchura.denoisers.location import LocationDenoiser, flushed, half, inverse, with_diagonal
+from torchura.denoisers.location import LocationDenoiser, with_diagonal
+from torchura.denoisers.powers import Formula, IfActive, denoise_by_power, inverse
 from torchura.denoisers.separated import ByRadioUnit
 from torchura.system.channels.correlation import require_antenna_matrices, require_covariance
 from torchura.system.channels.moments import channel_blocks, channel_covariance, is_correlated
@@ -24,27 +24,24 @@ _MOST_MATRIX_ENTRIES = 2**20  # beyond this, the U matrices of size F×F are mos
 _MOST_JOINT_ANTENNAS, _SYMBOLS_FOR_EACH_ANTENNA = 32, 8
 
 
-def posterior(energy: Tensor, c: Tensor, g: Tensor, log_odds: Tensor, count: float) -> tuple[Tensor, Tensor, Tensor]:
-    """π w, the LLR and the slope of rows with `energy` |r|², noise c and gain g, each [..., F], and activity λ.
+def bayes(g: Tensor, power: Tensor, c: Tensor, count: Tensor | float) -> IfActive:
+    """The `Formula` for the gains g [C, G, 1]:
 
-    w = g / (g + c)        q = w |r|²/c        llr = count · Σ_f (q − log(1 + g/c))
-    π = sigmoid(llr + logit λ)        mean = π w r        ∂mean/∂r = π w + π w (1 − π) q
-
-    `count` is the number of antennas that each column stands for: 1, or ½ for a real one.
+    w = g / (g + c)        q = w |r|²/c        llr = Σ_columns count · (q − log(1 + g/c))
     """
     precision = inverse(c)
-    snr = g * precision
-    w = snr / (1 + snr)
-    q = energy * (w * precision)
-    llr = count * (q - snr.log1p()).sum(-1)
-    pi = flushed(torch.sigmoid(llr + log_odds)).unsqueeze(-1)
-    pi_w = pi * w
-    return pi_w, llr, pi_w.addcmul(pi_w, (1 - pi) * q)
+    w = g / (g + c)
+    q = power * (w * precision)
+    log_ratio = (g * precision).log1p()
+    if isinstance(count, Tensor):
+        return IfActive((count * (q - log_ratio)).sum(-3, keepdim=True), w, q)
+    llr = q.sum(-3, keepdim=True) - log_ratio.sum(-3, keepdim=True)
+    return IfActive(llr if count == 1 else count * llr, w, q)
 
 
-def _denoised(r: Tensor, c: Tensor, g: Tensor, log_odds: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    shrinkage, llr, slope = posterior(power(r), c, g, log_odds, half(r))
-    return scaled(r, shrinkage), llr, slope
+def _denoised(r: Tensor, c: Tensor, g: Tensor, log_odds: Tensor) -> Denoised:
+    """For the gains g [..., G, 1, C]."""
+    return denoise_by_power(partial(bayes, g.movedim(-1, -3)), r, c, log_odds)
 
 
 class BernoulliGaussian(LocationDenoiser):
@@ -71,6 +68,8 @@ class BernoulliGaussian(LocationDenoiser):
     prior_gains: Tensor
     prior_covariance: Tensor
     _built_in = True
+    _needs_only_powers = True
+    _pools_antennas = True
     _couples_units = True
 
     def __init__(
@@ -94,8 +93,6 @@ class BernoulliGaussian(LocationDenoiser):
 
     def _derive(self) -> None:
         super()._derive()
-        if self.full_covariance:
-            self._by_power = None  # type: ignore[assignment, method-assign]
         if not self.full_covariance or "_couples_units" not in vars(self):  # release 1.0 always coupled the units
             return
         stored, blocks = from_parts(self.prior_covariance), self._prior_blocks(self.scenario.antennas)
@@ -156,7 +153,7 @@ class BernoulliGaussian(LocationDenoiser):
     def denoise_groups(self, r: Tensor, c: Tensor, location: Tensor, log_odds: Tensor) -> Denoised:
         """See `LocationDenoiser`. With `full_covariance`, antennas of equal noise share their radio unit's slope."""
         if not self.full_covariance:
-            return Denoised(*_denoised(r, c, self.column_gains(location, c.dtype), log_odds))
+            return denoise_by_power(self._formula(location, c.dtype), r, c, log_odds)
         # A subclass that has only replaced `denoise_correlated` gets that formula here too.
         kind = type(self) if type(self).denoise_groups is BernoulliGaussian.denoise_groups else BernoulliGaussian
         if self._couples_units or kind.denoise_correlated is not BernoulliGaussian.denoise_correlated:
@@ -168,12 +165,14 @@ class BernoulliGaussian(LocationDenoiser):
             return Denoised(mean.reshape(r.shape), llr.reshape(r.shape[:-1]), diagonal_of(jacobian).view(r.shape))
         values = (self.get_buffer("_eigenvalues") * self._amplitudes().square())[location, None].to(c.dtype)
         modes = Eigenmodes(values, from_parts(self.get_buffer("_eigenvectors"))[location, None].to(r.dtype), c)
-        return modes.at_antennas(*_denoised(rotated(r, modes.forth), modes.noise, values * modes.strength, log_odds))
+        mean, llr, slope = _denoised(rotated(r, modes.forth), modes.noise, values * modes.strength, log_odds)
+        assert slope is not None
+        return modes.at_antennas(mean, llr, slope)
 
     def denoise_with_blocks(self, r: Tensor, c: Tensor, location: Tensor, log_odds: Tensor, block: int) -> Denoised:
         """`denoise_groups` with the Jacobian in blocks of any size. Off the diagonal it is (1 − π) (r w/c)ᴴ mean."""
         g, precision = self.column_gains(location, c.dtype), inverse(c)
-        mean, llr, slope = self._fused(r, c, location, log_odds) or _denoised(r, c, g, log_odds)
+        mean, llr, slope = _denoised(r, c, g, log_odds)
         assert slope is not None
         doubt = torch.sigmoid(-llr - log_odds)[..., None] * (g * precision / (1 + g * precision) * precision)
         return Denoised(mean, llr, with_diagonal(scaled(r, doubt), mean, slope, block))
@@ -187,23 +186,19 @@ class BernoulliGaussian(LocationDenoiser):
 
     def column_gains(self, location: Tensor, dtype: torch.dtype) -> Tensor:
         """[G, 1, F], the gain of each column of X at `location` [G]."""
-        return self.by_column(self.gains[location, None].to(dtype), location)
+        return self.by_column(self.gains.index_select(0, location).to(dtype).unsqueeze(1), location)
 
-    def _fused(self, r: Tensor, c: Tensor, location: Tensor, log_odds: Tensor) -> Denoised | None:
-        if self.full_covariance or not fused.applies(r, c, self.gains, log_odds):
-            return None
-        return fused.posterior(r, c, self.column_gains(location, c.dtype), log_odds)
+    def _formula(self, location: Tensor, precision: torch.dtype) -> Formula:
+        return partial(bayes, self.column_gains(location, precision).permute(2, 0, 1).contiguous())
 
-    def _by_power(self, power: Tensor, c: Tensor, log_odds: Tensor | None = None) -> Denoised:
-        """`posterior` from each radio unit's mean |r|² and its noise, [..., N, D·B]. The `mean` is the factor π w."""
-        location, antennas = self.group_location.repeat_interleave(self._group_size), self.scenario.antennas
-        g = self.column_gains(location, c.dtype)[:, 0, ::antennas]
-        log_odds = (self.log_odds[location] if log_odds is None else log_odds).to(c.dtype)
-        return Denoised(*posterior(power, c, g, log_odds, antennas * (0.5 if self.scenario.real else 1.0)))
+    def _pooled_formula(self, location: Tensor, precision: torch.dtype) -> Formula:
+        gains = self.column_gains(location, precision)[..., :: self.scenario.antennas]
+        return partial(bayes, gains.permute(2, 0, 1).contiguous())
 
     def _denoise_units(self, r: Tensor, c: Tensor, location: Tensor, log_odds: Tensor) -> Denoised:
         r, c, g = (x.unflatten(-1, (-1, self.scenario.antennas)) for x in (r, c, self.column_gains(location, c.dtype)))
         mean, llr, slope = _denoised(r, c, g, log_odds[..., None])
+        assert slope is not None
         return Denoised(mean.flatten(-2), llr.sum(-1), slope.flatten(-2))
 
     def _untrained_blocks(self) -> Tensor | None:

@@ -6,7 +6,7 @@ from torch import Tensor
 from torchura._core.blocks import diagonal_of, join_columns, split_columns
 from torchura._core.tensors import has_values, power, scaled, signal_dtype, to_parts
 from torchura.denoisers.contract import Denoised
-from torchura.denoisers.location import flushed, half
+from torchura.denoisers.powers import flushed, half
 
 _FAINTEST = 1e-14  # of the strongest eigenvalue, which is about what double precision resolves
 

@@ -4,7 +4,7 @@ import math
 from abc import ABC, abstractmethod
 from dataclasses import replace
 from functools import cached_property
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import torch
 from torch import Tensor, nn
@@ -13,6 +13,7 @@ from torchura._core.blocks import diagonal_of, from_diagonal, gram_blocks
 from torchura._core.errors import TorchuraError
 from torchura._core.tensors import full_precision, pool_antennas, power, real_dtype, scaled
 from torchura.denoisers.contract import Denoised, Denoiser, Form, Traits
+from torchura.denoisers.powers import Formula, inverse
 from torchura.system.scenario import Scenario, require_same_shape
 
 _GROUP_COST = 16  # a group's parameters take about as long to prepare as so many rows take to denoise
@@ -31,11 +32,13 @@ class LocationDenoiser(Denoiser, ABC):
 
     _rests_on: ClassVar = {
         "_built_in": ("group", "denoise_groups", "denoise_with_blocks", "denoise_correlated"),
-        **dict.fromkeys(["denoise_with_blocks", "denoise_correlated", "_fused", "_denoise_units"], ("denoise_groups",)),
-        "_by_power": ("forward", "group", "denoise_groups", "column_gains", "by_column"),
+        **dict.fromkeys(["denoise_with_blocks", "denoise_correlated", "_denoise_units"], ("denoise_groups",)),
+        "_needs_only_powers": ("forward", "group", "denoise_groups"),
+        "_pools_antennas": ("column_gains", "by_column"),
     }
     _built_in = False  # whether the formula is ours: `jacobian_blocks` holds for it, and an idle row adds nothing
-    _by_power: Any = None  # a shortcut that needs only each radio unit's power; see `BernoulliGaussian`
+    _needs_only_powers = False  # whether its `_formula` is all that `forward` does
+    _pools_antennas = False  # whether each radio unit's mean power is enough for it, through `_pooled_formula`
     _fits_any_network = False  # whether no weight belongs to a location or a radio unit
     full_covariance = False
     width = 0
@@ -116,8 +119,7 @@ class LocationDenoiser(Denoiser, ABC):
             elif block is not None:
                 result = self.denoise_with_blocks(grouped, noise, location, log_odds, block)
             else:
-                arguments = grouped, noise, location, log_odds
-                result = self._fused(*arguments) or self.denoise_groups(*arguments)
+                result = self.denoise_groups(grouped, noise, location, log_odds)
         mean, llr, jacobian = ungroup(result, form, block)
         if padded is not None:
             mean, llr = mean.index_select(-2, self._padded_places), llr.index_select(-1, self._padded_places)
@@ -133,7 +135,7 @@ class LocationDenoiser(Denoiser, ABC):
             location = self.group_location
             groups = (location.shape[0], self._group_size)
         else:
-            groups, location = (len(rows), 1), self.group_location[rows // self._group_size]
+            groups, location = (rows.shape[0], 1), self.group_location[rows // self._group_size]
         if form in ("covariance", "blocks"):
             noise = (noise_var.unsqueeze(-3) if form == "covariance" else noise_var).unsqueeze(-4)
             if energy is not None:
@@ -161,9 +163,13 @@ class LocationDenoiser(Denoiser, ABC):
         """`denoise_groups` for a noise covariance in blocks [..., G or 1, F/K, K, K]. The Jacobian has a G too."""
         raise TorchuraError(f"{type(self).__name__} takes no noise covariance: it has no denoise_correlated of its own")
 
-    def _fused(self, r: Tensor, c: Tensor, location: Tensor, log_odds: Tensor) -> Denoised | None:
-        """A faster `denoise_groups` whose Jacobian is summed over each group, or None if there is none."""
-        return None
+    def _formula(self, location: Tensor, precision: torch.dtype) -> Formula:
+        """The denoiser as a function of powers, for groups of rows at `location` [G]."""
+        raise NotImplementedError
+
+    def _pooled_formula(self, location: Tensor, precision: torch.dtype) -> Formula:
+        """The same with one column for each tap and radio unit."""
+        raise NotImplementedError
 
     def _denoise_units(self, r: Tensor, c: Tensor, location: Tensor, log_odds: Tensor) -> Denoised:
         """`denoise_groups` for each radio unit alone, with the LLRs added. The other units are drowned in noise."""
@@ -257,23 +263,3 @@ def with_diagonal(left: Tensor, right: Tensor, slope: Tensor, size: int) -> Tens
     """The blocks of leftᴴ right, with the sum of `slope` on their diagonal, over rows [..., G, n, F]."""
     outer = gram_blocks(left.flatten(-3, -2), right.flatten(-3, -2), size)
     return outer + from_diagonal(slope.sum((-3, -2)) - diagonal_of(outer), size)
-
-
-def half(r: Tensor) -> float:
-    """A real antenna counts as half a complex one."""
-    return 1.0 if r.is_complex() else 0.5
-
-
-def inverse(c: Tensor) -> Tensor:
-    """1/c. The plain backward pass forms 1/c², which overflows single precision in small units."""
-    return c.sqrt().reciprocal().square() if c.requires_grad else c.reciprocal()
-
-
-def negligible(dtype: torch.dtype) -> float:
-    """The probability below which a posterior is taken as zero."""
-    return torch.finfo(dtype).eps ** 3
-
-
-def flushed(probability: Tensor) -> Tensor:
-    """Zero what is negligible. It would turn into denormal numbers, which slow a CPU's products manyfold."""
-    return nn.functional.threshold(probability, negligible(probability.dtype), 0.0)

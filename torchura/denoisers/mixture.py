@@ -1,6 +1,7 @@
 """The posterior mean of a row that is zero or drawn from one of several Gaussians."""
 
 import math
+from functools import partial
 from typing import Self
 
 import torch
@@ -8,9 +9,10 @@ from torch import Tensor, nn
 
 from torchura._core.checks import Array, as_tensor, whole
 from torchura._core.random import generator, normal
-from torchura._core.tensors import power, scaled, stored
+from torchura._core.tensors import power, stored
 from torchura.denoisers.contract import Denoised
-from torchura.denoisers.location import LocationDenoiser, flushed, half, inverse, negligible
+from torchura.denoisers.location import LocationDenoiser
+from torchura.denoisers.powers import Formula, IfActive, denoise_by_power, inverse, negligible
 from torchura.system.channels.bank import ChannelBank
 from torchura.system.scenario import Scenario
 
@@ -40,6 +42,7 @@ class GaussianMixture(LocationDenoiser):
 
     prior_gains: Tensor
     _built_in = True
+    _needs_only_powers = True
     _fits_channels = True  # training may start it from `fit`
 
     def __init__(self, scenario: Scenario, components: int = 64, *, seed: int = 0) -> None:
@@ -64,16 +67,12 @@ class GaussianMixture(LocationDenoiser):
 
     def denoise_groups(self, r: Tensor, c: Tensor, location: Tensor, log_odds: Tensor) -> Denoised:
         """See `LocationDenoiser`."""
-        gains = self.by_column(self.gains[location].to(c.dtype), location)
-        log_weights = self.weights.clamp_min(torch.finfo(self.logits.dtype).tiny).log()[location].to(c.dtype)
-        if c.shape[-2] == 1:
-            return _posterior(r, c, gains, log_weights, log_odds)
-        # A row with a noise of its own is a group of one.
-        mean, llr, jacobian = _posterior(
-            r[..., None, :], c[..., None, :], gains[:, None], log_weights[:, None], log_odds[..., None]
-        )
-        assert jacobian is not None
-        return Denoised(mean[..., 0, :], llr[..., 0], jacobian[..., 0, :])
+        return denoise_by_power(self._formula(location, c.dtype), r, c, log_odds)
+
+    def _formula(self, location: Tensor, precision: torch.dtype) -> Formula:
+        gains = self.by_column(self.gains[location].to(precision), location)
+        log_weights = self.weights.clamp_min(torch.finfo(self.logits.dtype).tiny).log()[location].to(precision)
+        return partial(_mixture, gains, log_weights)
 
     @torch.no_grad()
     def fit(self, vectors: Array, location: Array | None = None, *, rounds: int = 40) -> Self:
@@ -112,26 +111,41 @@ class GaussianMixture(LocationDenoiser):
         return self
 
 
-def _posterior(r: Tensor, c: Tensor, gains: Tensor, log_weights: Tensor, log_odds: Tensor) -> Denoised:
-    """For rows r [..., n, F] in noise c [..., 1, F], and components with gains [..., K, F] and weights [..., K]."""
+def _mixture(gains: Tensor, log_weights: Tensor, power: Tensor, c: Tensor, count: Tensor | float) -> IfActive:
+    """The `Formula` for components with the gains [G, K, C] and the weights [G, K]."""
     precision = inverse(c)
-    # Components are compared through 1 − w, which keeps its precision at high SNR where w is 1.
-    loss = stored(1 / (1 + gains * precision))
-    snr = stored(power(r) * precision)
-    offset = stored(log_weights + half(r) * loss.log().sum(-1))
-    scores = offset[..., None, :] - snr @ (half(r) * loss).mT
+    snr = power * precision
+    if c.shape[-1] == 1:
+        by_group = _moments(gains, log_weights, snr.transpose(-3, -2), precision.transpose(-3, -2), count)
+        moments = by_group.transpose(-3, -2)
+    else:  # a row with a noise of its own is a group of one
+        snr_by_row, precision_by_row = (each.movedim(-3, -1).unsqueeze(-1) for each in (snr, precision))
+        by_row = _moments(gains[:, None], log_weights[:, None], snr_by_row, precision_by_row, count)
+        moments = by_row.squeeze(-1).movedim(-1, -3)
+    columns = power.shape[-3]
+    log_total, loss, loss_square = moments.split([1, columns, columns], dim=-3)
+    w = 1 - loss
+    variance = torch.addcmul(loss_square, loss, loss, value=-1)
+    llr = log_total + count * snr.sum(-3, keepdim=True)
+    return IfActive(llr, w, snr * w, snr * (variance / w.clamp_min(torch.finfo(w.dtype).eps)))
 
-    # One exponential and one product give the sum over components and both moments of 1 − w.
-    top = scores.detach().amax(-1, keepdim=True)
-    share = (scores - top).clamp_min(math.log(negligible(c.dtype))).exp()
-    sums = share @ torch.cat([torch.ones_like(loss[..., :1]), loss, loss.square()], dim=-1)
-    total, moments = sums.tensor_split([1], dim=-1)
-    mean_loss, mean_square = (moments / total).chunk(2, dim=-1)
-    llr = (top + total.log())[..., 0] + half(r) * snr.sum(-1)
-    posterior = flushed(torch.sigmoid(llr + log_odds))[..., None]
-    w = 1 - mean_loss
-    variance = mean_square - mean_loss.square() + (1 - posterior) * w.square()
-    return Denoised(scaled(r, stored(posterior * w)), llr, posterior * (w + variance * snr))
+
+def _moments(gains: Tensor, log_weights: Tensor, snr: Tensor, precision: Tensor, count: Tensor | float) -> Tensor:
+    """[..., 1 + 2C, n]: the log of the sum over components, and the posterior means of 1 − w and of its square.
+
+    `snr` is [..., C, n], and `precision` is [..., C, 1].
+    """
+    # Components are compared through 1 − w, which keeps its precision at high SNR where w is 1.
+    loss = stored(1 / (1 + gains * precision.mT))
+    offset = stored(log_weights + count * loss.log().sum(-1))
+    scores = offset[..., None] - (count * loss) @ stored(snr)
+
+    # One exponential and one product give the sum over components and both moments.
+    top = scores.detach().amax(-2, keepdim=True)
+    share = (scores - top).clamp_min(math.log(negligible(snr.dtype))).exp()
+    sums = torch.cat([torch.ones_like(loss[..., :1]), loss, loss.square()], dim=-1).mT @ share
+    total, moments = sums.split([1, sums.shape[-2] - 1], dim=-2)
+    return torch.cat([top + total.log(), moments / total], dim=-2)
 
 
 def _padded_powers(bank: ChannelBank, scenario: Scenario) -> tuple[Tensor, Tensor]:

@@ -5,6 +5,7 @@ from typing import Literal, NamedTuple
 from torch import Tensor
 
 from torchura._core.blocks import diagonal_of, from_diagonal
+from torchura._core.planes import is_diagonal
 from torchura._core.tensors import pool_antennas
 
 
@@ -16,6 +17,11 @@ class Noise(NamedTuple):
 
     values: Tensor
     form: Literal["antenna", "row", "blocks"]
+
+    @staticmethod
+    def of_blocks(blocks: Tensor) -> "Noise":
+        """From blocks [..., F/K, K, K], of which real ones of size 1 are variances."""
+        return Noise(blocks.flatten(-3), "antenna") if is_diagonal(blocks) else Noise(blocks, "blocks")
 
     @staticmethod
     def of_slots(values: Tensor) -> "Noise":
@@ -32,11 +38,3 @@ class Noise(NamedTuple):
         if size is None:
             return Noise(pool_antennas(self.variance, antennas), "antenna") if self.form == "blocks" else self
         return Noise(from_diagonal(self.values, size).to(r.dtype), "blocks") if self.form == "antenna" else self
-
-    def over_taps(self, taps: int) -> "Noise":
-        """For rows [..., N, D·F], from the noise of rows [..., N·D, F]. All taps of an antenna share its noise."""
-        if taps == 1:
-            return self
-        if self.form == "row":
-            return Noise(self.values.unflatten(-2, (-1, taps)).flatten(-2), "row")
-        return Noise(self.values.tile(taps), "antenna")

@@ -2,22 +2,22 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from torch import Tensor, nn
 
-from torchura._core.blocks import times_blocks
-from torchura._core.checks import Array, array, require
-from torchura._core.errors import TorchuraError
-from torchura.denoisers.noise import Noise
-from torchura.detectors.estimate import Estimate
+from torchura._core.checks import Array
+from torchura._core.planes import for_each_column, from_planes
 from torchura.detectors.evolution import StateEvolution
-from torchura.detectors.iterative.base import IterativeDetector
-from torchura.detectors.iterative.effective_noise import covariance, unit_power
-from torchura.detectors.iterative.layer import Layer
-from torchura.detectors.iterative.problem import Problem
-from torchura.detectors.iterative.spectrum import Eigenbasis, Spectrum
-from torchura.detectors.iterative.validity import DAMPINGS, dampings_for, declare
+from torchura.detectors.iterative.guarded import GuardedLayers, planes_like
+from torchura.detectors.iterative.problem import planes_to_rows
+from torchura.detectors.layers.amp import AMPLayer, AMPMemory, checked_noise, first_memory
+from torchura.detectors.layers.base import Setting
+from torchura.detectors.layers.denoising import Denoising
+from torchura.detectors.layers.observation import Observation
+from torchura.detectors.layers.spectrum import Spectrum
+from torchura.detectors.layers.theory import state_evolution_of
+from torchura.detectors.safeguards.policy import DAMPINGS, dampings_for
 from torchura.system.codebooks.codebook import Codebook
 from torchura.system.scenario import Scenario
 
@@ -30,11 +30,8 @@ class AMPState(NamedTuple):
     level: Tensor
 
 
-class AMP(IterativeDetector):
-    """Multisource AMP, from y [..., L, F] to an `Estimate`. Starting from X = 0 and Z = 0:
-
-        Z ← Y − S X + Z · Σ_rows η′ / L        c ← mean |Z|²
-        R = X + Sᴴ Z                           X ← η(R; c)
+class AMP(GuardedLayers):
+    """Multisource AMP, from y [..., L, F] to an `Estimate`: a stack of `AMPLayer`s, with safeguards around them.
 
     Its codebook should have roughly independent zero-mean entries; for any other, use `VAMP` or `EP`.
     AMP is from Donoho, Maleki and Montanari, "Message-passing algorithms for compressed sensing" (2009), its
@@ -60,8 +57,8 @@ class AMP(IterativeDetector):
     sparse_field: str | None = "x"
     dampings = DAMPINGS
     level_bounds_misfit = True
-    _suited_dampings = dampings_for
-    _learns_noise = True
+    _layer_kind = AMPLayer
+    _level_field = "level"
     noise_schedule: Tensor | None
 
     def __init__(
@@ -99,44 +96,22 @@ class AMP(IterativeDetector):
         )
         self.learn_filter, self.low_precision = bool(learn_filter), bool(low_precision)
         if learn_filter:
-            self.layers = nn.ModuleList(Layer((*self.learn_scalars, "ridge")) for _ in self.layers)
+            for t in range(self.iterations):
+                self.layer(t)._learn("ridge")
             self.spectrum = Spectrum(self.operator())
-        self.register_buffer("noise_schedule", None if noise_schedule is None else self._schedule(noise_schedule))
         if noise_schedule is not None:
+            axes = {"iterations": self.iterations, "radio units": scenario.radio_units}
+            noise_schedule = checked_noise("noise_schedule", noise_schedule, axes)
             self._learns_noise = False
             self.sparse_field = None  # the iterations differ, so a row that one rules out may return in the next
+        self.register_buffer("noise_schedule", noise_schedule)
         self.to(codebook.device)
-
-    def start(self, problem: Problem) -> AMPState:
-        """X = 0, and no Onsager term."""
-        return AMPState(problem.zeros(), problem.zeros(problem.y.shape[-2]), problem.floor)
-
-    def step(self, t: int, problem: Problem, state: AMPState) -> tuple[Estimate, AMPState]:
-        """The equations above."""
-        y, s, layer, block = problem.y, problem.s, self.layer(t), self.onsager_block(t)
-        x, onsager, _ = state
-
-        z = y if t == 0 else y - s(x) + onsager
-        level = unit_power(z, problem._sharing_noise(self.scenario.antennas)) + problem.floor
-        c = layer.scaled("noise_scale", self._effective_noise(t, problem, z, level))
-        r = s.adjoint(layer.scaled("step", _filtered(z, problem.basis, layer)), plus=x)
-        mean, llr, jacobian = self.denoise(t, problem, r, c, block=block)
-        assert jacobian is not None
-        slope = layer.scaled("onsager_scale", jacobian) / y.shape[-2]
-        memory = z * slope[:, None] if block is None else times_blocks(z, slope)
-
-        x, onsager = layer.damp(mean, x, problem.damping), layer.damp(memory, onsager, problem.damping)
-        return Estimate(x, llr, r, Noise.of_slots(c).variance), AMPState(x, onsager, level)
-
-    def noise_level(self, estimate: Estimate, state: AMPState) -> Tensor:
-        """The power of Z, whatever the denoiser was told."""
-        return state.level
 
     def state_evolution(self, truth: Scenario) -> StateEvolution | str:
         """AMP's, for a codebook of independent entries, unless the iteration has been changed by learning."""
         if self.learn_filter:
             return "the detector has a learned filter"
-        evolution = declare(self, truth, "amp")
+        evolution = state_evolution_of(self._layer_facts(), self.codebook, truth, "amp")
         return evolution if isinstance(evolution, str) else replace(evolution, noise_schedule=self.noise_schedule)
 
     def untrained(self, scenario: Scenario | None = None) -> "AMP":
@@ -154,26 +129,30 @@ class AMP(IterativeDetector):
             )
         return super().remedy()
 
-    def _effective_noise(self, t: int, problem: Problem, z: Tensor, level: Tensor) -> Tensor:
-        if self.noise_schedule is not None:
-            return self.noise_schedule[t].to(level.dtype).repeat_interleave(self.scenario.antennas).expand_as(level)
-        block = self.covariance_block(t) if problem.antenna_noise is None else None
-        return level if block is None else covariance(z, level, block, self.modes)
+    def _suited_dampings(self) -> tuple[float, ...]:
+        return dampings_for(self.scenario, self.codebook)
 
-    def _schedule(self, given: Array) -> Tensor:
-        schedule, shape = (array("noise_schedule", given).detach(), [self.iterations, self.scenario.radio_units])
-        if list(schedule.shape) != shape:
-            raise TorchuraError(
-                f"noise_schedule must be [iterations, radio units] = {shape}, got {list(schedule.shape)}"
-            )
-        require("noise_schedule", schedule, schedule > 0, "be positive")
-        return schedule
+    def _skips_dead_antennas(self) -> bool:
+        return self.assumed_noise_var > 0  # beside a `noise_schedule` too
 
+    def _setting(self, t: int, denoise: Denoising, damping: float) -> Setting:
+        return Setting(denoise, damping, self.modes, fixed_noise=self._scheduled_noise(t))
 
-def _filtered(z: Tensor, basis: Eigenbasis | None, layer: Layer) -> Tensor:
-    """(S Sᴴ + ρI)⁻¹ Z, scaled so that the filter times S keeps the trace of Sᴴ S. ρ starts at the mean e."""
-    if basis is None:
-        return z
-    e = basis.values
-    d = 1 / (e + layer.scale("ridge") * e.mean())
-    return basis.out_of(e.sum() / (e * d).sum() * d * basis.into(z))
+    def _lent(self, t: int) -> dict[str, Any]:
+        learns_filter = "ridge" in self.layer(t)._learned
+        return super()._lent(t) | {"learn_filter": learns_filter, "effective_noise": self._scheduled_noise(t)}
+
+    def _scheduled_noise(self, t: int) -> Tensor | None:
+        schedule = self._buffers.get("noise_schedule")  # the base class's constructor asks before there is one
+        return None if schedule is None else schedule[t]
+
+    def _first_memory(self, observation: Observation) -> AMPMemory:
+        return first_memory(observation)
+
+    def _public_state(self, memory: AMPMemory, taps: int) -> AMPState:
+        return AMPState(planes_to_rows(memory.x, taps), from_planes(memory.onsager), memory.level.flatten(1))
+
+    def _memory_of(self, state: AMPState, observation: Observation) -> AMPMemory:
+        x, onsager, level = state
+        y = observation.y
+        return AMPMemory(planes_like(x, y, observation.s.taps), planes_like(onsager, y), for_each_column(level))

@@ -1,8 +1,8 @@
 """What all detectors share, and how each describes itself."""
 
 import math
-from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, contextmanager, suppress
+from collections.abc import Callable
+from contextlib import suppress
 from functools import cached_property
 from itertools import chain
 from typing import Any, ClassVar, Self
@@ -14,11 +14,13 @@ from torchura._core.checks import Array, as_tensor, require_finite
 from torchura._core.errors import TorchuraError, warn
 from torchura._core.memory import require_memory
 from torchura._core.parts import Part
+from torchura._core.planes import to_planes
 from torchura._core.signatures import takes
 from torchura._core.tensors import antenna_energy, has_values, readable, real_dtype
-from torchura.detectors import mismatch
 from torchura.detectors.estimate import Estimate
 from torchura.detectors.evolution import StateEvolution
+from torchura.detectors.safeguards import mismatch
+from torchura.detectors.switches import Switch
 from torchura.system.codebooks.codebook import Codebook, require_fit
 from torchura.system.scenario import Scenario
 from torchura.system.users import Users
@@ -57,13 +59,18 @@ class Detector(Part):
     score_is_llr = True
     prefers_calibration = False
     depth: int | None = None
-    rescue = True
-    _checks_answers = True
+    rescue = Switch("rescue")
+    _checks_answers = Switch("_checks_answers")
     _needs_scale = True
     _models_frequency_spread = False
     _warnings: tuple[str, ...] = ()
 
     _rests_on: ClassVar = {"state_evolution": ("forward", "step", "denoise"), "untrained": ("step",)}
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        if isinstance(default := vars(cls).get("rescue"), bool):
+            cls.rescue = Switch("rescue", default)  # type: ignore[assignment]
 
     def __init__(self, scenario: Scenario, codebook: Codebook) -> None:
         super().__init__()
@@ -158,37 +165,16 @@ class Detector(Part):
 
     def received(self, y: Array) -> Tensor:
         """y as a checked tensor [..., L, F] on the detector's device."""
-        y = as_tensor("y", y)
-        scenario = self.scenario
-        shape = (scenario.length, scenario.total_antennas)
-        if y.shape[-2:] != shape:
-            hint = "; its last two axes look swapped" if y.shape[-2:] == shape[::-1] else ""
-            raise TorchuraError(
-                f"y must have shape [..., length, antennas] = [..., {shape[0]}, {shape[1]}], got {list(y.shape)}{hint}"
-            )
-        if y.is_complex() and scenario.real:
-            raise TorchuraError("y is complex, but the scenario is real")
-        if not y.is_complex() and not scenario.real:
-            raise TorchuraError(
-                f"y is real ({y.dtype}), but the scenario is complex; if no imaginary part was lost on the way, "
-                "make y complex or set real=True"
-            )
-        y = y.to(torch.promote_types(y.dtype, torch.float32))
-        level, (least, most) = self.assumed_signal_power + self.assumed_noise_var, _SINGLE_PRECISION_POWERS
-        if real_dtype(y) == torch.float32 and not least < level < most:
-            raise TorchuraError(f"powers near {level:.0e} are beyond single precision; rescale, or use double")
-        device, slots = self.codebook.device, math.prod(y.shape[:-2])
-        if not slots:
-            raise TorchuraError(f"y holds no slot: its shape is {list(y.shape)}")
+        y = checked_signal(self.scenario, as_tensor("y", y), self.assumed_signal_power + self.assumed_noise_var)
+        device = self.codebook.device
         if not torch.compiler.is_compiling():
+            slots = math.prod(y.shape[:-2])
             way_out = "use smaller batches" if slots > 1 else "use fewer codewords or antennas"
             require_memory(slots * self.slot_bytes(), f"decoding {slots:,} slots at once", way_out, device)
         if readable(y) and not antenna_energy(y.detach()).sum().isfinite():
             require_finite("y", y)
             require_finite("the power of y", antenna_energy(y))
-        if y.device != device and y.device.type != "cpu":
-            raise TorchuraError(f"y is on {y.device}, but the detector is on {device}; move one of them with .to()")
-        return y.to(device)
+        return on_device(y, device)
 
     def require_estimate(self, estimate: object, y: Tensor) -> Estimate:
         """Refuse what is not an `Estimate` of the right shapes for y, where it would otherwise broadcast unnoticed."""
@@ -228,7 +214,7 @@ class Detector(Part):
             return
         energy = self.codebook.energy.detach().to(estimate.llr.device)
         slots = y.detach().to(energy.device).reshape(-1, *shape[-2:]) * energy.mean().rsqrt()
-        mismatch.flag(estimate, mismatch.examine(self.scenario, energy, slots))
+        mismatch.flag(estimate, mismatch.examine(self.scenario, energy, to_planes(slots)))
         if readable(slots) and self._checks_answers:
             self._warn_of_mismatch(estimate)
 
@@ -298,26 +284,38 @@ def as_detector(module: nn.Module, scenario: Scenario, codebook: Codebook) -> De
     return module if isinstance(module, Detector) else _Wrapped(module, scenario, codebook)
 
 
-def at_stated_depth(module: nn.Module) -> AbstractContextManager[None]:
-    """Within the block, no detector in `module` decodes a slot again."""
-    return _switched_off(module, "rescue")
+def checked_signal(scenario: Scenario, y: Tensor, power: float) -> Tensor:
+    """y [..., L, F] in single precision at least, if it fits the scenario, whose signals have about this `power`."""
+    shape = (scenario.length, scenario.total_antennas)
+    if y.shape[-2:] != shape:
+        hint = "; its last two axes look swapped" if y.shape[-2:] == shape[::-1] else ""
+        raise TorchuraError(
+            f"y must have shape [..., length, antennas] = [..., {shape[0]}, {shape[1]}], got {list(y.shape)}{hint}"
+        )
+    if y.is_complex() and scenario.real:
+        raise TorchuraError("y is complex, but the scenario is real")
+    if not y.is_complex() and not scenario.real:
+        raise TorchuraError(
+            f"y is real ({y.dtype}), but the scenario is complex; if no imaginary part was lost on the way, "
+            "make y complex or set real=True"
+        )
+    precision = torch.promote_types(y.dtype, torch.float32)
+    y = y if y.dtype == precision else y.to(precision)
+    least, most = _SINGLE_PRECISION_POWERS
+    if real_dtype(y) == torch.float32 and not least < power < most:
+        raise TorchuraError(f"powers near {power:.0e} are beyond single precision; rescale, or use double")
+    if not y.numel():
+        raise TorchuraError(f"y holds no slot: its shape is {list(y.shape)}")
+    return y
 
 
-def unchecked(module: nn.Module) -> AbstractContextManager[None]:
-    """Within the block, the detectors in `module` set their flags, and leave `check_answer` to the caller."""
-    return _switched_off(module, "_checks_answers")
-
-
-@contextmanager
-def _switched_off(module: nn.Module, switch: str) -> Iterator[None]:
-    detectors = [each for each in module.modules() if isinstance(each, Detector) and getattr(each, switch)]
-    try:
-        for each in detectors:
-            setattr(each, switch, False)
-        yield
-    finally:
-        for each in detectors:
-            setattr(each, switch, True)
+def on_device(y: Tensor, device: torch.device) -> Tensor:
+    """y on the detector's device, to which it may come from the CPU."""
+    if y.device == device:
+        return y
+    if y.device.type != "cpu":
+        raise TorchuraError(f"y is on {y.device}, but the detector is on {device}; move one of them with .to()")
+    return y.to(device)
 
 
 def working_bytes(scenario: Scenario, codebook: Codebook, width: int = 0) -> int:

@@ -13,8 +13,9 @@ from torchura._core.tensors import antenna_energy, at_precision
 from torchura.denoisers.contract import Denoised
 from torchura.denoisers.matched.denoiser import MatchedDenoiser
 from torchura.detectors.amp import AMP
-from torchura.detectors.detector import Detector, fitting_batch_size, unchecked
+from torchura.detectors.detector import Detector, fitting_batch_size
 from torchura.detectors.iterative.base import IterativeDetector
+from torchura.detectors.switches import unchecked
 from torchura.detectors.vamp import VAMP
 from torchura.system.channels.moments import is_gaussian, mean_gains
 from torchura.system.codebooks.codebook import Codebook

@@ -1,29 +1,20 @@
 """Vector AMP, for codebooks on which AMP fails."""
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchura._core.blocks import identity_like, times_blocks
-from torchura._core.tensors import pool_antennas
-from torchura.denoisers.noise import Noise
-from torchura.detectors.estimate import Estimate
+from torchura._core.planes import for_each_column, from_planes
 from torchura.detectors.evolution import StateEvolution
-from torchura.detectors.iterative.base import IterativeDetector
-from torchura.detectors.iterative.linear_stage import correlated_stage, error_variance, linear_stage
-from torchura.detectors.iterative.problem import Problem
-from torchura.detectors.iterative.spectrum import Eigenbasis, Spectrum
-from torchura.detectors.iterative.validity import DAMPINGS, dampings_for, declare
+from torchura.detectors.iterative.guarded import GuardedLayers, planes_like
+from torchura.detectors.iterative.problem import planes_to_rows
+from torchura.detectors.layers.observation import Observation
+from torchura.detectors.layers.spectrum import Spectrum
+from torchura.detectors.layers.theory import state_evolution_of, with_spectrum
+from torchura.detectors.layers.vamp import VAMPLayer, VAMPMemory, first_memory
+from torchura.detectors.safeguards.policy import DAMPINGS, dampings_for
 from torchura.system.scenario import Scenario
-
-LARGEST_SLOPE = 0.99  # the extrinsic estimate grows without bound as the slope nears 1
-# On a wide spectrum, a slot whose error falls by less than 30% in an iteration oscillates unless it is damped.
-_SLOW_PROGRESS, _STEADYING = 0.7, 0.25
-# A Gaussian codebook's eigenvalues have a mean square of 1 + L/N times their squared mean. Wide is clearly more.
-_WIDE_OFFSET, _WIDE_SLOPE = 1.1, 2
-_STEEP_LOAD = 4  # the slope stays below about L/N, so with more codewords a symbol than this it is far from one half
 
 
 class VAMPState(NamedTuple):
@@ -35,20 +26,12 @@ class VAMPState(NamedTuple):
     c: Tensor
 
 
-class VAMP(IterativeDetector):
-    """Vector AMP, from y [..., L, F] to an `Estimate`. It is for structured and ill-conditioned codebooks.
+class VAMP(GuardedLayers):
+    """Vector AMP, from y [..., L, F] to an `Estimate`: a stack of `VAMPLayer`s, with safeguards around them.
 
-    Let S Sᴴ = V diag(e) Vᴴ. The linear stage's prior mean is kept in two parts, P = A + Sᴴ V U, since A is as sparse
-    as X, and U needs no product with S. Starting from A = 0 and U = 0:
-
-        Z = Vᴴ(Y − S A) − e U        v = the error variance of P, measured from Z
-        d = 1 / (e + σ²/v)           k = N / Σ e d           c = v (k − 1)
-        U ← U + k d Z                R = A + Sᴴ V U          X = η(R; c)
-        p = mean_rows η′             P ← (X − p R) / (1 − p)
-
-    It starts from the scenario's `noise_var`, and needs one L×L eigendecomposition unless the codebook is a
-    `FourierCodebook`. For correlated antennas, v, c and p are matrices. The arguments are those of
-    `IterativeDetector`. The method is from Rangan, Schniter and Fletcher, "Vector approximate message passing" (2019).
+    It is for structured and ill-conditioned codebooks. It starts from the scenario's `noise_var`, and needs one L×L
+    eigendecomposition unless the codebook is a `FourierCodebook`. The arguments are those of `IterativeDetector`.
+    The method is from Rangan, Schniter and Fletcher, "Vector approximate message passing" (2019).
 
     Example:
         >>> scenario = ura.scenarios.wyner(length=256, codewords=256)
@@ -60,49 +43,20 @@ class VAMP(IterativeDetector):
 
     sparse_field = "a"
     dampings = DAMPINGS
-    _suited_dampings = dampings_for
-    _learns_noise = True
+    _layer_kind = VAMPLayer
+    _level_field = "c"
 
     def prepare(self) -> None:
         """Decompose S Sᴴ."""
         self.spectrum = Spectrum(self.operator())
 
-    def start(self, problem: Problem) -> VAMPState:
-        """P = 0."""
-        assert problem.basis is not None
-        rank = problem.basis.rank(problem.y.shape[-2])
-        return VAMPState(problem.zeros(), problem.zeros(rank), problem.zeros(1).real, problem.floor)
-
-    def step(self, t: int, problem: Problem, state: VAMPState) -> tuple[Estimate, VAMPState]:
-        """The equations above."""
-        y, s, basis, layer, block = problem.y, problem.s, problem.basis, self.layer(t), self.onsager_block(t)
-        assert basis is not None
-        z = basis.into(y if t == 0 else y - s(state.a)) - basis.values * state.u
-        filtered, c, variance = self._linear_stage(problem, basis.values, z, state.v, block)
-        u = state.u + layer.scaled("step", filtered)
-        r = s.adjoint(basis.out_of(u), plus=state.a)
-        x, llr, jacobian = self.denoise(t, problem, r, layer.scaled("noise_scale", c), block=block)
-        assert jacobian is not None
-        p = layer.scaled("onsager_scale", jacobian) / s.codebook.size
-        new = _extrinsic(x, *_regrouped(problem, r, state.a, u, p), variance, p)
-
-        new = _steadied(new, state, basis, s.codebook.size) if t else new
-        a, u = layer.damp(new.a, state.a, problem.damping), layer.damp(new.u, state.u, problem.damping)
-        return Estimate(x, llr, r, layer.scaled("noise_scale", variance)), new._replace(a=a, u=u)
-
-    def noise_level(self, estimate: Estimate, state: VAMPState) -> Tensor:
-        """c, whatever the denoiser was told."""
-        return state.c
-
     def state_evolution(self, truth: Scenario) -> StateEvolution | str:
         """VAMP's, for independent entries or a `FourierCodebook`, unless learning has changed the iteration."""
-        evolution = declare(self, truth, "vamp")
+        evolution = state_evolution_of(self._layer_facts(), self.codebook, truth, "vamp")
         if isinstance(evolution, str):
             return evolution
         assert self.spectrum is not None
-        basis = self.spectrum(self.operator(), torch.float64)
-        spectrum = None if basis.vectors is None else basis.values[:, 0].detach().cpu()
-        return replace(evolution, spectrum=spectrum, assumed_noise_var=float(self.scenario.noise_var))
+        return with_spectrum(evolution, self.spectrum, self.operator(), self.scenario)
 
     def untrained(self, scenario: Scenario | None = None) -> "VAMP":
         """Bayes VAMP of the same depth, on the codebook as it is now."""
@@ -112,49 +66,20 @@ class VAMP(IterativeDetector):
         """What VAMP relies on, beside what every iterative detector does."""
         return f"{super().remedy()} Check also that noise_var is the true one."
 
-    def _linear_stage(
-        self, problem: Problem, e: Tensor, z: Tensor, expected: Tensor, block: int | None
-    ) -> tuple[Tensor, Tensor, Tensor]:
-        """k d Z, c, and c as a variance [slots, F]."""
-        thermal, antennas = problem._thermal[:, None], self.scenario.antennas
-        load = problem.s.codebook.size / z.shape[-2]
-        if block is not None and problem.antenna_noise is None:
-            filtered, c = correlated_stage(z, e, thermal, load, block, self.modes)
-            return filtered, c, pool_antennas(Noise(c, "blocks").variance, antennas)
-        v = error_variance(z, e, thermal, expected, problem._sharing_noise(antennas))
-        gain, c = linear_stage(e, v, thermal, load)
-        return gain * z, c, c
+    def _suited_dampings(self) -> tuple[float, ...]:
+        return dampings_for(self.scenario, self.codebook)
 
+    def _first_memory(self, observation: Observation) -> VAMPMemory:
+        return first_memory(observation)
 
-def _extrinsic(x: Tensor, a: Tensor, u: Tensor, c: Tensor, p: Tensor) -> VAMPState:
-    """P = (X − p R) / (1 − p), for R = A + Sᴴ V U in noise c. The slope p is [slots, F], or in blocks."""
-    slope = Noise.of_slots(p)
-    boost = 1 / (1 - slope.variance.real.clamp(0, LARGEST_SLOPE)[:, None])
-    v = (boost - 1) * c[:, None]
-    if slope.form == "antenna":
-        return VAMPState(a.lerp(x, boost.to(x.dtype)), (1 - boost) * u, v, c)
-    inverse = torch.linalg.inv_ex(identity_like(p) - p).inverse
-    return VAMPState(a + times_blocks(x - a, inverse), u - times_blocks(u, inverse), v, c)
+    def _public_state(self, memory: VAMPMemory, taps: int) -> VAMPState:
+        return VAMPState(
+            planes_to_rows(memory.a, taps), from_planes(memory.u), from_planes(memory.v), memory.c.flatten(1)
+        )
 
-
-def _regrouped(problem: Problem, r: Tensor, a: Tensor, u: Tensor, p: Tensor) -> tuple[Tensor, Tensor]:
-    """R = A + Sᴴ V U with all of it in A, at the antennas whose slope p is above one half.
-
-    Each step multiplies A and U by p/(1 − p). There they would grow without bound, and lose R to rounding error.
-    """
-    if problem.s.codebook.size > _STEEP_LOAD * problem.y.shape[-2]:
-        return a, u
-    # No eigenvalue of a block exceeds its largest sum of moduli along a row.
-    slope = p.real if p.ndim == 2 else p.abs().sum(-1).amax(-1).repeat_interleave(p.shape[-1], dim=-1)
-    steep = slope[:, None] > 0.5
-    return torch.where(steep, r, a), u.masked_fill(steep, 0)
-
-
-def _steadied(new: VAMPState, old: VAMPState, basis: Eigenbasis, size: int) -> VAMPState:
-    """Damped where progress is slow, if a few directions carry most of the signal, unlike with a Gaussian codebook."""
-    if basis.vectors is None:
-        return new
-    e = basis.values
-    wide = (e / e.mean()).square().mean() > _WIDE_OFFSET + _WIDE_SLOPE * len(e) / size
-    share = (_STEADYING * ((new.v > _SLOW_PROGRESS * old.v) & wide)).to(new.a.dtype)
-    return new._replace(a=new.a.lerp(old.a, share), u=new.u.lerp(old.u, share))
+    def _memory_of(self, state: VAMPState, observation: Observation) -> VAMPMemory:
+        a, u, v, c = state
+        y, v = observation.y, for_each_column(v.flatten(1))
+        return VAMPMemory(
+            planes_like(a, y, observation.s.taps), planes_like(u, y), v, for_each_column(c), torch.ones_like(v)
+        )

@@ -13,8 +13,9 @@ from torchura._core.errors import TorchuraError, first_line
 from torchura._core.processes import gathered
 from torchura._core.signals import StopRequest, deferred_stop
 from torchura._core.tensors import in_eval_mode
-from torchura.detectors.detector import Detector, unchecked
+from torchura.detectors.detector import Detector
 from torchura.detectors.estimate import Estimate
+from torchura.detectors.switches import unchecked
 from torchura.evaluation.batches import Batch, Source
 from torchura.evaluation.downlink_rate import Downlink
 from torchura.evaluation.own_metrics import Extras

@@ -12,7 +12,7 @@ from torchura._core.errors import TorchuraError
 from torchura._core.memory import require_memory
 from torchura._core.processes import find_device, process_layout
 from torchura._core.signals import StopRequest
-from torchura.detectors.detector import at_stated_depth
+from torchura.detectors.switches import at_stated_depth
 from torchura.evaluation.batches import Source, batch_size_for, counting_step, visiting
 from torchura.evaluation.calibration import run_pilot
 from torchura.evaluation.counting import Counter, Counting, stopping_together, tallies

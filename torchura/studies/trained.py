@@ -15,7 +15,8 @@ from torchura._core.errors import TorchuraError, warn
 from torchura._core.files import plain
 from torchura._core.processes import is_first_process
 from torchura._core.signals import deferred_stop, requeue_on_notice
-from torchura.detectors.detector import Detector, at_stated_depth
+from torchura.detectors.detector import Detector
+from torchura.detectors.switches import at_stated_depth
 from torchura.evaluation.measure import evaluate
 from torchura.evaluation.reports.report import REPORT_FILE, Report
 from torchura.io.models import require_savable, save

@@ -10,7 +10,7 @@ from torchura._core.errors import TorchuraError, warn
 from torchura.denoisers.bernoulli_gaussian import BernoulliGaussian
 from torchura.denoisers.separated import ByRadioUnit
 from torchura.detectors.evolution import StateEvolution
-from torchura.detectors.iterative.layer import MOST_ITERATIONS
+from torchura.detectors.layers.scalars import MOST_ITERATIONS
 from torchura.system.channels.moments import is_correlated
 from torchura.system.scenario import Scenario
 from torchura.theory.decision import Decision, parse_decision

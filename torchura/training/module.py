@@ -13,8 +13,9 @@ from torch import Tensor
 
 from torchura._core.errors import TorchuraError, first_line
 from torchura._core.random import generator
-from torchura.detectors.detector import Detector, at_stated_depth, unchecked
+from torchura.detectors.detector import Detector
 from torchura.detectors.estimate import Estimate
+from torchura.detectors.switches import at_stated_depth, unchecked
 from torchura.detectors.transfer.weights import sharing_weights
 from torchura.evaluation.intervals import Ratio
 from torchura.evaluation.tally import Tally, count_batch

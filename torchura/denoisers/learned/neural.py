@@ -10,7 +10,8 @@ from torchura._core.checks import whole
 from torchura._core.random import generator, normal
 from torchura.denoisers.contract import Denoised
 from torchura.denoisers.learned.corrected import WIDEST_LAYER, Corrections, corrected_bayes
-from torchura.denoisers.location import LocationDenoiser, half
+from torchura.denoisers.location import LocationDenoiser
+from torchura.denoisers.powers import Formula, denoise_by_power
 from torchura.system.scenario import Scenario
 
 
@@ -38,6 +39,7 @@ class NeuralDenoiser(LocationDenoiser):
 
     prior_gains: Tensor
     _built_in = True
+    _needs_only_powers = True
 
     def __init__(self, scenario: Scenario, hidden: int = 32, *, seed: int = 0) -> None:
         super().__init__(scenario, learnable=True)
@@ -54,9 +56,14 @@ class NeuralDenoiser(LocationDenoiser):
 
     def denoise_groups(self, r: Tensor, c: Tensor, location: Tensor, log_odds: Tensor) -> Denoised:
         """See `LocationDenoiser`."""
-        gains = self.by_column(self.prior_gains[location, None].to(c.dtype), location)
-        columns = (self.scenario.taps, self.scenario.radio_units, self.scenario.antennas)
-        return corrected_bayes(r, c, gains, log_odds, columns, half(r) * columns[2], partial(self._correct, location))
+        return denoise_by_power(self._formula(location, c.dtype), r, c, log_odds)
+
+    def _formula(self, location: Tensor, precision: torch.dtype) -> Formula:
+        scenario = self.scenario
+        gains = self.by_column(self.prior_gains[location, None].to(precision), location)
+        columns = (self._shape[1] // scenario.total_antennas, scenario.radio_units, scenario.antennas)
+        antennas = scenario.antennas * (0.5 if scenario.real else 1.0)
+        return partial(corrected_bayes, gains, columns, antennas, partial(self._correct, location))
 
     def _correct(self, location: Tensor, p: Tensor, a: Tensor) -> Corrections:
         """One batched product for each layer, over all the rows that a group has in all slots."""
@@ -80,7 +87,7 @@ class NeuralDenoiser(LocationDenoiser):
         paths = torch.cat([output_weight[:, :1] * power_weight.mT, output_weight[:, 1:] * power_weight.mT], dim=1)
         slopes = (2 * paths) @ torch.addcmul(hidden, hidden, hidden, value=-1)
         shifts, slopes = (each.transpose(0, 1).unflatten(-1, p.shape[-2:]) for each in (shifts, slopes))
-        llr_shift, shift = shifts.split([1, len(p)])
+        llr_shift, shift = shifts.split([1, p.shape[0]])
         return Corrections(llr_shift[0], shift, *(slopes.unflatten(0, (2, -1)) / heard).unbind())
 
 

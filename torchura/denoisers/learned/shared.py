@@ -1,6 +1,7 @@
 """A learned denoiser whose weights fit any network."""
 
 import math
+from functools import partial
 
 import torch
 from torch import Tensor, nn
@@ -11,6 +12,7 @@ from torchura._core.tensors import readable
 from torchura.denoisers.contract import Denoised
 from torchura.denoisers.learned.corrected import WIDEST_LAYER, Corrections, corrected_bayes, through_sigmoid
 from torchura.denoisers.location import LocationDenoiser
+from torchura.denoisers.powers import Formula, denoise_by_power
 from torchura.system.scenario import Scenario
 
 _CHUNK_ENTRIES = 2**20  # of a hidden layer, so that it stays in the cache
@@ -48,7 +50,9 @@ class SharedDenoiser(LocationDenoiser):
 
     prior_gains: Tensor
     trained_antennas = 0.0
-    _built_in = _fits_any_network = True
+    _built_in = True
+    _fits_any_network = True
+    _needs_only_powers = True
 
     def __init__(
         self, scenario: Scenario, hidden: int = 8, *, seed: int = 0, trained_antennas: float | None = None
@@ -79,14 +83,19 @@ class SharedDenoiser(LocationDenoiser):
 
     def denoise_groups(self, r: Tensor, c: Tensor, location: Tensor, log_odds: Tensor) -> Denoised:
         """See `LocationDenoiser`."""
-        gains = self.by_column(self.prior_gains[location, None].to(c.dtype), location)
-        columns = (1, r.shape[-1] // self.scenario.antennas, self.scenario.antennas)
-        return corrected_bayes(r, c, gains, log_odds, columns, self.trained_antennas, self._correct)
+        return denoise_by_power(self._formula(location, c.dtype), r, c, log_odds)
+
+    def _formula(self, location: Tensor, precision: torch.dtype) -> Formula:
+        gains = self.by_column(self.prior_gains[location, None].to(precision), location)
+        columns = (1, self._shape[1] // self.scenario.antennas, self.scenario.antennas)
+        return partial(corrected_bayes, gains, columns, self.trained_antennas, self._correct)
 
     def _correct(self, p: Tensor, a: Tensor) -> Corrections:
         """Without gradients, a CPU takes a few slots at a time."""
+        if not readable(p) or torch.is_grad_enabled():
+            return self._network(p, a)
         slots = max(1, _CHUNK_ENTRIES // (self.hidden * p[:, :, 0].numel()))
-        if not readable(p) or torch.is_grad_enabled() or p.shape[-2] <= slots:
+        if p.shape[-2] <= slots:
             return self._network(p, a)
         pieces = map(self._network, p.split(slots, -2), a.split(slots, -2))
         return Corrections(*(torch.cat(parts, -2) for parts in zip(*pieces, strict=True)))

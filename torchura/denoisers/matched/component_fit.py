@@ -12,8 +12,8 @@ import torch
 from torch import Tensor, nn
 
 from torchura._core.tensors import power, to_parts
-from torchura.denoisers.location import half, negligible
 from torchura.denoisers.matched.components import Components
+from torchura.denoisers.powers import half, negligible
 from torchura.system.scenario import Scenario
 
 

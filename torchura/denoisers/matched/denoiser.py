@@ -13,9 +13,10 @@ from torchura._core.errors import warn
 from torchura._core.tensors import from_parts, full_precision, has_values, power, readable, to_parts
 from torchura.denoisers.contract import Denoised, Form
 from torchura.denoisers.correlated import Eigenmodes, rotated
-from torchura.denoisers.location import LocationDenoiser, grouped_prior, half, inverse, negligible
+from torchura.denoisers.location import LocationDenoiser, grouped_prior
 from torchura.denoisers.matched.component_fit import ComponentFit, Fit, of_groups
 from torchura.denoisers.matched.components import mixture_of
+from torchura.denoisers.powers import half, inverse, negligible
 from torchura.system.channels.moments import is_correlated, is_gaussian
 from torchura.system.scenario import Scenario, same_taps
 from torchura.system.users import Users
@@ -161,9 +162,13 @@ class MatchedDenoiser(LocationDenoiser):
             location[:, None].expand(groups).flatten(),
             log_odds.expand(r.shape[:-1]).reshape(-1, rows),
         )
-        size = max(1, _CHUNK_ENTRIES // (rows * self._row_width + self._group_width)) if readable(r) else len(parts[0])
-        pieces = zip(*map(work, *(part.split(size) for part in parts)), strict=True)
-        return modes, c.sqrt(), [torch.cat(each).view(*r.shape[:-1], *each[0].shape[2:]) for each in pieces]
+        if readable(r):
+            size = max(1, _CHUNK_ENTRIES // (rows * self._row_width + self._group_width))
+            pieces = zip(*map(work, *(part.split(size) for part in parts)), strict=True)
+            results = [torch.cat(each) for each in pieces]
+        else:
+            results = list(work(*parts))
+        return modes, c.sqrt(), [each.reshape(*r.shape[:-1], *each.shape[2:]) for each in results]
 
     def _label_piece(self, white: Tensor, precision: Tensor, location: Tensor, log_odds: Tensor) -> tuple[Tensor, ...]:
         parts, llr = self._posterior(white, precision, location)

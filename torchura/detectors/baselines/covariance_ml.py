@@ -11,7 +11,7 @@ from torchura._core.tensors import antenna_energy, full_precision, has_values, r
 from torchura.detectors.baselines.known_rows import weighted_mmse
 from torchura.detectors.detector import Detector
 from torchura.detectors.estimate import Estimate
-from torchura.detectors.iterative.layer import MOST_ITERATIONS
+from torchura.detectors.layers.scalars import MOST_ITERATIONS
 from torchura.system.codebooks.codebook import Codebook
 from torchura.system.scenario import Scenario
 

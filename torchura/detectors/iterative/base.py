@@ -1,37 +1,48 @@
 """The base of every detector that repeats one step."""
 
+import copy
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from itertools import chain
+from functools import partial
 from typing import Any, ClassVar, cast
 
 import torch
 from torch import Tensor, nn
 
-from torchura._core.checks import Array, as_tensor, number, whole
-from torchura._core.errors import TorchuraError, warn
-from torchura._core.signatures import takes
+from torchura._core.checks import Array, number, whole
+from torchura._core.errors import TorchuraError
+from torchura._core.planes import column_energy
 from torchura._core.tensors import full_precision, has_values, readable, real_dtype
-from torchura.denoisers import BernoulliGaussian, Denoiser, MatchedDenoiser
-from torchura.denoisers.bernoulli_gaussian import suits_full_matrices
-from torchura.denoisers.contract import traits_of, uncompiled
-from torchura.denoisers.probe import probe
-from torchura.detectors import mismatch
-from torchura.detectors.detector import working_bytes
-from torchura.detectors.estimate import Estimate, checked_prior, log_odds_of
-from torchura.detectors.iterative.decoding import Decoding
-from torchura.detectors.iterative.effective_noise import SYMBOLS_FOR_EACH_ANTENNA, ChannelModes, unit_power
-from torchura.detectors.iterative.guard import Outcome
-from torchura.detectors.iterative.iterate import shaped
-from torchura.detectors.iterative.layer import Layer, scalar_names, stack_denoisers
-from torchura.detectors.iterative.learned_noise import dead_antennas
-from torchura.detectors.iterative.unfolded import Unfolded
-from torchura.system.channels.moments import is_correlated, mean_gains
+from torchura.denoisers.contract import Denoised, traits_of
+from torchura.denoisers.noise import Noise
+from torchura.detectors.estimate import Estimate, log_odds_of
+from torchura.detectors.iterative.own_steps import OwnSteps
+from torchura.detectors.iterative.problem import Problem
+from torchura.detectors.layered import Layered, probe_denoisers
+from torchura.detectors.layers.base import (
+    checked_damping,
+    classical_denoiser,
+    default_denoiser,
+    prior_for,
+    require_denoisers,
+)
+from torchura.detectors.layers.covariance import ChannelModes, channel_modes, covariance_block_of, onsager_block_for
+from torchura.detectors.layers.denoising import denoise_complex
+from torchura.detectors.layers.observation import Observation, Powers, dead_antennas
+from torchura.detectors.layers.scalars import ITERATION_SCALARS, MOST_ITERATIONS, Layer, scalar_names
+from torchura.detectors.layers.spectrum import Spectrum
+from torchura.detectors.safeguards import mismatch
+from torchura.detectors.safeguards.attempts import Decoding
+from torchura.detectors.safeguards.policy import NoiseCheck, Policy, TroubleCriteria
+from torchura.detectors.safeguards.stepping import Steps
+from torchura.detectors.safeguards.trouble import Outcome
+from torchura.system.channels.moments import mean_gains
 from torchura.system.codebooks.codebook import Codebook
 from torchura.system.codebooks.tapped import tapped
 from torchura.system.scenario import Scenario
 
 
-class IterativeDetector(Unfolded):
+class IterativeDetector(Layered, ABC):
     """A detector that repeats one step. An algorithm writes `start` and `step`, over a state of its own.
 
     This class runs the loop, stops it, guards it against divergence, and keeps its history. It also holds a
@@ -45,7 +56,7 @@ class IterativeDetector(Unfolded):
             `MatchedDenoiser` if there are delays between the samples.
         tied: If False, each layer gets its own copy of the denoiser.
         learn_scalars: Give each layer a learned "step", "onsager_scale", "noise_scale" and "damping", or
-            those listed. They start at the classical algorithm.
+            those listed, which may include "llr_scale" and "llr_bias". They start at the classical algorithm.
         tolerance: Stop a slot once another iteration would lower its effective noise by less than this
             fraction. 0.01 typically leaves the MSE within 1%.
         full_onsager: Keep the whole F×F Jacobian in the Onsager term, or only its diagonal. By default the
@@ -58,7 +69,8 @@ class IterativeDetector(Unfolded):
 
     Attributes:
         denoiser: The denoiser of all layers, or an `nn.ModuleList` with one for each.
-        layers: The learned scalars of each layer.
+        layers: The learned scalars of each layer. In `AMP`, `VAMP` and `EP` they are the layers themselves, which
+            borrow the detector's codebook and denoiser.
         default_iterations: T, if none is given.
         dampings: What to try in turn if no `damping` is given. A step finds its value in `problem.damping`.
         sparse_field: The name of the state's one array with a row for each codeword, if that is near zero in idle
@@ -76,9 +88,23 @@ class IterativeDetector(Unfolded):
         ...         return ura.Estimate(x, x.abs().square().sum(-1)), x
     """
 
-    _rests_on: ClassVar = {"_suited_dampings": ("dampings",)}
+    _rests_on: ClassVar = {
+        "_suited_dampings": ("dampings",),
+        "sparse_field": ("start", "step", "denoise", "noise_level"),
+        "_takes_antenna_factor": ("start", "step", "denoise", "noise_level"),
+    }
+
     default_iterations = 10
-    _probed = False
+    dampings: tuple[float, ...] = (0.0,)
+    sparse_field: str | None = None
+    level_bounds_misfit = False
+    low_precision = False
+    _learns_noise = False  # whether the step heeds `Problem.antenna_noise`, and a dead antenna's `floor`
+    _is_built = False
+
+    denoiser: nn.Module
+    spectrum: Spectrum | None
+    modes: ChannelModes | None
 
     def __init__(
         self,
@@ -97,32 +123,35 @@ class IterativeDetector(Unfolded):
         shortcuts: bool = True,
     ) -> None:
         super().__init__(scenario, codebook)
-        given = _default_denoiser(scenario) if denoiser is None else denoiser
-        self.denoiser, self.depth = stack_denoisers(given, iterations, self.default_iterations, tied)
-        self.learn_scalars = scalar_names(learn_scalars)
+        given = default_denoiser(scenario) if denoiser is None else denoiser
+        self.denoiser, self.depth = _stacked(given, iterations, self.default_iterations, tied)
+        self.learn_scalars = scalar_names(learn_scalars, ITERATION_SCALARS)
         self.layers = nn.ModuleList(Layer(self.learn_scalars) for _ in range(self.depth))
         self.tolerance = None if tolerance is None else number("tolerance", tolerance, 0)
         self.full_onsager = None if full_onsager is None else bool(full_onsager)
-        self.damping = None if damping is None else number("damping", damping, 0, 1)
-        if self.damping == 1:
-            raise TorchuraError("damping must lie in [0, 1): at 1 no iterate would ever change")
-        self.checkpoint, self.shrink_covariance, self.shortcuts = map(bool, (checkpoint, shrink_covariance, shortcuts))
+        self.damping = None if damping is None else checked_damping(damping)
+        self.checkpoint = bool(checkpoint)
+        self.shrink_covariance = bool(shrink_covariance)
+        self.shortcuts = bool(shortcuts)
         self.spectrum = None
-        self._taps, self._tapped = scenario.taps, None if scenario.delays is None else tapped(scenario, codebook)
-        self._leakage = 0.0 if scenario.delays is None or scenario.on_grid else scenario.delays.leakage
-        self._onsager_block = _onsager_block(self.scenario, self.full_onsager)
+        self._taps = scenario.taps
+        self._tapped = None if scenario.delays is None else tapped(scenario, codebook)
+        self._leakage = Powers.of(self.scenario).leakage
+        self._onsager_block = onsager_block_for(self.scenario, self.full_onsager)
         self.modes = self._channel_modes()
         self.dampings = self._suited_dampings()
-        for each in self.denoisers:
-            if isinstance(each, Denoiser):
-                each.check(scenario)
-        if not self._all_denoisers("some_rows") and codebook.energy.ndim and not self.noise_for_each_row:
-            warn(
-                "the codewords differ widely in energy, and this denoiser takes one noise level for all rows; "
-                "for best results scale the codewords to equal energy and move the factors into the gains"
-            )
+        require_denoisers(self._distinct_denoisers(), scenario, codebook, by_row=self.noise_for_each_row)
         self.prepare()
+        self._is_built = True
         self.to(codebook.device)
+
+    @abstractmethod
+    def start(self, problem: Problem) -> Any:
+        """The first state: a tensor, or a (named) tuple of tensors, each with the slots along its first axis."""
+
+    @abstractmethod
+    def step(self, t: int, problem: Problem, state: Any) -> tuple[Estimate, Any]:
+        """Iteration t, counted from 0: the `Estimate` so far, of which x and llr are enough, and the next state."""
 
     def forward(
         self,
@@ -144,23 +173,72 @@ class IterativeDetector(Unfolded):
                 is differentiable in it. The LLR leaves a row's own prior out, and `Estimate.active` puts it in.
         """
         y = self.received(y)
-        leading, prior = y.shape[:-2], None if prior is None else self._checked_prior(prior, y)
-        decoding = self._decoding(y, iterations, history, truth, prior)
+        leading = y.shape[:-2]
+        if prior is not None:
+            prior = prior_for(self._distinct_denoisers(), prior, (*leading, self.codebook.size)).to(y.device)
+        decoding, inference = self._decoding(y, iterations, history, truth, prior)
         with full_precision(y):
-            fast = self._in_low_precision(decoding)
+            fast = self._in_low_precision(y) if inference else None
             outcome = decoding.run() if fast is None else decoding.run_in_low_precision(fast)
-        estimate = shaped(outcome.estimate, leading, self._taps)
+
+        estimate = _estimate_of(outcome, leading)
         if not torch.compiler.is_compiling():
             estimate.rescued, estimate.steps = outcome.rescued.view(leading), outcome.steps.view(leading)
             for each in (estimate, *(estimate.history or ())):
                 each.prior = prior
-        if has_values(y):
+        if decoding.policy.sees_values:
             mismatch.flag(estimate, self._evidence(outcome, decoding.log_odds))
         if readable(y) and self._checks_answers:
             self.check_answer(estimate)
-            if outcome.doubts.dead.any():
-                self._warn_of_dead_antennas(decoding.y)
+            if outcome.noise is not None and outcome.noise.dead.any():
+                self._warn_of_dead_antennas(outcome.y)
         return estimate
+
+    def noise_level(self, estimate: Estimate, state: Any) -> Tensor | None:
+        """[slots, F], a power that falls while a slot is healthy, from the `estimate` and `state` of a step.
+
+        By default it is the effective noise, or its geometric mean over the rows, and None if there is none.
+        """
+        c = estimate.effective_noise
+        return c if c is None or c.ndim == 2 else c.detach().log().mean(-2).exp()
+
+    def denoise(self, t: int, problem: Problem, r: Tensor, c: Tensor, *, block: int | None = None) -> Denoised:
+        """Layer t's denoiser on r [slots, N, F], always with its Jacobian, and with the prior of the `problem`.
+
+        The noise c is a variance [slots, F], one for each row [slots, N, F], or a covariance in blocks
+        [slots, F/K, K, K]. The Jacobian is summed over the rows unless each has its own noise. It is diagonal,
+        or in blocks of size `block`, which must be `onsager_block(t)`.
+        """
+        # A step has a row for each codeword and tap, and a denoiser one for each codeword.
+        by_codeword = (r.shape[0], -1, self._taps * r.shape[-1])
+        noise = Noise.of_slots(c)
+        if noise.form == "row":
+            noise = Noise(c.reshape(by_codeword), "row")
+        observation = problem.s._observation._replace(log_odds=problem.log_odds)
+        denoiser = partial(denoise_complex, self._applied_denoiser(t), self.covariance_block(t), observation)
+        mean, llr, jacobian = denoiser(r.reshape(by_codeword), noise, block, self.layer(t)._recalibration())
+        return Denoised(mean.reshape(r.shape), llr, jacobian.reshape(r.shape) if noise.form == "row" else jacobian)
+
+    def layer(self, t: int) -> Layer:
+        """Layer t, with its learned scalars."""
+        return cast(Layer, self.layers[t])
+
+    def operator(self) -> Codebook:
+        """The linear map that the steps invert. With delays it has a column for each codeword and tap."""
+        return self.codebook if self._tapped is None else self._tapped
+
+    def covariance_block(self, t: int) -> int | None:
+        """The size of the blocks in which layer t's denoiser takes a noise covariance. None if it takes a variance."""
+        return covariance_block_of(self._denoiser_of(t), self.scenario)
+
+    def onsager_block(self, t: int) -> int | None:
+        """The size of the Jacobian's blocks that layer t should use. None stands for the diagonal."""
+        return self.covariance_block(t) or self._onsager_block
+
+    @property
+    def denoisers(self) -> list[nn.Module]:
+        """The denoiser of each of the T layers."""
+        return list(self.denoiser) if isinstance(self.denoiser, nn.ModuleList) else [self.denoiser] * self.iterations
 
     def prepare(self) -> None:
         """What a subclass adds to the constructor, if it takes no further arguments."""
@@ -172,49 +250,26 @@ class IterativeDetector(Unfolded):
     def classical_options(self, scenario: Scenario | None) -> dict[str, Any]:
         """The arguments of this detector's untrained form, on the true mean gains of `scenario` or of its own."""
         scenario = self.scenario if scenario is None else scenario.detach()
-        first = self._denoiser_of(0)
-        denoiser = first.untrained(scenario) if isinstance(first, Denoiser) else None
-        if denoiser is None and not scenario.on_grid:
-            denoiser = MatchedDenoiser(scenario)
-        scenario = scenario.replace(gains=mean_gains(scenario))
-        if denoiser is None and self.covariance_block(0):
-            denoiser = BernoulliGaussian(scenario, full_covariance=True)
-        codebook = self.codebook.frozen()
         return {
-            "scenario": scenario,
-            "codebook": codebook,
+            "scenario": scenario.replace(gains=mean_gains(scenario)),
+            "codebook": self.codebook.frozen(),
             "iterations": self.iterations,
-            "denoiser": denoiser,
+            "denoiser": classical_denoiser(self._denoiser_of(0), scenario),
             "full_onsager": self.full_onsager,
             "damping": self.damping,
         }
 
-    def denoiser_width(self) -> int:
-        """See `Traits.width`."""
-        return traits_of(self._denoiser_of(0)).width
-
-    def slot_bytes(self) -> int:
-        """That of every detector, and the denoiser's intermediates."""
-        return working_bytes(self.scenario, self.codebook, self.denoiser_width())
-
-    def needs_graph(self, y: Tensor) -> bool:
-        """Whether decoding y must keep a graph for gradients."""
-        tensors = chain([y], self.parameters(), self.buffers())
-        return torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors)
-
-    def decode(
-        self,
-        y: Array,
-        *,
-        threshold: Array | None = None,
-        truth: Tensor | None = None,
-        depth: int | None = None,
-        history: bool = False,
-    ) -> Estimate:
-        """See `Detector.decode`."""
-        y, options = as_tensor("y", y), {"iterations": depth, "truth": truth, "history": history}
-        known = {name: value for name, value in options.items() if takes(self.forward, name)}  # a subclass's own
-        return self.require_estimate(self(y, **known), y)
+    def extra_repr(self) -> str:
+        damping = f"dampings={self.dampings}" if self.damping is None else f"damping={self.damping:g}"
+        defaults = {
+            "tolerance": None,
+            "full_onsager": None,
+            "checkpoint": False,
+            "low_precision": False,
+            "shortcuts": True,
+        }
+        changed = [f"{name}={getattr(self, name)}" for name, usual in defaults.items() if getattr(self, name) != usual]
+        return ", ".join([f"iterations={self.iterations}", damping, *changed])
 
     def check_answer(self, estimate: Estimate) -> None:
         """Raise if not even the first iteration was finite, and warn once if a slot diverged or was mismatched."""
@@ -234,75 +289,79 @@ class IterativeDetector(Unfolded):
         )
         return self._warn_of_mismatch(estimate)
 
-    def _evidence(self, outcome: Outcome, log_odds: Tensor | None) -> mismatch.Evidence:
-        if not (self._learns_noise and self._all_denoisers("takes_prior")):  # its LLRs may mean anything
-            return mismatch.examine(self.scenario, self.codebook.energy, outcome.y)
-        estimate, trusted = outcome.estimate, outcome.settled & ~outcome.troubled
-        evidence = mismatch.examine(
-            self.scenario, self.codebook.energy, outcome.y, estimate, outcome.residual, trusted, log_odds
+    def _policy(self, y: Tensor, depth: int, history: bool, inference: bool) -> Policy:
+        """The one place where the options, and what the class says of itself, decide which safeguards run."""
+        sees_values = has_values(y)
+        may_retry = sees_values and self.damping is None and self.rescue
+        dampings = self.dampings if self.damping is None else (self.damping,)
+        is_classical = not self.layer(0)._learned
+        takes_rows = self._all_denoisers("some_rows")
+        noise_check = None
+        if self._learns_noise and sees_values:
+            noise_scale = self.layer(depth - 1).scale("noise_scale")
+            noise_check = NoiseCheck(
+                self.level_bounds_misfit, self.noise_for_each_row, is_classical, noise_scale, may_retry
+            )
+
+        takes_shortcuts = self.shortcuts and inference and sees_values
+        # Screening needs iterations that are all alike, and a denoiser that can take some rows alone.
+        are_alike = is_classical and not isinstance(self.denoiser, nn.ModuleList)
+        is_separable = takes_rows and self._taps == 1 and self.onsager_block(0) == self.covariance_block(0)
+        can_screen = self.sparse_field is not None and are_alike and is_separable and not history
+        # A hook must see every row and every antenna.
+        may_reshape = takes_shortcuts and self._is_unwatched()
+        return Policy(
+            depth=depth,
+            history=history,
+            sees_values=sees_values,
+            dampings=dampings if may_retry else dampings[:1],
+            exact_energy=takes_rows and self.spectrum is None,
+            trouble=TroubleCriteria(is_classical, is_classical and self.level_bounds_misfit, self.assumed_signal_power),
+            skips_dead_antennas=self._skips_dead_antennas(),
+            noise_check=noise_check,
+            tolerance=self.tolerance,
+            tuned_products=takes_shortcuts and y.is_cpu,
+            screens=may_reshape and can_screen,
+            factors_antennas=may_reshape and self._takes_antenna_factor(),
         )
-        return evidence._replace(stranger=outcome.doubts.stranger, noise=outcome.doubts.noise.where(trusted, 1))
-
-    def _warn_of_dead_antennas(self, y: Tensor) -> None:
-        """Losing a whole radio unit, or a few antennas, is routine. A broken array everywhere is worth a word."""
-        dead = dead_antennas(y).unflatten(-1, (self.scenario.radio_units, self.scenario.antennas))
-        if (2 * dead.sum(-1) >= self.scenario.antennas).all(-1).any():
-            self._warn_once(
-                "dead",
-                "half or more of every radio unit's antennas deliver zeros in a slot. They are left out, so expect "
-                "more errors than the scenario's thresholds and theory allow for; check the ports",
-            )
-
-    def _derive(self) -> None:
-        if self.modes is not None:
-            self.modes = cast(ChannelModes, self._channel_modes()).to(self.modes.vectors)
-        if self.spectrum is not None:
-            self.spectrum.follow(self.operator())
-
-    def _suited_dampings(self) -> tuple[float, ...]:
-        """Where a built-in algorithm knows better than its `dampings`, for this scenario."""
-        return self.dampings
-
-    def _channel_modes(self) -> ChannelModes | None:
-        block = self.covariance_block(0)
-        shrinks = self.shrink_covariance and block and self.scenario.length < SYMBOLS_FOR_EACH_ANTENNA * block
-        return ChannelModes(self.scenario, self._denoiser_of(0)) if shrinks else None
-
-    def _checked_prior(self, prior: Array, y: Tensor) -> Tensor:
-        if not self._all_denoisers("takes_prior"):
-            name = next(type(uncompiled(each)).__name__ for each in self.denoisers if not traits_of(each).takes_prior)
-            raise TorchuraError(
-                f"{name} cannot take a prior; make it a Denoiser with traits = Traits(takes_prior=True), and give "
-                "its forward the argument log_odds"
-            )
-        return checked_prior(prior, (*y.shape[:-2], self.codebook.size)).to(y.device)
 
     def _decoding(
         self, y: Tensor, iterations: int | None, history: bool, truth: Tensor | None, prior: Tensor | None
-    ) -> Decoding:
-        """The checked arguments of `forward`, with one axis of slots."""
-        depth = self.iterations if iterations is None else whole("iterations", iterations)
-        if depth > self.iterations:
-            raise TorchuraError(f"iterations is {depth}, but the detector has {self.iterations} layers")
+    ) -> tuple[Decoding, bool]:
+        """The checked arguments of `forward` with one axis of slots, and whether no gradient is wanted."""
+        depth = self._checked_depth(iterations)
         if truth is not None:
-            if truth.shape != (shape := (*y.shape[:-2], self.codebook.size, self._columns)):
-                raise TorchuraError(f"truth must have shape {list(shape)}, got {list(truth.shape)}")
-            truth = truth.to(y.device).reshape(-1, self.operator().size, y.shape[-1])
+            truth = self._checked_truth(truth, y).reshape(-1, *truth.shape[-2:])
         log_odds = None if prior is None else log_odds_of(prior).to(real_dtype(y)).reshape(-1, self.codebook.size)
         inference = not self.needs_graph(y) and (log_odds is None or not log_odds.requires_grad)
-        slots = y.reshape(-1, *y.shape[-2:])
-        if has_values(y):
-            if not self.codebook.knows_energy and self.codebook.is_learned:
-                self.codebook.measure_energy()
+        policy = self._policy(y, depth, history, inference)
+        completed = partial(self._completed, inference=inference)
+        common = (self._steps(), policy, self.scenario, self._powers(), self.operator(), self._taps, completed)
+        slots = y if y.ndim == 3 else y.reshape(-1, *y.shape[-2:])
+        if policy.sees_values:
+            self._follow_learned_codebook()
             if not self._probed:
-                self._probe_denoisers(slots[:1])
-        return Decoding(self, self.operator(), slots, log_odds, truth, depth, history, inference)
+                first = Decoding(*common, slots[:1].detach()).observation()
+                probe_denoisers(self.denoisers, first, by_row=self.noise_for_each_row)
+                self._probed = True
+        return Decoding(*common, slots, log_odds, truth), inference
 
-    def _in_low_precision(self, decoding: Decoding) -> Codebook | None:
-        y = decoding.y
-        if not (self.low_precision and decoding.inference and has_values(y)):
+    def _steps(self) -> Steps:
+        return OwnSteps(self)
+
+    def _completed(self, observation: Observation, *, inference: bool) -> Observation:
+        """With all that the steps need of the codebook."""
+        if self.spectrum is None:
+            return observation
+        return observation._replace(basis=self.spectrum.on_planes(observation.s.codebook, observation.s.precision))
+
+    def _powers(self) -> Powers:
+        return Powers(self.assumed_noise_var, self.assumed_signal_power, self._leakage)
+
+    def _in_low_precision(self, y: Tensor) -> Codebook | None:
+        if not (self.low_precision and has_values(y)):
             return None
-        fast = decoding.operator.in_low_precision() if real_dtype(y) == torch.float32 else None
+        fast = self.operator().in_low_precision() if real_dtype(y) == torch.float32 else None
         if fast is None:
             self._warn_once(
                 "low_precision",
@@ -312,25 +371,89 @@ class IterativeDetector(Unfolded):
             )
         return fast
 
-    @torch.no_grad()
-    def _probe_denoisers(self, y: Tensor) -> None:
-        # The library's own are held to the contract by its tests.
-        plain = map(uncompiled, self.denoisers)
-        for denoiser in {type(each): each for each in plain if not each.__module__.startswith("torchura.")}.values():
-            with full_precision(y):
-                problem = Decoding(self, self.operator(), y).problem()
-                r = problem.s.adjoint(problem.y).reshape(self.codebook.size, -1)
-                c = unit_power(problem.y, self.scenario.antennas) + problem.floor
-                probe(denoiser, r, c[0].tile(self._taps), per_row=self.noise_for_each_row)
-        self._probed = True
+    def _evidence(self, outcome: Outcome, log_odds: Tensor | None) -> mismatch.Evidence:
+        if outcome.noise is None or not self._all_denoisers("takes_prior"):  # its LLRs may mean anything
+            return mismatch.examine(self.scenario, self.codebook.energy, outcome.y)
+        trusted = outcome.settled & ~outcome.troubled
+        decoded = mismatch.Decoded(outcome.answer.iterate, outcome.residual, trusted, log_odds)
+        evidence = mismatch.examine(self.scenario, self.codebook.energy, outcome.y, decoded)
+        noise_ratio = outcome.noise.noise_ratio.where(trusted, 1)
+        return evidence._replace(interference=outcome.noise.interference_ratio, noise=noise_ratio)
+
+    def _warn_of_dead_antennas(self, y: Tensor) -> None:
+        """Losing a whole radio unit, or a few antennas, is routine. A broken array everywhere is worth a word."""
+        dead = dead_antennas(column_energy(y)).unflatten(-1, (self.scenario.radio_units, self.scenario.antennas))
+        if (2 * dead.sum(-1) >= self.scenario.antennas).all(-1).any():
+            self._warn_once(
+                "dead",
+                "half or more of every radio unit's antennas deliver zeros in a slot. They are left out, so expect "
+                "more errors than the scenario's thresholds and theory allow for; check the ports",
+            )
+
+    def _derive(self) -> None:
+        self._is_built = True
+        if self.modes is not None:
+            self.modes = cast(ChannelModes, self._channel_modes()).to(self.modes.vectors)
+        if self.spectrum is not None:
+            self.spectrum.follow(self.operator())
+
+    def _suited_dampings(self) -> tuple[float, ...]:
+        """Where a built-in algorithm knows better than its `dampings`, for this scenario."""
+        return self.dampings
+
+    def _skips_dead_antennas(self) -> bool:
+        # Without noise, a silent antenna may only mean that nobody is near it.
+        return self._learns_noise and self.assumed_noise_var > 0
+
+    def _takes_antenna_factor(self) -> bool:
+        """Whether the steps can run on an `AntennaFactor`, and gain from it."""
+        return False
+
+    def _is_unwatched(self) -> bool:
+        """Whether no hook sees the states."""
+        return True
+
+    def _channel_modes(self) -> ChannelModes | None:
+        if not self.shrink_covariance:
+            return None
+        return channel_modes(self.scenario, self._denoiser_of(0), self.covariance_block(0))
+
+    def _denoiser_of(self, t: int) -> nn.Module:
+        denoiser = self.denoiser
+        return denoiser[t] if isinstance(denoiser, nn.ModuleList) else denoiser
+
+    def _applied_denoiser(self, t: int) -> nn.Module:
+        return self._denoiser_of(t)
+
+    def _distinct_denoisers(self) -> list[nn.Module]:
+        denoiser = self.denoiser
+        return list(denoiser.children()) if isinstance(denoiser, nn.ModuleList) else [denoiser]
+
+    def _all_denoisers(self, trait: str) -> bool:
+        return all(getattr(traits_of(each), trait) for each in self._distinct_denoisers())
 
 
-def _default_denoiser(scenario: Scenario) -> Denoiser:
-    return BernoulliGaussian(scenario) if scenario.on_grid else MatchedDenoiser(scenario)
+def _stacked(denoiser: Any, iterations: int | None, default: int, tied: bool) -> tuple[nn.Module, int]:
+    """The module that holds the denoisers, and the number of layers."""
+    several = isinstance(denoiser, list | tuple | nn.ModuleList)
+    denoisers = list(denoiser) if several else [denoiser]
+    for each in denoisers:
+        if not isinstance(each, nn.Module):
+            raise TorchuraError(f"a denoiser must be an instance of nn.Module, got {each!r}")
+    if iterations is None:
+        iterations = len(denoisers) if several else default
+    depth = whole("iterations", iterations, maximum=MOST_ITERATIONS)
+    if several and len(denoisers) != depth:
+        raise TorchuraError(f"iterations is {depth}, but the sequence has {len(denoisers)} denoisers")
+    if several:
+        return nn.ModuleList(denoisers), depth
+    if tied:
+        return denoiser, depth
+    return nn.ModuleList(copy.deepcopy(denoiser) for _ in range(depth)), depth
 
 
-def _onsager_block(scenario: Scenario, full: bool | None) -> int | None:
-    if full is None and is_correlated(scenario):
-        whole_matrix = suits_full_matrices(scenario) and scenario.delays is None
-        return scenario.total_antennas if whole_matrix else scenario.antennas
-    return scenario.total_antennas if full else None
+def _estimate_of(outcome: Outcome, leading: torch.Size) -> Estimate:
+    """For y with these `leading` axes."""
+    history = tuple(each.estimate(leading) for each in outcome.history) or None
+    errors = None if outcome.errors is None else outcome.errors.mT.reshape(-1, *leading)
+    return Estimate(*outcome.answer.estimate(leading)[:6], history, errors)

@@ -1,11 +1,73 @@
-"""The problem that an iteration solves."""
+"""The problem as a user's `step` sees it: complex arrays, with a row of X for each codeword and tap.
+
+The layers and the safeguards work on real planes. This file is the way between the two.
+"""
 
 from dataclasses import dataclass
+from functools import cached_property
 
+import torch
 from torch import Tensor
 
-from torchura.detectors.iterative.products import Products
-from torchura.detectors.iterative.spectrum import Eigenbasis
+from torchura._core.planes import for_each_column, from_planes, to_planes
+from torchura._core.tensors import at_precision, real_dtype
+from torchura.detectors.layers.observation import Observation
+from torchura.detectors.layers.operator import Operator
+from torchura.detectors.layers.spectrum import Eigenbasis
+
+
+class Products:
+    """The codebook as one decoding sees it: at unit mean energy, and perhaps cut down to some rows of X.
+
+    Attributes:
+        codebook: S, or with delays its form with a column for each codeword and tap.
+        rows: The K rows that X holds, or None for all N.
+        energy: [K, 1], the energy of each of their codewords over the mean. None if all are taken as equal.
+        floor: [slots, F], the power of the rounding error of Y.
+    """
+
+    def __init__(self, observation: Observation) -> None:
+        s = observation.s
+        self._observation, self._operators = observation, {s.precision: s}
+        self.codebook, self.rows, self.floor = s.codebook, s.rows, observation.rounding.flatten(1)
+        self.energy = None if s.energy is None else s.energy.repeat_interleave(s.taps)[:, None]
+
+    def __call__(self, x: Tensor) -> Tensor:
+        """S X, from [slots, N, F] to [slots, L, F]."""
+        s = self._operator(x)
+        return from_planes(s.multiply(rows_to_planes(self._whole(x), s.taps)))
+
+    def adjoint(self, z: Tensor, *, plus: Tensor | None = None) -> Tensor:
+        """Sᴴ Z + `plus`. If the codewords' energies differ, each row of Sᴴ Z is first divided by its own."""
+        product = self.correlate(z)
+        product = product if self.energy is None else product * self.energy.reciprocal()
+        return product if plus is None else product + plus
+
+    def correlate(self, z: Tensor) -> Tensor:
+        """Sᴴ Z, whatever the codewords' energies."""
+        s = self._operator(z)
+        return planes_to_rows(s.correlate(to_planes(self._whole(z))), s.taps)
+
+    def matrix(self) -> Tensor:
+        """S itself, [L, N]."""
+        s = self._observation.s
+        return at_precision(self.codebook.matrix, s.precision) * s.scale
+
+    @cached_property
+    def gram(self) -> Tensor:
+        """S Sᴴ, [L, L]."""
+        return self.matrix() @ self.matrix().mH
+
+    def _whole(self, values: Tensor) -> Tensor:
+        """With an imaginary part, unless the codebook is real too."""
+        return values if self.codebook.real else values.to(torch.promote_types(values.dtype, torch.complex64))
+
+    def _operator(self, values: Tensor) -> Operator:
+        """At the precision of the values, which a step may have raised."""
+        s, precision = self._observation.s, real_dtype(values)
+        if s.rows is None and precision not in self._operators:
+            self._operators[precision] = Operator(s.codebook, s.taps, precision)
+        return self._operators.get(precision, s)
 
 
 @dataclass(frozen=True)
@@ -35,13 +97,39 @@ class Problem:
 
     def zeros(self, rows: int | None = None) -> Tensor:
         """Zeros like X, [slots, N, F], or with so many `rows`. They take no memory."""
-        return self.y.new_zeros(()).expand(len(self.y), rows or self.s.codebook.size, self.y.shape[-1])
+        return self.y.new_zeros(()).expand(self.y.shape[0], rows or self.s.codebook.size, self.y.shape[-1])
 
-    @property
-    def _thermal(self) -> Tensor:
-        """[slots, F], all that is in y beside S X."""
-        return (self.noise_var if self.antenna_noise is None else self.antenna_noise) + self.floor
 
-    def _sharing_noise(self, antennas: int) -> int:
-        """How many of a radio unit's `antennas` have one noise level."""
-        return antennas if self.antenna_noise is None else 1
+def problem_of(observation: Observation, damping: float) -> Problem:
+    return Problem(
+        from_planes(observation.y),
+        Products(observation),
+        observation.noise_var,
+        observation.floor.flatten(1),
+        damping,
+        None if observation.basis is None else observation.basis.as_complex(),
+        observation.log_odds,
+        None if observation.antenna_noise is None else observation.antenna_noise.flatten(1),
+    )
+
+
+def observation_of(problem: Problem) -> Observation:
+    """The way back, with whatever a step has changed in the problem."""
+    return problem.s._observation._replace(
+        y=to_planes(problem.y).contiguous(),
+        noise_var=problem.noise_var,
+        floor=for_each_column(problem.floor.contiguous()),
+        log_odds=problem.log_odds,
+        antenna_noise=None if problem.antenna_noise is None else for_each_column(problem.antenna_noise),
+    )
+
+
+def rows_to_planes(x: Tensor, taps: int) -> Tensor:
+    """From [..., N·D, F] to planes [..., D·F, parts, N]."""
+    return to_planes(x if taps == 1 else x.reshape(*x.shape[:-2], -1, taps * x.shape[-1]))
+
+
+def planes_to_rows(planes: Tensor, taps: int) -> Tensor:
+    """The way back."""
+    x = from_planes(planes)
+    return x if taps == 1 else x.view(*x.shape[:-2], -1, x.shape[-1] // taps)

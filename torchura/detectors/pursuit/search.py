@@ -9,11 +9,11 @@ from torch import Tensor
 from torchura._core.checks import Array
 from torchura._core.errors import TorchuraError
 from torchura._core.tensors import full_precision, power, real_dtype
-from torchura.detectors import mismatch
 from torchura.detectors.detector import Detector
 from torchura.detectors.estimate import Estimate
 from torchura.detectors.pursuit.candidates import Candidates
 from torchura.detectors.pursuit.fit import Choices, Fit, log_mean_exp
+from torchura.detectors.safeguards import mismatch
 from torchura.system.codebooks.codebook import Codebook
 from torchura.system.codebooks.tapped import tapped
 from torchura.system.scenario import Scenario

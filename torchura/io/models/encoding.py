@@ -67,6 +67,8 @@ class Encoder:
             return pack_array(value)
         if isinstance(value, torch.dtype):
             return {"dtype": value}
+        if hasattr(type(value), "_as_stored"):
+            value = value._as_stored()
         if type(value) in KINDS:
             return {"kind": KINDS[type(value)], "options": self._encode(arguments_of(value, self._scenario), where)}
         for path, function in ACTIVATIONS.items():

@@ -20,8 +20,10 @@ from torchura._core.tensors import (
     has_values,
     power,
     signal_dtype,
+    to_parts,
 )
 from torchura.system.codebooks.energy import nominal_energy
+from torchura.system.codebooks.products import Products, ThroughComplex, scaled_products, stored_products
 from torchura.system.scenario import Scenario
 
 _BLOCK_ENTRIES = 2**21
@@ -67,7 +69,7 @@ class Codebook(Part, ABC):
 
     _rests_on: ClassVar = dict.fromkeys(
         ("knows_energy", "is_stored", "is_randomly_rotated", "_has_orthogonal_rows"), ("multiply", "columns")
-    ) | {"_prepared": ("multiply", "multiply_adjoint", "forward", "adjoint")}
+    ) | dict.fromkeys(("_products", "_tuned_products"), ("multiply", "multiply_adjoint", "forward", "adjoint"))
 
     def __init__(self, length: int, size: int, real: bool) -> None:
         super().__init__()
@@ -200,9 +202,17 @@ class Codebook(Part, ABC):
         require("the energy of each codeword", energies[:, 0], valid[:, 0], "be positive and finite")
         self.energy = nominal_energy(energies, self.length, self.real)
 
-    def _prepared(self) -> "Codebook":
-        """The same products, perhaps faster, for as long as the entries do not change: that is, for one decoding."""
-        return self
+    def _products(self, precision: torch.dtype, scale: Tensor | None) -> Products:
+        """The products on real planes, for S times the number `scale`."""
+        return scaled_products(ThroughComplex(self, self.adjoint), scale)
+
+    def _tuned_products(self, precision: torch.dtype, scale: Tensor | None) -> Products:
+        """The same on a CPU and without gradients, where it may pay to keep a copy of the entries."""
+        return self._products(precision, scale)
+
+    def _products_of(self, index: Tensor, precision: torch.dtype, scale: Tensor | None) -> Products:
+        """The products with the codewords at `index` alone."""
+        return stored_products(to_parts(self.columns(index).mT).contiguous(), precision, scale)
 
     def _derive(self) -> None:
         self._loads += 1

@@ -8,11 +8,13 @@ from torch import Tensor, nn
 
 from torchura._core.checks import Array, as_tensor, require, require_finite, whole
 from torchura._core.errors import TorchuraError
+from torchura._core.planes import from_planes, to_planes
 from torchura._core.random import generator
-from torchura._core.tensors import at_precision, from_parts, signal_dtype, to_parts
+from torchura._core.tensors import at_precision, from_parts, real_dtype, signal_dtype, to_parts
 from torchura.system.codebooks import kernels, three_products
-from torchura.system.codebooks.codebook import Codebook, apply_matrix, require_matrix_memory
+from torchura.system.codebooks.codebook import Codebook, require_matrix_memory
 from torchura.system.codebooks.energy import nominal_energy
+from torchura.system.codebooks.products import Products, SideBySide, scaled_products, stored_products
 from torchura.system.scenario import Scenario
 
 
@@ -60,18 +62,10 @@ class DenseCodebook(Codebook):
             self.register_buffer("entries", entries)
 
     def multiply(self, x: Tensor) -> Tensor:
-        x = self._normalised(x, self.entries)
-        if kernels.suit(self.entries, x):
-            return kernels.multiply(self.entries, x, adjoint=False)
-        return apply_matrix(from_parts(self.entries).mT, x)
+        return _multiply(self._side_by_side(real_dtype(x)), x, self.real)
 
     def multiply_adjoint(self, z: Tensor) -> Tensor:
-        if kernels.suit(self.entries, z):
-            product = kernels.multiply(self.entries, z, adjoint=True)
-        else:
-            # Conjugating both thin factors spares a conjugated copy of the wide one.
-            product = apply_matrix(from_parts(self.entries), z.conj()).conj_physical()
-        return self._normalised(product, self.entries)
+        return _multiply_adjoint(self._side_by_side(real_dtype(z)), z, self.real)
 
     def columns(self, index: Tensor) -> Tensor:
         entries = self.entries.index_select(0, index)
@@ -91,12 +85,26 @@ class DenseCodebook(Codebook):
         """The codebook as it is now, at the unit energy that training holds it to."""
         return DenseCodebook(self.matrix.detach()) if self.is_learned else self
 
-    def _prepared(self) -> Codebook:
-        pays = three_products.pay(self.entries) and not self.trainable
-        return three_products.ThreeProducts(self, self.entries) if pays else self
+    def _products(self, precision: torch.dtype, scale: Tensor | None) -> Products:
+        return stored_products(self.entries, precision, self._column_scale(precision, scale))
+
+    def _tuned_products(self, precision: torch.dtype, scale: Tensor | None) -> Products:
+        if self.trainable or not three_products.are_faster(self.entries, precision):
+            return self._products(precision, scale)
+        return scaled_products(three_products.ThreeProducts(self, self.entries), scale)
+
+    def _side_by_side(self, precision: torch.dtype) -> Products:
+        return scaled_products(SideBySide(self.entries.to(precision)), self._column_scale(precision))
+
+    def _column_scale(self, precision: torch.dtype, scale: Tensor | None = None) -> Tensor | None:
+        """`scale`, times the factors [N] that hold trainable codewords at unit energy."""
+        if not self.trainable:
+            return scale
+        factors = _norms(self.entries).flatten().to(precision).reciprocal()
+        return factors if scale is None else factors * scale
 
     def _normalised(self, rows: Tensor, entries: Tensor) -> Tensor:
-        return rows / at_precision(_norms(entries), rows.real.dtype) if self.trainable else rows
+        return rows / _norms(entries) if self.trainable else rows
 
 
 class _LowPrecision(Codebook):
@@ -108,10 +116,13 @@ class _LowPrecision(Codebook):
         self._entries = codebook.entries.detach().bfloat16()
 
     def multiply(self, x: Tensor) -> Tensor:
-        return kernels.multiply(self._entries, self.codebook._normalised(x, self.codebook.entries), adjoint=False)
+        return _multiply(self._products(real_dtype(x), None), x, self.real)
 
     def multiply_adjoint(self, z: Tensor) -> Tensor:
-        return self.codebook._normalised(kernels.multiply(self._entries, z, adjoint=True), self.codebook.entries)
+        return _multiply_adjoint(self._products(real_dtype(z), None), z, self.real)
+
+    def _products(self, precision: torch.dtype, scale: Tensor | None) -> Products:
+        return scaled_products(SideBySide(self._entries), self.codebook._column_scale(precision, scale))
 
     def columns(self, index: Tensor) -> Tensor:
         return self.codebook.columns(index)
@@ -203,6 +214,19 @@ class ZadoffChuCodebook(DenseCodebook):
         codeword = torch.arange(size)
         self._hold(to_parts(windows[codeword // shifts, codeword % shifts].contiguous()), trainable=False)
         self.shift = shift
+
+
+def _multiply(products: Products, x: Tensor, real: bool) -> Tensor:
+    return from_planes(products.multiply(_factor(x, real)))
+
+
+def _multiply_adjoint(products: Products, z: Tensor, real: bool) -> Tensor:
+    return from_planes(products.adjoint(_factor(z, real)))
+
+
+def _factor(values: Tensor, real: bool) -> Tensor:
+    """As planes, with an imaginary part unless the codebook is real too."""
+    return to_planes(values.to(signal_dtype(values.dtype, real)))
 
 
 def _entry_shape(scenario: Scenario) -> tuple[int, int, int]:

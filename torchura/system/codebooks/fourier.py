@@ -8,6 +8,7 @@ from torch import Tensor
 from torchura._core.errors import TorchuraError
 from torchura._core.random import generator
 from torchura.system.codebooks.codebook import Codebook
+from torchura.system.codebooks.products import Products, scaled_products
 from torchura.system.scenario import Scenario
 
 _FFT_COST = 16  # operations for each codeword, relative to one entry of a gathered column
@@ -47,13 +48,11 @@ class FourierCodebook(Codebook):
         self.seed = int(seed)
 
     def multiply(self, x: Tensor) -> Tensor:
-        return torch.fft.fft(x.mT).index_select(1, self.frequencies).mT / math.sqrt(self.length)
+        return self._transform(x.mT).mT
 
     def multiply_adjoint(self, z: Tensor) -> Tensor:
-        padded = z.new_zeros(z.shape[1], self.size)
-        padded[:, self.frequencies] = z.mT / math.sqrt(self.length)
         # With a third axis, torch transposes on all threads.
-        return torch.fft.ifft(padded, norm="forward").mT[None].contiguous()[0]
+        return self._transform_back(z.mT).mT[None].contiguous()[0]
 
     def columns(self, index: Tensor) -> Tensor:
         # Whole numbers modulo N keep the phase exact at any size.
@@ -74,6 +73,19 @@ class FourierCodebook(Codebook):
         """Its rows are orthogonal, so they are not."""
         return False
 
+    def _products(self, precision: torch.dtype, scale: Tensor | None) -> Products:
+        return scaled_products(_Transforms(self), scale)
+
+    def _transform(self, x: Tensor) -> Tensor:
+        """S x along the last axis."""
+        return torch.fft.fft(x).index_select(-1, self.frequencies) / math.sqrt(self.length)
+
+    def _transform_back(self, z: Tensor) -> Tensor:
+        """Sᴴ z along the last axis."""
+        padded = z.new_zeros(*z.shape[:-1], self.size)
+        padded[..., self.frequencies] = z / math.sqrt(self.length)
+        return torch.fft.ifft(padded, norm="forward")
+
     def _entries(self, turns: Tensor) -> Tensor:
         angle = turns.double() * (-2 * math.pi / self.size)
         return (torch.complex(angle.cos(), angle.sin()) * self.length**-0.5).to(self.dtype)
@@ -82,3 +94,20 @@ class FourierCodebook(Codebook):
     def gather_limit(self) -> int:
         """An FFT costs about as much as working out a few columns."""
         return min(super().gather_limit, _FFT_COST * self.size // self.length)
+
+
+class _Transforms(Products):
+    """Planes have the codewords innermost, as an FFT wants them."""
+
+    def __init__(self, codebook: FourierCodebook) -> None:
+        self._codebook = codebook
+
+    def multiply(self, x: Tensor) -> Tensor:
+        return _split(self._codebook._transform(torch.complex(*x.unbind(-2))))
+
+    def adjoint(self, z: Tensor) -> Tensor:
+        return _split(self._codebook._transform_back(torch.complex(*z.unbind(-2))))
+
+
+def _split(values: Tensor) -> Tensor:
+    return torch.view_as_real(values).mT.contiguous()

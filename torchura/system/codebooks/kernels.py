@@ -1,9 +1,7 @@
-"""The two products with a stored codebook as real matrix products. Each equals the plain complex one.
+"""The real matrix product behind a stored codebook.
 
-Real and imaginary parts stay side by side, as they are stored. On an x86 CPU the product then goes through oneDNN,
-which on AMD processors is up to twice as fast as the library behind torch's `@`. It can also be taken in bfloat16.
-
-`entries` is the codebook as [N, L, 2], or [N, L, 1] if it is real.
+On an x86 CPU a large one goes through oneDNN, which on AMD processors is up to twice as fast as the library behind
+torch's `@`. It can also be taken in bfloat16.
 """
 
 from functools import cache
@@ -12,18 +10,18 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchura._core.tensors import from_parts, has_tangent, is_constant, readable, to_parts
+from torchura._core.tensors import has_tangent, is_constant, readable
 
-_LEAST_WORK = 2**21  # multiplications; in a smaller product, setting up costs more than it gains
+_LEAST_WORK = 2**22  # multiplications; in a smaller product, setting up costs more than it gains
 
 
-def suit(entries: Tensor, factor: Tensor) -> bool:
-    """Whether the kernels are the faster way to multiply by `factor` [rows, C]. They give `entries` no gradient."""
-    if not (readable(factor) and entries.shape[0] * entries.shape[1] * factor.shape[1] >= _LEAST_WORK):
-        return False
-    single = factor.dtype in (torch.complex64, torch.float32) and entries.dtype == torch.float32
-    fixed = readable(entries) and is_constant(entries) and not has_tangent(factor)
-    return single and fixed and entries.is_contiguous() and _has_onednn() and bool(torch.backends.mkldnn.enabled)
+def product(left: Tensor, right: Tensor) -> Tensor:
+    """left [..., K] @ right [K, M], at the precision of `right`."""
+    if not _suits_onednn(left, right):
+        return left @ right
+    if is_constant(left, right):
+        return _onednn_product(left, right)
+    return _Product.apply(left, right)
 
 
 def has_bfloat16(device: torch.device) -> bool:
@@ -34,52 +32,43 @@ def has_bfloat16(device: torch.device) -> bool:
     return device.type == "cpu" and native and _has_onednn()
 
 
-def multiply(entries: Tensor, factor: Tensor, adjoint: bool) -> Tensor:
-    """S X from [N, C] to [L, C], or the `adjoint` Sᴴ Z, with the factor rounded to the precision of the entries."""
-    if torch.is_grad_enabled() and factor.requires_grad:
-        return _Product.apply(entries, factor, adjoint)
-    # The result is a complex view of a real array. Neither autograd nor torch.compile can work back to that array.
-    return (_adjoint_product if adjoint else _product)(entries, factor).detach()
+def _suits_onednn(left: Tensor, right: Tensor) -> bool:
+    # Tracing is ruled out first, since comparing sizes would fix them in an exported program.
+    if torch.compiler.is_compiling() or left.numel() * right.shape[1] < _LEAST_WORK:
+        return False
+    if right.dtype == torch.float64 or not (readable(left) and readable(right)):
+        return False
+    if has_tangent(left) or has_tangent(right):
+        return False
+    is_dense = right.is_contiguous() or right.mT.is_contiguous()
+    return is_dense and _has_onednn() and bool(torch.backends.mkldnn.enabled)
 
 
 class _Product(torch.autograd.Function):
-    """The gradient of one product is the other."""
+    """oneDNN's product has no derivative of its own."""
 
     @staticmethod
-    def forward(context: Any, entries: Tensor, factor: Tensor, adjoint: bool) -> Tensor:
-        context.save_for_backward(entries)
-        context.adjoint = adjoint
-        return multiply(entries, factor, adjoint)
+    def forward(context: Any, left: Tensor, right: Tensor) -> Tensor:
+        # Each factor is needed only for the other's gradient.
+        context.save_for_backward(left if right.requires_grad else None, right)
+        return _onednn_product(left, right)
 
     @staticmethod
-    def backward(context: Any, gradient: Tensor) -> tuple[None, Tensor, None]:
-        return None, multiply(context.saved_tensors[0], gradient, not context.adjoint), None
+    def backward(context: Any, gradient: Tensor) -> tuple[Tensor | None, Tensor | None]:
+        left, right = context.saved_tensors
+        left_gradient = right_gradient = None
+        if context.needs_input_grad[0]:
+            left_gradient = product(gradient, right.mT)
+        if context.needs_input_grad[1]:
+            right_gradient = product(left.flatten(0, -2).mT, gradient.flatten(0, -2))
+        return left_gradient, right_gradient
 
 
-def _product(entries: Tensor, x: Tensor) -> Tensor:
-    rows, columns = entries.flatten(1), to_parts(x).flatten(1).to(entries.dtype).contiguous()
-    # One of the two has to be transposed in memory, so take the smaller.
-    if rows.shape[1] <= columns.shape[1]:
-        parts = times(rows.mT.contiguous(), columns.mT)
-    else:
-        parts = times(columns.mT.contiguous(), rows.mT).mT.contiguous()
-    by_part = from_parts(parts.float().view(*entries.shape[1:], x.shape[1], -1))
-    return by_part[:, 0] if entries.shape[2] == 1 else by_part[:, 0].add(by_part[:, 1], alpha=1j)
-
-
-def _adjoint_product(entries: Tensor, z: Tensor) -> Tensor:
-    # The real part of sᴴz is the dot product of their parts, and the imaginary part is that of s and −i·z.
-    parts = to_parts(torch.stack([z, -1j * z], dim=1)) if entries.shape[2] == 2 else to_parts(z)[:, None]
-    product = times(entries.flatten(1), parts.flatten(2).flatten(0, 1).to(entries.dtype).contiguous().mT)
-    return from_parts(product.float().unflatten(1, (z.shape[1], -1)))
+def _onednn_product(left: Tensor, right: Tensor) -> Tensor:
+    return torch.ops.mkldnn._linear_pointwise(left.contiguous(), right.mT, None, "none", [], "")
 
 
 @cache
 def _has_onednn() -> bool:
     x86 = torch.backends.cpu.get_cpu_capability().startswith("AVX")
     return x86 and torch.backends.mkldnn.is_available() and hasattr(torch.ops.mkldnn, "_linear_pointwise")
-
-
-def times(left: Tensor, right: Tensor) -> Tensor:
-    """left @ rightᵀ."""
-    return torch.ops.mkldnn._linear_pointwise(left, right, None, "none", [], "") if left.is_cpu else left @ right.mT

@@ -8,6 +8,7 @@ from torchura._core.errors import TorchuraError
 from torchura._core.memory import require_memory
 from torchura._core.tensors import at_precision, from_parts, power, real_dtype, row_energy, signal_dtype, to_parts
 from torchura.system.codebooks.codebook import Codebook
+from torchura.system.codebooks.products import Products
 from torchura.system.scenario import Scenario
 
 
@@ -110,9 +111,15 @@ class TappedCodebook(Codebook):
         fast = self.codebook.in_low_precision()
         return None if fast is None else TappedCodebook(fast, from_parts(self.basis))
 
-    def _prepared(self) -> Codebook:
-        fast = self.codebook._prepared()
-        return self if fast is self.codebook else TappedCodebook(fast, from_parts(self.basis))
+    def _products(self, precision: torch.dtype, scale: Tensor | None) -> Products:
+        return _Taps(self.codebook._products(precision, scale), self.basis.to(precision))
+
+    def _tuned_products(self, precision: torch.dtype, scale: Tensor | None) -> Products:
+        return _Taps(self.codebook._tuned_products(precision, scale), self.basis.to(precision))
+
+    def _products_of(self, index: Tensor, precision: torch.dtype, scale: Tensor | None) -> Products:
+        """With all taps of the codewords at `index`."""
+        return _Taps(self.codebook._products_of(index, precision, scale), self.basis.to(precision))
 
     def energies(self) -> Tensor:
         """Every tap passes a codeword's energy on, exactly on the grid and on average off it."""
@@ -125,3 +132,25 @@ class TappedCodebook(Codebook):
 
     def _basis(self, precision: torch.dtype) -> Tensor:
         return at_precision(from_parts(self.basis), precision)
+
+
+class _Taps(Products):
+    """On planes the taps are columns: X is [..., D·F, 2, N], and Y is [..., F, 2, L]."""
+
+    def __init__(self, products: Products, basis: Tensor) -> None:
+        self._products = products
+        self._real, self._imag = basis.permute(2, 1, 0)[:, :, None].contiguous().unbind()  # Φ, [D, 1, L] each
+
+    def multiply(self, x: Tensor) -> Tensor:
+        by_tap = self._products.multiply(x).unflatten(-3, (len(self._real), -1))
+        return _times(by_tap, self._real, self._imag).sum(-4)
+
+    def adjoint(self, z: Tensor) -> Tensor:
+        by_tap = _times(z.unsqueeze(-4), self._real, -self._imag)
+        return self._products.adjoint(by_tap.flatten(-4, -3))
+
+
+def _times(planes: Tensor, real: Tensor, imag: Tensor) -> Tensor:
+    """The planes times real + i·imag, entry by entry."""
+    a, b = planes.unbind(-2)
+    return torch.stack([torch.addcmul(a * real, b, imag, value=-1), torch.addcmul(a * imag, b, real)], dim=-2)

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchura._core.blocks import diagonal_of
-from torchura.detectors.iterative.linear_stage import linear_stage
+from torchura.detectors.layers.vamp import linear_filter
 from torchura.system.channels.moments import channel_blocks, channel_covariance
 from torchura.system.scenario import Scenario
 from torchura.theory.exact.modes import Modes, half
@@ -72,8 +72,8 @@ def gaussian_spectrum(scenario: Scenario) -> Tensor:
 def vamp_noise(scenario: Scenario, spectrum: Tensor | None, error: Tensor) -> Tensor:
     """VAMP's c for the error variance v of its linear stage's prior, both [B] or [F]."""
     load, e, floor = vamp_load(scenario), vamp_spectrum(scenario, spectrum), noise_floor(scenario)
-    noise = (scenario.noise_var + floor).expand(1, len(error))
-    return linear_stage(e[:, None], error.clamp_min(floor)[None], noise, load)[1]
+    noise = (scenario.noise_var + floor).expand(len(error))
+    return linear_filter(e, error.clamp_min(floor)[:, None], noise[:, None], load)[1][:, 0]
 
 
 def evolve(scenario: Scenario, iterations: int, algorithm: Algorithm, spectrum: Tensor | None = None) -> Evolution:

@@ -23,8 +23,7 @@ from torchura._core.checks import require_finite
 from torchura._core.tensors import antenna_energy, pool_antennas, signal_dtype, to_parts
 from torchura.denoisers.contract import Denoised, checked, traits_of
 from torchura.detectors.evolution import StateEvolution
-from torchura.detectors.iterative.linear_stage import SMALLEST_ERROR, linear_stage
-from torchura.detectors.vamp import LARGEST_SLOPE
+from torchura.detectors.layers.vamp import LARGEST_SLOPE, SMALLEST_ERROR, linear_filter
 from torchura.system.channels.correlation import matrix_root
 from torchura.system.channels.moments import channel_blocks
 from torchura.system.scenario import Scenario
@@ -101,7 +100,7 @@ class Recursion:
         assumed = self._assumed_noise + self._floor
         measured = pool_antennas(diagonal_of(v), scenario.antennas) + (scenario.noise_var - assumed) / e.mean()
         measured = measured.clamp_min(SMALLEST_ERROR * assumed / e.mean())[..., None, :]
-        gain = linear_stage(e, measured, assumed.expand_as(measured), load)[0]
+        gain = linear_filter(e[:, 0], measured.mT, assumed.expand_as(measured).mT, load)[0].mT
         gain = split_columns(gain, error.shape[-1])
         leak = 1 - e * gain
         return Noise(v * (leak.mT @ leak / len(e) + load - 1) / load, thermal * (gain.mT @ (e * gain)) / len(e) / load)

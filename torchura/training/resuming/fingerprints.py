@@ -43,6 +43,8 @@ def digest(values: Tensor) -> dict[str, Any]:
 
 
 def _walk(path: str, value: Any, above: set[int]) -> Iterator[tuple[str, Any]]:
+    if hasattr(type(value), "_as_stored"):
+        value = value._as_stored()
     if isinstance(value, np.generic):
         value = value.item()
     if isinstance(value, np.ndarray) and value.dtype.kind in "biufc":

@@ -7,9 +7,11 @@ from weakref import WeakKeyDictionary
 import torch
 from torch import Tensor
 
+from torchura._core.planes import column_energy, energy_by_row, from_planes
 from torchura._core.random import generator
-from torchura._core.tensors import antenna_energy, power, readable, row_energy
+from torchura._core.tensors import power, readable, row_energy
 from torchura.detectors.estimate import Estimate
+from torchura.detectors.layers.state import Iterate
 from torchura.system.channels.channel import checked_draw
 from torchura.system.scenario import Scenario
 
@@ -33,15 +35,31 @@ class Evidence(NamedTuple):
     Attributes:
         power: Of y, to the mean that the scenario implies.
         users: Of the detected users, to their gains.
-        stranger: Of a tone, or a signal common to the antennas, that the estimate leaves, to σ².
+        interference: Of a tone, or a signal common to the antennas, that the estimate leaves, to σ².
         noise: Of the true noise to the assumed one, if the detector was not allowed to learn it, or if it
             drowns most users.
     """
 
     power: Tensor
     users: Tensor
-    stranger: Tensor
+    interference: Tensor
     noise: Tensor
+
+
+class Decoded(NamedTuple):
+    """What a Bayesian detector found in some slots.
+
+    Attributes:
+        iterate: Its answer.
+        residual: Y − S X̂, as planes.
+        trusted: [slots], those that have converged.
+        log_odds: [slots, N], the caller's prior.
+    """
+
+    iterate: Iterate
+    residual: Tensor
+    trusted: Tensor
+    log_odds: Tensor | None
 
 
 class _Expected(NamedTuple):
@@ -68,29 +86,24 @@ _expectations: WeakKeyDictionary[Scenario, dict[tuple[torch.device, torch.dtype]
 
 
 @torch.no_grad()
-def examine(
-    scenario: Scenario,
-    energy: Tensor,
-    y: Tensor,
-    estimate: Estimate | None = None,
-    residual: Tensor | None = None,
-    trusted: Tensor | None = None,
-    log_odds: Tensor | None = None,
-) -> Evidence:
-    """The evidence on y [slots, L, F], which is scaled for codewords of unit mean `energy`.
+def examine(scenario: Scenario, energy: Tensor, y: Tensor, decoded: Decoded | None = None) -> Evidence:
+    """The evidence on the planes y, which are scaled for codewords of unit mean `energy`.
 
-    The power of y is judged for every detector. That of the users needs a Bayesian one's `estimate` and `residual`,
-    and is judged in the slots that are `trusted` to have converged. The rest is for the detector to fill in.
+    The power of y is judged for every detector, and that of the users if they were `decoded`. The rest is for the
+    detector to fill in.
     """
-    received = antenna_energy(y) / scenario.length
+    received = column_energy(y) / scenario.length
     expected, fits = _expected(scenario, received), torch.ones_like(received[:, 0])
-    noise = (float(scenario.noise_var) / energy.mean()).to(received.dtype)
+    mean_energy = energy.mean()
+    noise = (float(scenario.noise_var) / mean_energy).to(received.dtype)
+    relative_energy = (energy / mean_energy).flatten().to(received.dtype) if energy.ndim else None
     users = fits
-    loudest = expected.loudest * energy.max() / energy.mean()
+    loudest = expected.loudest if relative_energy is None else expected.loudest * relative_energy.max()
     loud, least = received > _HARMLESS_POWER * (noise + expected.signal) + loudest, noise * _QUIETEST
-    if estimate is not None and residual is not None and trusted is not None:
-        users, count = _users(scenario, estimate, log_odds, (energy / energy.mean()).flatten())
-        users, left = users.where(trusted, 1), antenna_energy(residual) / scenario.length
+    if decoded is not None:
+        trusted = decoded.trusted
+        users, count = _users(scenario, decoded, relative_energy)
+        users, left = users.where(trusted, 1), column_energy(decoded.residual) / scenario.length
         # Users of the right power vouch for the scale, and then it is only the noise that differs.
         vouched = (trusted & (count > 0) & (users == 1))[:, None]
         loud = torch.where(
@@ -166,19 +179,21 @@ def explanation(estimate: Estimate) -> tuple[str, float]:
     return text, db if Evidence._fields[cause] in ("power", "users") else 0
 
 
-def _users(
-    scenario: Scenario, estimate: Estimate, log_odds: Tensor | None, codeword_energy: Tensor
-) -> tuple[Tensor, Tensor]:
+def _users(scenario: Scenario, decoded: Decoded, codeword_energy: Tensor | None) -> tuple[Tensor, Tensor]:
     """The geometric mean of the declared users' energy over what it should be, or 1; and their number."""
-    r, c = estimate.r, estimate.effective_noise
-    assert r is not None and c is not None
-    slots, size = estimate.llr.shape
-    expected = _expected(scenario, estimate.llr)
-    declared, crowded = declared_rows(scenario, estimate.llr, log_odds)
+    _, llr, r, antenna_noise, row_noise = decoded.iterate
+    assert llr is not None and r is not None
+    expected = _expected(scenario, llr)
+    declared, crowded = declared_rows(scenario, llr, decoded.log_odds)
     # The quietest antenna's noise stands for all, since a dead one's is enormous.
-    noise = c.amin(-1).view(slots, -1) * (r.shape[-1] * r.shape[-2] // size)
-    noise = noise / codeword_energy.to(c.dtype) if c.ndim == 2 else noise.view(slots, size, -1).mean(-1)
-    energy = row_energy(r).view(slots, size, -1).sum(-1)
+    if row_noise is not None:
+        taps = r.shape[1] // scenario.total_antennas
+        noise = row_noise.reshape(len(r), taps, -1, row_noise.shape[-1]).amin(2).mean(1)
+    else:
+        assert antenna_noise is not None
+        noise = antenna_noise.amin(1).flatten(1)
+        noise = noise if codeword_energy is None else noise / codeword_energy
+    noise, energy = noise * r.shape[1], energy_by_row(r)
     count = declared.sum(-1)
     # Where the noise has grown with the users, only what they have beyond it shows how strong they are.
     ratio = (energy / (expected.gain + noise)).maximum((energy - _SURELY_NO_NOISE * noise) / expected.gain)
@@ -192,17 +207,19 @@ def peak_limit(antennas: Tensor | int) -> Tensor | float:
     return 2 * (1 + SIGMAS / (3 * antennas**0.5)) ** 3
 
 
-def stranger(residual: Tensor, noise: Tensor, users: Tensor) -> Tensor:
-    """`Evidence.stranger`. Noise is white over symbols and antennas; a tone is not, nor is any one other sender."""
-    _, length, antennas = residual.shape
-    level = antenna_energy(residual) / length
+def interference(residual: Tensor, noise: Tensor, users: Tensor) -> Tensor:
+    """`Evidence.interference`. Noise is white over symbols and antennas; a tone is not, nor is any one other sender."""
+    _, antennas, parts, length = residual.shape
+    level = column_energy(residual) / length
     ratio = level.mean(-1) / noise
     if readable(ratio) and not (strong := ratio > _AUDIBLE).all():
         found = torch.ones_like(ratio)
-        return found.masked_scatter(strong, stranger(residual[strong], noise, users[strong])) if strong.any() else found
-    white = residual * level.clamp_min(torch.finfo(level.dtype).tiny).rsqrt()[:, None]
+        if not strong.any():
+            return found
+        return found.masked_scatter(strong, interference(residual[strong], noise, users[strong]))
+    white = from_planes(residual) * level.clamp_min(torch.finfo(level.dtype).tiny).rsqrt()[:, None]
     # Every detected user has taken up one of the residual's dimensions.
-    share = (1 - users / length).clamp_min(1 / length) * (1 if residual.is_complex() else 0.5)
+    share = (1 - users / length).clamp_min(1 / length) * (parts / 2)
     peak = power(torch.fft.fft(white, dim=-2, norm="ortho")).mean(-1).amax(-1)
     tone = peak * share > peak_limit(antennas)
     common = (power(white.mH @ white / length).sum((-2, -1)) - antennas) / max(antennas * (antennas - 1), 1)

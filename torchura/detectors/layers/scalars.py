@@ -1,18 +1,17 @@
-"""The layers of an unfolded detector: their denoisers, and the numbers that each may learn."""
+"""The numbers that a layer may learn."""
 
-import copy
 from collections.abc import Collection, Sequence
-from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from torchura._core.checks import choice, whole
-from torchura._core.errors import TorchuraError
+from torchura._core.checks import choice
 from torchura._core.tensors import blend
+from torchura.denoisers.on_planes import Recalibration
 
 MOST_ITERATIONS = 100_000  # far beyond any use, and the layers alone would take minutes to build
-SCALARS = ("step", "onsager_scale", "noise_scale", "damping")
+ITERATION_SCALARS = ("step", "onsager_scale", "noise_scale", "damping")
+SCALARS = (*ITERATION_SCALARS, "llr_scale", "llr_bias")
 
 
 class Layer(nn.Module):
@@ -31,40 +30,40 @@ class Layer(nn.Module):
         """A positive factor that starts at 1."""
         return self.offsets[name].exp() if name in self._learned else 1.0
 
+    def scaled(self, name: str, value: Tensor) -> Tensor:
+        """`value` times `scale(name)`."""
+        return self.offsets[name].exp() * value if name in self._learned else value
+
     def damp(self, new: Tensor, old: Tensor, share: float = 0.0) -> Tensor:
         """Keep a `share` of the old value, and of what is left the share that was learned."""
         if "damping" in self._learned:
             return blend(new, old, share + (1 - share) * self.offsets["damping"])
         return blend(new, old, share) if share else new
 
-    def scaled(self, name: str, value: Tensor) -> Tensor:
-        """`value` times `scale(name)`."""
-        return self.offsets[name].exp() * value if name in self._learned else value
-
     def moved(self) -> set[str]:
         """The scalars that have left their classical values."""
         return {name for name, offset in self.offsets.items() if offset.any()}
 
+    def _learn(self, name: str) -> None:
+        """Add one more scalar. Their order is that of the alphabet, as if all had been given at once."""
+        self._learned = self._learned | {name}
+        self.offsets = nn.ParameterDict({**self.offsets, name: nn.Parameter(torch.zeros(()))})
 
-def stack_denoisers(denoiser: Any, iterations: int | None, default: int, tied: bool) -> tuple[nn.Module, int]:
-    """The module that holds the denoisers, and the number of layers."""
-    several = isinstance(denoiser, list | tuple | nn.ModuleList)
-    denoisers = list(denoiser) if several else [denoiser]
-    for each in denoisers:
-        if not isinstance(each, nn.Module):
-            raise TorchuraError(f"a denoiser must be an instance of nn.Module, got {each!r}")
-    default = len(denoisers) if several else default
-    depth = whole("iterations", default if iterations is None else iterations, maximum=MOST_ITERATIONS)
-    if several and len(denoisers) != depth:
-        raise TorchuraError(f"iterations is {depth}, but the sequence has {len(denoisers)} denoisers")
-    if several:
-        return nn.ModuleList(denoisers), depth
-    return (denoisers[0] if tied else nn.ModuleList(copy.deepcopy(denoisers[0]) for _ in range(depth))), depth
+    def _recalibration(self) -> Recalibration | None:
+        """The learned factor and bias on the LLR, if there is either."""
+        if "llr_scale" in self._learned or "llr_bias" in self._learned:
+            return self._recalibrated
+        return None
+
+    def _recalibrated(self, llr: Tensor) -> Tensor:
+        llr = self.scaled("llr_scale", llr)
+        return llr + self.offsets["llr_bias"] if "llr_bias" in self._learned else llr
 
 
-def scalar_names(learn_scalars: bool | Sequence[str]) -> tuple[str, ...]:
+def scalar_names(learn_scalars: bool | Sequence[str], every: tuple[str, ...]) -> tuple[str, ...]:
+    """Those that are listed, in a fixed order. True stands for `every`."""
     if isinstance(learn_scalars, bool):
-        return SCALARS if learn_scalars else ()
+        return every if learn_scalars else ()
     names = [learn_scalars] if isinstance(learn_scalars, str) else learn_scalars
     chosen = {choice("learn_scalars", name, SCALARS) for name in names}
     return tuple(name for name in SCALARS if name in chosen)

@@ -1,4 +1,4 @@
-"""Measuring the effective noise from a residual Z [slots, L, F].
+"""Correlated antennas: the covariance of the effective noise, measured from a residual Z [..., L, F].
 
 With few symbols, the sample covariance ZᴴZ/L does harm: a user who has not been found yet is part of Z, so the
 covariance is large in just that user's direction, and whitening by it hides the user. The covariance is then shrunk
@@ -11,12 +11,13 @@ from torch import Tensor, nn
 from torchura._core.blocks import block_diagonal, from_diagonal, gram_blocks, times_blocks
 from torchura._core.parts import Part
 from torchura._core.tensors import antenna_energy, from_parts, pool_antennas, to_parts
-from torchura.denoisers.contract import Denoiser
-from torchura.system.channels.moments import channel_blocks, channel_covariance
+from torchura.denoisers.bernoulli_gaussian import suits_full_matrices
+from torchura.denoisers.contract import Denoiser, traits_of
+from torchura.system.channels.moments import channel_blocks, channel_covariance, is_correlated
 from torchura.system.scenario import Scenario
 
 # From this many symbols for each antenna of a block, its sample covariance makes no more errors than the shrunk one.
-SYMBOLS_FOR_EACH_ANTENNA = 64
+_SYMBOLS_FOR_EACH_ANTENNA = 64
 
 
 class ChannelModes(Part):
@@ -43,15 +44,31 @@ class ChannelModes(Part):
         return self.vectors.shape[1]
 
 
-def unit_power(z: Tensor, antennas: int) -> Tensor:
-    """[slots, F], the mean of |z|² over the symbols and each radio unit's antennas."""
-    parts = to_parts(z)
-    units = parts.square().sum(-3).reshape(*z.shape[:-2], -1, antennas * parts.shape[-1]).sum(-1)
-    return units.div(antennas * z.shape[-2]).repeat_interleave(antennas, dim=-1)
+def channel_modes(scenario: Scenario, denoiser: nn.Module, block: int | None) -> ChannelModes | None:
+    """The modes to shrink a covariance in blocks of this size to. None if a slot has enough symbols to measure it."""
+    if block is None or scenario.length >= _SYMBOLS_FOR_EACH_ANTENNA * block:
+        return None
+    return ChannelModes(scenario, denoiser)
+
+
+def covariance_block_of(denoiser: nn.Module, scenario: Scenario) -> int | None:
+    """The size of the blocks in which the denoiser takes a noise covariance. None if it takes a variance."""
+    forms = traits_of(denoiser).noise
+    if forms[0] == "blocks":
+        return scenario.antennas
+    return scenario.total_antennas if "covariance" in forms else None
+
+
+def onsager_block_for(scenario: Scenario, full_onsager: bool | None) -> int | None:
+    """The size of the Jacobian's blocks, beside a denoiser that takes a variance. None stands for the diagonal."""
+    if full_onsager is None and is_correlated(scenario):
+        whole_matrix = suits_full_matrices(scenario) and scenario.delays is None
+        return scenario.total_antennas if whole_matrix else scenario.antennas
+    return scenario.total_antennas if full_onsager else None
 
 
 def covariance(z: Tensor, level: Tensor, block: int, modes: ChannelModes | None) -> Tensor:
-    """The covariance of z in blocks [slots, F/block, block, block]: the sample's own, or shrunk to the `modes`."""
+    """The covariance of z in blocks [..., F/block, block, block]: the sample's own, or shrunk to the `modes`."""
     length = z.shape[-2]
     # The loading keeps it invertible when the slot is empty or has fewer symbols than antennas.
     loading = from_diagonal(16 * torch.finfo(level.dtype).eps * level, block)
@@ -59,11 +76,11 @@ def covariance(z: Tensor, level: Tensor, block: int, modes: ChannelModes | None)
         return gram_blocks(z, z, block) / length + loading
     q = modes(block, z.dtype)
     variance = antenna_energy(times_blocks(z, q)) / length
-    variance = variance.lerp(pool_antennas(variance, modes.block), shrinkage(variance, modes.block, z))
+    variance = variance.lerp(pool_antennas(variance, modes.block), chance_share(variance, modes.block, z))
     return (q * variance.unflatten(-1, (-1, 1, block))) @ q.mH + loading
 
 
-def shrinkage(variance: Tensor, block: int, z: Tensor) -> Tensor:
+def chance_share(variance: Tensor, block: int, z: Tensor) -> Tensor:
     """How far to move the variances [..., F] of z's columns toward their mean over each block.
 
     It is the share of their scatter that chance alone explains, as in the estimator of Ledoit and Wolf.
@@ -72,3 +89,11 @@ def shrinkage(variance: Tensor, block: int, z: Tensor) -> Tensor:
     scatter = pool_antennas((variance / pool_antennas(variance, block).clamp_min(tiny) - 1).square(), block)
     chance = (1 if z.is_complex() else 2) / z.shape[-2]
     return chance / scatter.clamp_min(chance)
+
+
+def unless_antennas_are_dead(blocks: Tensor, variance: Tensor, dead: Tensor | None) -> Tensor:
+    """A slot with `dead` antennas has no covariance to measure, so it gets the `variance`. Both are [..., F, 1, 1]."""
+    if dead is None:
+        return blocks
+    plain = from_diagonal(variance.flatten(-3), blocks.shape[-1]).to(blocks.dtype)
+    return torch.where(dead.any(-3, keepdim=True), plain, blocks)
