@@ -92,7 +92,7 @@ def test_the_power_of_each_radio_unit_is_enough_for_bayes(name):
     denoiser, r, noise = built(name)
     noise = noise[:, None].expand(r.shape)
     mean, llr, slope = denoiser(r, noise, form="row")
-    pooled = OnPlanes(denoiser, noise.dtype, None, noise_by_row=True, pooled=True)
+    pooled = OnPlanes(denoiser, noise.dtype, None, noise_by_row=True, summed=False, pooled=True)
     power = r.abs().square().unflatten(-1, (-1, 2)).mean(-1).mT
     factor, *short = pooled(power, noise[..., ::2].mT.unsqueeze(-2), 2 if r.is_complex() else 1, None, None)
     expected = mean, llr, slope.unflatten(-1, (-1, 2)).mean(-1)

@@ -5,11 +5,13 @@ codebook is one real matrix product, and all other arithmetic runs along whole l
 column, such as a noise variance, is [..., columns, 1, 1].
 """
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
 from torchura._core.blocks import diagonal_of
-from torchura._core.tensors import to_parts
+from torchura._core.tensors import has_tangent, readable, to_parts
 
 
 def to_planes(x: Tensor) -> Tensor:
@@ -35,6 +37,25 @@ def entry_power(planes: Tensor) -> Tensor:
     """|x|² of each entry, [..., columns, rows]."""
     if planes.shape[-2] == 1:
         return planes.squeeze(-2).square()
+    if planes.requires_grad and readable(planes) and not has_tangent(planes):
+        return _Power.apply(planes)
+    return _power_of_parts(planes)
+
+
+class _Power(torch.autograd.Function):
+    """Its gradient takes one pass over the planes, where autograd's own takes seven."""
+
+    @staticmethod
+    def forward(context: Any, planes: Tensor) -> Tensor:
+        context.save_for_backward(planes)
+        return _power_of_parts(planes)
+
+    @staticmethod
+    def backward(context: Any, gradient: Tensor) -> Tensor:
+        return context.saved_tensors[0] * (gradient + gradient).unsqueeze(-2)
+
+
+def _power_of_parts(planes: Tensor) -> Tensor:
     real, imag = planes.unbind(-2)
     return torch.addcmul(real * real, imag, imag)
 

@@ -142,12 +142,27 @@ def has_tangent(x: Tensor) -> bool:
     return not torch.compiler.is_compiling() and unpack_dual(x).tangent is not None
 
 
+def is_differentiating_forward(x: Tensor) -> bool:
+    """Whether forward-mode differentiation is under way, for any tensor. Otherwise x is its own primal."""
+    return unpack_dual(x).primal is not x
+
+
 def full_precision(x: Tensor) -> AbstractContextManager[Any]:
     """Suspend autocast: sixteen bits cannot hold a residual 40 dB below its signal."""
-    kind = x.device.type
+    kind = "cpu" if x.is_cpu else x.device.type
     if kind != "meta" and torch.is_autocast_enabled(kind):
         return torch.autocast(kind, enabled=False)
     return nullcontext()
+
+
+def without_tracking(active: bool) -> AbstractContextManager[Any]:
+    """Inference mode if `active`, which saves a tenth of the time of small operations. Hand on only `tracked` results."""
+    return torch.inference_mode() if active else nullcontext()
+
+
+def tracked(x: Tensor) -> Tensor:
+    """A tensor that may be edited and may enter a graph, unless the caller is in inference mode."""
+    return x.clone() if x.is_inference() and not torch.is_inference_mode_enabled() else x
 
 
 @contextmanager

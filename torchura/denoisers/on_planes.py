@@ -29,6 +29,7 @@ class OnPlanes:
         precision: Of the planes.
         rows: [K], if the planes hold only these rows of X.
         noise_by_row: Whether each row has a noise of its own.
+        summed: Whether to sum the slope over the rows.
         pooled: Whether a column stands for all antennas of a radio unit; see `LocationDenoiser._pools_antennas`.
     """
 
@@ -39,6 +40,7 @@ class OnPlanes:
         rows: Tensor | None,
         *,
         noise_by_row: bool,
+        summed: bool,
         pooled: bool = False,
     ) -> None:
         location, size = denoiser.group_location, denoiser._group_size
@@ -49,7 +51,7 @@ class OnPlanes:
             self._padded_rows, self._places = denoiser._padded_rows, denoiser._padded_places
             location, size = location[self._padded_rows[:, 0] // size], self._padded_rows.shape[1]
         self._groups = (location.shape[0], size)
-        self._noise_by_row = noise_by_row
+        self._noise_by_row, self._summed = noise_by_row, summed
         self._log_odds = denoiser.log_odds.index_select(0, location).to(precision).unsqueeze(-1)
         self._formula = (
             denoiser._pooled_formula(location, precision) if pooled else denoiser._formula(location, precision)
@@ -63,7 +65,7 @@ class OnPlanes:
         log_odds: Tensor | None,
         recalibration: Recalibration | None,
     ) -> tuple[Tensor, Tensor, Tensor]:
-        """The factor on r [..., C, 1, N], the LLR [..., N], and each row's slope in groups [..., C, G, n].
+        """The factor on r [..., C, 1, N], the LLR [..., N], and the slope: [..., C, G, n], or summed [..., C, 1, 1].
 
         Args:
             power: |r|², [..., C, N].
@@ -78,9 +80,11 @@ class OnPlanes:
         llr = active.llr if recalibration is None else recalibration(active.llr)
         prior = self._log_odds if log_odds is None else self._grouped(log_odds.unsqueeze(-2))
         if self._padded_rows is None:
-            shrinkage, slope = posterior(active, llr + prior)
+            shrinkage, slope = posterior(active, llr + prior, summed=self._summed)
             return shrinkage.reshape(*power.shape[:-1], 1, -1), llr.flatten(-3), slope
-        shrinkage, slope = posterior(active, llr + prior.masked_fill(self._padded_rows < 0, -math.inf))
+        shrinkage, slope = posterior(
+            active, llr + prior.masked_fill(self._padded_rows < 0, -math.inf), summed=self._summed
+        )
         shrinkage = shrinkage.flatten(-2).index_select(-1, self._places).unsqueeze(-2)
         return shrinkage, llr.flatten(-3).index_select(-1, self._places), slope
 

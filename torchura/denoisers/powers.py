@@ -37,14 +37,18 @@ Formula: TypeAlias = Callable[[Tensor, Tensor, Tensor | float], IfActive]
 """From |r|², its noise c [..., C, G or 1, n or 1], and the complex antennas that a column counts for."""
 
 
-def posterior(active: IfActive, log_odds: Tensor) -> tuple[Tensor, Tensor]:
-    """π w and ∂mean/∂r, for the posterior `log_odds` [..., 1, G, n] of each row."""
-    pi = flushed(torch.sigmoid(log_odds))
-    growth = torch.addcmul(active.llr_growth, pi, active.llr_growth, value=-1)
+def posterior(active: IfActive, log_odds: Tensor, *, summed: bool = False) -> tuple[Tensor, Tensor]:
+    """π w and ∂mean/∂r, for the posterior `log_odds` [..., 1, G, n]. The second may be `summed` over the rows."""
+    pi, w = flushed(torch.sigmoid(log_odds)), active.shrinkage
+    doubt = torch.addcmul(pi, pi, pi, value=-1)
+    growth = torch.addcmul(pi, doubt, active.llr_growth)
     if active.shrinkage_growth is not None:
-        growth = growth + active.shrinkage_growth
-    shrinkage = pi * active.shrinkage
-    return shrinkage, torch.addcmul(shrinkage, shrinkage, growth)
+        growth = torch.addcmul(growth, pi, active.shrinkage_growth)
+    if not summed:
+        return pi * w, growth * w
+    if w.shape[-1] < growth.shape[-1]:  # all rows of a group share w
+        growth = growth.sum(-1, keepdim=True)
+    return pi * w, (growth * w).sum((-2, -1), keepdim=True)
 
 
 def denoise_by_power(formula: Formula, r: Tensor, c: Tensor, log_odds: Tensor) -> Denoised:

@@ -1,15 +1,16 @@
 """What all detectors with layers share: a depth, a denoiser in each layer, and the options of a call."""
 
-from itertools import chain
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from torchura._core.checks import Array, as_tensor, whole
 from torchura._core.errors import TorchuraError
+from torchura._core.parts import is_only_forward
 from torchura._core.planes import from_planes
 from torchura._core.signatures import takes
-from torchura._core.tensors import full_precision
+from torchura._core.tensors import full_precision, is_differentiating_forward, readable, tracked
 from torchura.denoisers.contract import Denoiser, traits_of, uncompiled
 from torchura.denoisers.probe import probe
 from torchura.detectors.detector import Detector, working_bytes
@@ -65,8 +66,14 @@ class Layered(Detector):
 
     def needs_graph(self, y: Tensor) -> bool:
         """Whether decoding y must keep a graph for gradients."""
-        tensors = chain([y], self.parameters(), self.buffers())
-        return torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors)
+        return torch.is_grad_enabled() and (y.requires_grad or _requires_grad(self))
+
+    def _runs_only_our_code(self, y: Tensor) -> bool:
+        """Whether y is on the CPU, and no module or hook of a user's can see or keep a tensor of its decoding."""
+        if not readable(y) or is_differentiating_forward(y):
+            return False
+        parts = (self.codebook, *self._distinct_denoisers(), *self.layers)
+        return all(type(each).__module__.startswith("torchura.") and is_only_forward(each) for each in parts)
 
     def _distinct_denoisers(self) -> list[nn.Module]:
         return list(dict.fromkeys(self.denoisers))
@@ -86,6 +93,21 @@ class Layered(Detector):
     def _follow_learned_codebook(self) -> None:
         if not self.codebook.knows_energy and self.codebook.is_learned:
             self.codebook.measure_energy()
+
+
+def tracked_estimate(estimate: Estimate) -> Estimate:
+    """With every field `tracked`, in its history too."""
+    history = None if estimate.history is None else tuple(map(tracked_estimate, estimate.history))
+    fields: list[Any] = [tracked(each) if isinstance(each, Tensor) else each for each in estimate]
+    return Estimate(*fields[:6], history, fields[7])
+
+
+def _requires_grad(module: nn.Module) -> bool:
+    """Whether any of its tensors does. Asking `parameters` and `buffers` takes five times as long."""
+    tensors = (*module._parameters.values(), *module._buffers.values())
+    if any(each is not None and each.requires_grad for each in tensors):
+        return True
+    return any(child is not None and _requires_grad(child) for child in module._modules.values())
 
 
 @torch.no_grad()

@@ -1,8 +1,8 @@
 """A detector that is a plain stack of modules."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
-from typing import Any
+from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
@@ -10,11 +10,11 @@ from torch import Tensor, nn
 from torchura._core.checks import Array
 from torchura._core.errors import TorchuraError
 from torchura._core.planes import to_planes, total_energy
-from torchura._core.tensors import full_precision, has_values, readable, real_dtype
+from torchura._core.tensors import full_precision, has_values, readable, real_dtype, without_tracking
 from torchura.denoisers.contract import uncompiled
 from torchura.detectors.estimate import Estimate, log_odds_of
 from torchura.detectors.evolution import StateEvolution
-from torchura.detectors.layered import Layered, probe_denoisers
+from torchura.detectors.layered import Layered, probe_denoisers, tracked_estimate
 from torchura.detectors.layers.amp import AMPLayer
 from torchura.detectors.layers.base import Call, IterationLayer, Stamp, classical_denoiser, observe_slots, prior_for
 from torchura.detectors.layers.covariance import covariance_block_of
@@ -93,32 +93,20 @@ class Unfolded(Layered):
         if has_values(y):
             self._follow_learned_codebook()
             self._probe_once(y)
-        observation = self._observed(y, None if prior is None else log_odds_of(prior).to(real_dtype(y)))
+        log_odds = None if prior is None else log_odds_of(prior).to(real_dtype(y))
+        inference = not self.needs_graph(y) and (prior is None or not prior.requires_grad)
+        is_private = inference and self._runs_only_our_code(y)
+        with without_tracking(is_private):
+            iterates, errors, diverged = self._run(y, depth, log_odds, truth, history)
 
-        state = state_of(None, None, Call(observation, self.codebook, Stamp(y, self.codebook)))
-        kept, errors = [], []
-        for t, module in enumerate(self.layers):
-            if t == depth:
-                break
-            state = self._next_state(module, y, state, observation)
-            if history:
-                kept.append(_estimate(_iterate_in(state), t + 1))
-            if truth is not None:
-                errors.append(total_energy(_iterate_in(state).x - truth).double())
-
-        last = _iterate_in(state)
-        if last.llr is None and depth == self.iterations:
-            raise TorchuraError(
-                "no module of this detector gives an llr; end with a layer, or use state.replace(llr=...)"
-            )
-        with full_precision(y):
-            diverged = ~misfit_of(observation, last.x, self.assumed_signal_power).plausible
-        estimate = Estimate(
-            *_estimate(last, depth)[:5], diverged, tuple(kept) or None, torch.stack(errors) if errors else None
-        )
+        numbers = range(depth + 1 - len(iterates), depth + 1)
+        estimates = [_estimate(each, number) for each, number in zip(iterates, numbers, strict=True)]
+        estimate = Estimate(*estimates[-1][:5], diverged, tuple(estimates) if history else None, errors)
+        if is_private:
+            estimate = tracked_estimate(estimate)
         if not torch.compiler.is_compiling():
-            estimate.rescued, estimate.steps = torch.zeros_like(diverged), estimate.iterations
-            for each in (estimate, *kept):
+            estimate.rescued, estimate.steps = torch.zeros_like(diverged), estimates[-1].iterations
+            for each in (estimate, *(estimate.history or ())):
                 each.prior = prior
         if readable(y) and self._checks_answers:
             self.check_answer(estimate)
@@ -190,10 +178,38 @@ class Unfolded(Layered):
 
     def slot_bytes(self) -> int:
         """Bytes needed to decode one slot, including the denoisers."""
-        by_row = dict.fromkeys(layer.denoiser for layer in self._our_layers() if layer._noise_by_row)
-        return super().slot_bytes() + max(
-            (row_noise_bytes(self.scenario, self.codebook, each) for each in by_row), default=0
-        )
+        return self._bytes
+
+    def _derive(self) -> None:
+        by_row = [layer.denoiser for layer in self._our_layers() if layer._noise_by_row]
+        more = max((row_noise_bytes(self.scenario, self.codebook, each) for each in by_row), default=0)
+        self._bytes = super().slot_bytes() + more  # kept, as every call asks
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        super()._apply(fn, recurse)
+        self._derive()
+        return self
+
+    def _run(
+        self, y: Tensor, depth: int, log_odds: Tensor | None, truth: Tensor | None, history: bool
+    ) -> tuple[list[Iterate], Tensor | None, Tensor]:
+        """The last iterate or the whole `history`, the squared errors, and which slots diverged."""
+        observation = self._observed(y, log_odds)
+        state = state_of(None, None, Call(observation, Stamp(self.codebook, y)))
+        iterates, errors = [], []
+        for t, module in enumerate(list(self.layers)[:depth], 1):
+            state = self._next_state(module, y, state, observation)
+            if history or t == depth:
+                iterates.append(_iterate_in(state))
+            if truth is not None:
+                errors.append(total_energy(_iterate_in(state).x - truth).double())
+        if iterates[-1].llr is None and depth == self.iterations:
+            raise TorchuraError(
+                "no module of this detector gives an llr; end with a layer, or use state.replace(llr=...)"
+            )
+        with full_precision(y):
+            diverged = ~misfit_of(observation, iterates[-1].x, self.assumed_signal_power).plausible
+        return iterates, torch.stack(errors) if errors else None, diverged
 
     def _our_layers(self) -> list[IterationLayer]:
         """In the order in which they are listed, with repeats."""

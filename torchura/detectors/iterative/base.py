@@ -12,13 +12,13 @@ from torch import Tensor, nn
 from torchura._core.checks import Array, number, whole
 from torchura._core.errors import TorchuraError
 from torchura._core.planes import column_energy
-from torchura._core.tensors import full_precision, has_values, readable, real_dtype
+from torchura._core.tensors import full_precision, has_values, readable, real_dtype, without_tracking
 from torchura.denoisers.contract import Denoised, traits_of
 from torchura.denoisers.noise import Noise
 from torchura.detectors.estimate import Estimate, log_odds_of
 from torchura.detectors.iterative.own_steps import OwnSteps
 from torchura.detectors.iterative.problem import Problem
-from torchura.detectors.layered import Layered, probe_denoisers
+from torchura.detectors.layered import Layered, probe_denoisers, tracked_estimate
 from torchura.detectors.layers.base import (
     checked_damping,
     classical_denoiser,
@@ -177,17 +177,24 @@ class IterativeDetector(Layered, ABC):
         if prior is not None:
             prior = prior_for(self._distinct_denoisers(), prior, (*leading, self.codebook.size)).to(y.device)
         decoding, inference = self._decoding(y, iterations, history, truth, prior)
-        with full_precision(y):
+        is_private = inference and self._runs_only_our_code(y)
+        with full_precision(y), without_tracking(is_private):
             fast = self._in_low_precision(y) if inference else None
             outcome = decoding.run() if fast is None else decoding.run_in_low_precision(fast)
+            evidence = self._evidence(outcome, decoding.log_odds) if decoding.policy.sees_values else None
 
         estimate = _estimate_of(outcome, leading)
+        if is_private:
+            estimate = tracked_estimate(estimate)
         if not torch.compiler.is_compiling():
-            estimate.rescued, estimate.steps = outcome.rescued.view(leading), outcome.steps.view(leading)
+            estimate.rescued, estimate.steps = (
+                outcome.rescued.view(leading).clone(),
+                outcome.steps.view(leading).clone(),
+            )
             for each in (estimate, *(estimate.history or ())):
                 each.prior = prior
-        if decoding.policy.sees_values:
-            mismatch.flag(estimate, self._evidence(outcome, decoding.log_odds))
+        if evidence is not None:
+            mismatch.flag(estimate, evidence)
         if readable(y) and self._checks_answers:
             self.check_answer(estimate)
             if outcome.noise is not None and outcome.noise.dead.any():
@@ -404,6 +411,9 @@ class IterativeDetector(Layered, ABC):
     def _skips_dead_antennas(self) -> bool:
         # Without noise, a silent antenna may only mean that nobody is near it.
         return self._learns_noise and self.assumed_noise_var > 0
+
+    def _runs_only_our_code(self, y: Tensor) -> bool:
+        return False  # the steps are a user's
 
     def _takes_antenna_factor(self) -> bool:
         """Whether the steps can run on an `AntennaFactor`, and gain from it."""

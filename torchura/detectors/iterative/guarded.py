@@ -12,6 +12,7 @@ from torchura.denoisers.on_planes import Recalibration
 from torchura.detectors.estimate import Estimate
 from torchura.detectors.iterative.base import IterativeDetector
 from torchura.detectors.iterative.problem import Problem, observation_of, planes_to_rows, rows_to_planes
+from torchura.detectors.layered import Layered
 from torchura.detectors.layers.base import Call, IterationLayer, Setting
 from torchura.detectors.layers.denoising import Answer as Denoised
 from torchura.detectors.layers.denoising import Denoising, OnComplex
@@ -23,7 +24,7 @@ from torchura.detectors.safeguards.answer import Answer
 from torchura.detectors.safeguards.stepping import Steps, checkpointed
 
 # If a subclass replaces one of these, its public `start` and `step` are what runs.
-_PUBLIC_STEPS = ("start", "step", "denoise", "noise_level", "covariance_block", "onsager_block")
+_PUBLIC_STEPS = ("start", "step", "denoise", "noise_level", "layer", "covariance_block", "onsager_block")
 # If one of these is set, the layers must be told.
 _LENT = frozenset(("scenario", "codebook", "denoiser", "layers", "damping", "dampings", "modes", "noise_schedule"))
 
@@ -46,7 +47,7 @@ class GuardedLayers(IterativeDetector):
         memory = self._memory_of(state, observation)
         on_complex = self._own_denoise(t, problem) if self._replaces("denoise") else None
         setting = self._setting(t, self._denoising(t, observation, on_complex), problem.damping)
-        result = self._run_layer(t, observation, setting, Iterate(memory[0]), memory)
+        result = _run_layer(self._own_layer(t), observation, setting, Iterate(memory[0]), memory)
         x, llr, r, _, row_noise = iterate = cast(Iterate, result._iterate)
         c = iterate.effective_noise()
         if row_noise is not None and c is not None:
@@ -116,10 +117,12 @@ class GuardedLayers(IterativeDetector):
                 layer._lend(self._lent(t))
 
     def _own_layer(self, t: int) -> IterationLayer:
-        layer = self.layer(t)
-        if not isinstance(layer, self._layer_kind) or not layer._borrowed:
+        return self._checked_layer(self.layer(t))
+
+    def _checked_layer(self, layer: nn.Module) -> IterationLayer:
+        if type(layer) is not self._layer_kind or not layer._borrowed:
             raise TorchuraError(
-                f"{type(self).__name__} runs only its own layers, and layer {t} is another {type(layer).__name__}; "
+                f"{type(self).__name__} runs only its own layers, and not another {type(layer).__name__}; "
                 "make a detector of any modules with Unfolded"
             )
         return layer
@@ -134,7 +137,13 @@ class GuardedLayers(IterativeDetector):
         return self
 
     def _steps(self) -> Steps:
-        return super()._steps() if any(map(self._replaces, _PUBLIC_STEPS)) else _LayerSteps(self)
+        return super()._steps() if self._has_own_steps() else _LayerSteps(self)
+
+    def _has_own_steps(self) -> bool:
+        return any(map(self._replaces, _PUBLIC_STEPS))
+
+    def _runs_only_our_code(self, y: Tensor) -> bool:
+        return not self._has_own_steps() and Layered._runs_only_our_code(self, y)
 
     def _replaces(self, method: str) -> bool:
         return method in self.__dict__ or getattr(type(self), method) is not getattr(GuardedLayers, method)
@@ -160,20 +169,14 @@ class GuardedLayers(IterativeDetector):
 
         return on_complex
 
-    def _run_layer(
-        self, t: int, observation: Observation, setting: Setting, last: Iterate | None, memory: Any
-    ) -> LayerState:
-        result = self._own_layer(t)(observation.signal, state_of(last, memory, Call(observation, setting=setting)))
-        if not isinstance(result, LayerState) or result._iterate is None or result._iterate.llr is None:
-            raise TorchuraError(f"a hook on layer {t} must return None, or a LayerState such as output.replace(x=...)")
-        return result
-
 
 class _LayerSteps:
     """The `Steps` of a detector's own layers, for one call. They never leave the real planes."""
 
     def __init__(self, detector: GuardedLayers) -> None:
         self._detector = detector
+        self._layers = [detector._checked_layer(each) for each in detector.layers]
+        self._denoisers = detector.denoisers
         self._prepared: tuple[Observation, nn.Module, Denoising] | None = None
 
     def start(self, observation: Observation, damping: float) -> None:
@@ -184,9 +187,9 @@ class _LayerSteps:
         setting = detector._setting(t, self._denoising(t, observation), damping)
         last, memory = (None, None) if state is None else (state._iterate, state._memory)
         if detector.checkpoint:
-            state = checkpointed(lambda: detector._run_layer(t, observation, setting, last, memory))
+            state = checkpointed(lambda: _run_layer(self._layers[t], observation, setting, last, memory))
         else:
-            state = detector._run_layer(t, observation, setting, last, memory)
+            state = _run_layer(self._layers[t], observation, setting, last, memory)
         assert state is not None and state._iterate is not None
         return Answer(state._iterate, detector._level(state, observation), t + 1), state
 
@@ -197,10 +200,19 @@ class _LayerSteps:
         return state_of(Iterate(planes), state._memory._replace(**{str(self._detector.sparse_field): planes}))
 
     def _denoising(self, t: int, observation: Observation) -> Denoising:
-        denoiser = self._detector._denoiser_of(t)
+        denoiser = self._denoisers[t]
         if self._prepared is None or self._prepared[0] is not observation or self._prepared[1] is not denoiser:
             self._prepared = observation, denoiser, self._detector._denoising(t, observation)
         return self._prepared[2]
+
+
+def _run_layer(
+    layer: nn.Module, observation: Observation, setting: Setting, last: Iterate | None, memory: Any
+) -> LayerState:
+    result = layer(observation.signal, state_of(last, memory, Call(observation, setting=setting)))
+    if not isinstance(result, LayerState) or result._iterate is None or result._iterate.llr is None:
+        raise TorchuraError("a hook on a layer must return None, or a LayerState such as output.replace(x=...)")
+    return result
 
 
 def planes_like(x: Tensor, like: Tensor, taps: int = 1) -> Tensor:

@@ -49,24 +49,46 @@ class Setting(NamedTuple):
     relax_damping: bool = False
 
 
+class Stamp:
+    """Tells whether a tensor of a module, or a further one, has been replaced or edited since; or autograd switched."""
+
+    def __init__(self, module: nn.Module, *further: Tensor) -> None:
+        self._module = module
+        self._tensors, self._marks = _marks(module, further)  # the tensors are held, so that no id is used again
+
+    def holds_for(self, module: nn.Module, *further: Tensor) -> bool:
+        return module is self._module and _marks(module, further)[1] == self._marks
+
+
+def _marks(module: nn.Module, further: tuple[Tensor, ...]) -> tuple[list[Tensor], list[Any]]:
+    if torch.compiler.is_compiling():
+        return [], [torch.is_grad_enabled()]
+    tensors = [each for each in (*further, *module._parameters.values(), *module._buffers.values()) if each is not None]
+    versions = [each.is_inference() or each._version for each in tensors]
+    return tensors, [torch.is_grad_enabled(), *map(id, tensors), *versions]
+
+
 class Call(NamedTuple):
     """What has been prepared for the slots y. A state carries it on, so that the next layer need not do it again.
 
     Attributes:
         observation: Its `log_odds` are those of a whole `Unfolded`, and hold for every layer in it.
-        codebook: The one that was observed through.
-        stamp: Of y and the codebook, at that time.
+        stamp: Of the codebook and y, when that was made.
         denoise: The last layer's denoiser.
         denoiser_stamp: Of its weights, at that time.
         setting: From a detector, which has then prepared all that this one layer needs.
     """
 
     observation: Observation
-    codebook: Codebook | None = None
-    stamp: "Stamp | None" = None
+    stamp: Stamp | None = None
     denoise: Denoising | None = None
-    denoiser_stamp: "Stamp | None" = None
+    denoiser_stamp: Stamp | None = None
     setting: Setting | None = None
+
+    def holds_for(self, y: Tensor, scenario: Scenario, codebook: Codebook) -> bool:
+        if self.stamp is None or self.observation.signal is not y or self.observation.scenario is not scenario:
+            return False
+        return self.stamp.holds_for(codebook, y)
 
 
 class IterationLayer(Layer, Part, ABC):
@@ -143,10 +165,10 @@ class IterationLayer(Layer, Part, ABC):
         y = as_tensor("y", y)
         with full_precision(y):
             call = self._call_for(y, call)
-            observation, codebook = call.observation, self.codebook
-            state = fitted(state, observation.y, (codebook.size, observation.s.taps * y.shape[-1]))
+            observation, s = call.observation, call.observation.s
+            state = fitted(state, observation.y, (s.size // s.taps, s.taps * y.shape[-1]))
             if prior is not None:
-                prior = prior_for([self.denoiser], prior, (*y.shape[:-2], codebook.size))
+                prior = prior_for([self.denoiser], prior, (*y.shape[:-2], s.size // s.taps))
                 observation = observation._replace(log_odds=log_odds_of(prior).to(observation.y))
             assert call.denoise is not None
             iterate, memory = self._iterate(observation, self._setting(call.denoise), state._iterate, state._memory)
@@ -194,22 +216,19 @@ class IterationLayer(Layer, Part, ABC):
 
     def _call_for(self, y: Tensor, last: Call | None) -> Call:
         """The `last` call, as far as it still holds."""
-        codebook, denoiser = self.codebook, self.denoiser
-        stamp, denoiser_stamp = Stamp(y, codebook), Stamp(y, denoiser)
-        same_slots = (
-            last is not None and last.observation.signal is y and last.codebook is codebook and stamp.equals(last.stamp)
-        )
-        if last is None or not same_slots or last.observation.scenario is not self.scenario:
+        denoiser = self.denoiser
+        if last is None or not last.holds_for(y, self.scenario, self.codebook):
             log_odds = None if last is None else last.observation.log_odds
-            last = Call(observe_slots(y, self._operator(), self.scenario, self._powers, log_odds))
-        observation, denoise = self._completed(last.observation), last.denoise
+            observation = observe_slots(y, self._operator(), self.scenario, self._powers, log_odds)
+            last = Call(observation, Stamp(self.codebook, y))
+        observation = self._completed(last.observation)
 
         covariance_block = covariance_block_of(denoiser, self.scenario)
         form = (covariance_block, covariance_block or self._onsager_block, self._noise_by_row)
-        same_denoiser = denoise is not None and denoise.denoiser is denoiser and denoise.form == form
-        if not (same_denoiser and denoiser_stamp.equals(last.denoiser_stamp)):
-            denoise = Denoising(denoiser, observation, *form)
-        return Call(observation, codebook, stamp, denoise, denoiser_stamp)
+        denoise, stamp = last.denoise, last.denoiser_stamp
+        if denoise is None or stamp is None or denoise.form != form or not stamp.holds_for(denoiser):
+            denoise, stamp = Denoising(denoiser, observation, *form), Stamp(denoiser)
+        return Call(observation, last.stamp, denoise, stamp)
 
     def _assume(self, scenario: Scenario) -> None:
         self.scenario, self._powers = scenario, Powers.of(scenario)
@@ -280,21 +299,6 @@ def observe_slots(
     observation = observe(checked, s, scenario, powers, log_odds)._replace(signal=y)
     # Without noise, a silent antenna may only mean that nobody is near it.
     return without_dead_antennas(observation) if powers.noise > 0 else observation
-
-
-class Stamp:
-    """It changes whenever y or a tensor of the module is replaced or edited, or autograd is switched on or off."""
-
-    def __init__(self, y: Tensor, module: nn.Module) -> None:
-        self._marks: list[Any] = [torch.is_grad_enabled()]
-        if not torch.compiler.is_compiling():
-            self._tensors = (y, *module._parameters.values(), *module._buffers.values())  # held, so no id is reused
-            for each in self._tensors:
-                if each is not None:
-                    self._marks += (id(each), each.is_inference() or each._version)
-
-    def equals(self, other: "Stamp | None") -> bool:
-        return other is not None and self._marks == other._marks
 
 
 def checked_damping(damping: float) -> float:

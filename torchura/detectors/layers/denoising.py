@@ -52,7 +52,9 @@ class Denoising:
             ours, s = cast(LocationDenoiser, denoiser), observation.s
             self.pools_antennas = by_row and ours._pools_antennas and observation.antenna_noise is None
             noise_by_row = by_row or s.energy is not None
-            self._on_planes = OnPlanes(ours, s.precision, s.rows, noise_by_row=noise_by_row, pooled=self.pools_antennas)
+            self._on_planes = OnPlanes(
+                ours, s.precision, s.rows, noise_by_row=noise_by_row, summed=not by_row, pooled=self.pools_antennas
+            )
 
     def __call__(self, observation: Observation, r: Tensor, c: Tensor, recalibration: Recalibration | None) -> Answer:
         """Denoise the planes r in noise c.
@@ -68,7 +70,6 @@ class Denoising:
         if s.energy is not None:
             c = c / s.energy
         factor, llr, slope = self._on_planes(entry_power(r), c, r.shape[-2] / 2, observation.log_odds, recalibration)
-        slope = slope.sum((-2, -1), keepdim=True)
         if s.taps > 1:
             slope = slope.unflatten(-3, (s.taps, -1)).sum(-4)
         return r * factor, llr, slope
@@ -175,17 +176,14 @@ def _prior_log_odds(denoiser: nn.Module, observation: Observation) -> Tensor:
 
 
 def _live_antennas(observation: Observation) -> Tensor:
-    """How many antennas of each tap and radio unit are live, [..., D·B, 1, 1] or one value for all."""
-    if observation.live is None:
-        return observation.y.new_full((), observation.scenario.antennas)
-    return over_taps(for_each_column(observation.live.sum(-1)), observation.s.taps)
+    """How many antennas of each tap and radio unit are live, [..., D·B, 1, 1]."""
+    count = (observation.shares > 0).sum(-3).to(observation.y.dtype)
+    return over_taps(count, observation.s.taps)
 
 
 def _mean_over_antennas(observation: Observation, values: Tensor) -> Tensor:
     """From [..., D·B, M, 1, N] to the mean over the live antennas, [..., D·B, 1, 1, N]."""
-    if observation.live is None or observation.live_count is None:
+    if observation.dead is None:
         return values.mean(-3, keepdim=True)
-    live, count = (
-        for_each_column(each.tile(observation.s.taps, 1)) for each in (observation.live, observation.live_count)
-    )
-    return (values * live).sum(-3, keepdim=True) / count
+    is_live = (observation.shares > 0).tile(observation.s.taps, 1, 1, 1)
+    return (values * is_live).sum(-3, keepdim=True) / _live_antennas(observation).clamp_min(1).unsqueeze(-1)

@@ -24,6 +24,7 @@ from torchura.detectors.layers.observation import Observation
 from torchura.detectors.layers.operator import Operator
 from torchura.detectors.layers.state import Iterate, memory
 from torchura.system.codebooks.codebook import Codebook
+from torchura.system.codebooks.kernels import product
 from torchura.system.scenario import Scenario
 
 _LARGEST_SLOPE = 0.9  # a site's variance grows without bound as the slope nears 1
@@ -98,8 +99,8 @@ class EPLayer(IterationLayer):
     ) -> tuple[Iterate, EPMemory]:
         old = _recalled(observation, setting, last, memory)
 
-        correction, c = _cavities(observation, old)
-        r = old.m + self.scaled("step", correction)
+        correlation, inverse_q, c = _cavities(observation, old)
+        r = torch.addcmul(_by_unit(old.m, c), correlation, self.scaled("step", inverse_q)).flatten(-4, -3)
         told = self.scaled("noise_scale", c)
         x, llr, p = setting.denoise.each_row(observation, r, told, self._recalibration())
         new = _sites(x, r, c, self.scaled("onsager_scale", p))
@@ -145,13 +146,14 @@ class Columns:
         parts = to_parts(at_precision(s.codebook.matrix, precision)) * self.s.scale
         self.matrix = from_parts(parts.unflatten(1, (-1, s.taps)).transpose(1, 2).flatten(1, 2).contiguous())
         self.energy = antenna_energy(self.matrix)
+        self._table: Tensor | None = None
 
     def signal_covariance(self, v: Tensor, last_c: Tensor) -> Tensor:
         """S diag(v) Sᴴ, for v and the last c [systems, D·N]."""
         s = self.matrix
         has_many = not torch.compiler.is_compiling() and len(v) >= _MANY_SYSTEMS
         if has_many and len(s) * s.numel() <= _MOST_OUTER_ENTRIES:
-            return from_parts(torch.tensordot(v, to_parts(s.mT[:, :, None] * s.mH[:, None]), dims=1))
+            return from_parts(product(v, self._outer_products()).view(len(v), len(s), len(s), -1))
         return torch.cat([self._weighted_gram(*each) for each in zip(self.chunks(v), self.chunks(last_c), strict=True)])
 
     def chunks(self, systems: Tensor) -> Sequence[Tensor]:
@@ -159,6 +161,15 @@ class Columns:
         if torch.compiler.is_compiling():
             return [systems]
         return systems.split(max(1, _CHUNK_ENTRIES // self.matrix.numel()))
+
+    def _outer_products(self) -> Tensor:
+        """s sᴴ of each column, [D·N, L·L·parts]. It is kept unless it is part of a graph."""
+        if self._table is not None:
+            return self._table
+        codewords = self.matrix.mT.contiguous()
+        table = to_parts(codewords[:, :, None] * codewords.conj()[:, None]).flatten(1)
+        self._table = None if table.requires_grad else table
+        return table
 
     def _weighted_gram(self, v: Tensor, last_c: Tensor) -> Tensor:
         return (self.matrix * v[:, None]) @ self.matrix.mH
@@ -206,8 +217,8 @@ def _recalled(observation: Observation, setting: Setting, last: Iterate | None, 
     return _sites(last.x, last.r, c, setting.denoise.each_row(observation, last.r, c, None)[2])
 
 
-def _cavities(observation: Observation, sites: EPMemory) -> tuple[Tensor, Tensor]:
-    """What Y and the other rows' sites say of each row: r − m, and c."""
+def _cavities(observation: Observation, sites: EPMemory) -> tuple[Tensor, Tensor, Tensor]:
+    """What Y and the other rows' sites say of each row: sᴴ Σ⁻¹ (Y − S m) by radio unit, 1/q, and c."""
     columns, y = observation.columns, observation.y
     s, units = columns.s, observation.scenario.radio_units
     thermal = observation.thermal.view(*y.shape[:-3], units, -1)
@@ -229,18 +240,17 @@ def _cavities(observation: Observation, sites: EPMemory) -> tuple[Tensor, Tensor
     by_system = from_planes(misfit.reshape(v.shape[0], -1, *y.shape[-2:]))
     solved = to_planes(whitener.mH @ (whitener @ by_system)).reshape(y.shape)
     inverse_q, c = (_by_row(each, sites.v, units) for each in (inverse_q, c))
-    correction = (_by_unit(s.correlate(solved), c) * inverse_q).flatten(-4, -3)
     if observation.antenna_noise is not None:
         # The quietest antenna's filter serves them all. That overstates the noise of the others a little.
         excess = (thermal / noise).tile(s.taps, 1)[..., None, None]
         c = (c * excess).clamp_max(torch.finfo(y.dtype).max / 1e3)
-    return correction.to(y.dtype), c.to(y.dtype)
+    return _by_unit(s.correlate(solved), c).to(y.dtype), inverse_q.to(y.dtype), c.to(y.dtype)
 
 
 def _whitened_energy(s: Operator, whitener: Tensor) -> Tensor:
     """q [systems, D·N], the energy of each column of `whitener` S."""
-    product = s.correlate(to_planes(whitener.mH))
-    by_tap = product.reshape(whitener.shape[0], s.taps, -1, product.shape[-1])
+    whitened = s.correlate(to_planes(whitener.mH))
+    by_tap = whitened.reshape(whitener.shape[0], s.taps, -1, whitened.shape[-1])
     squares = by_tap.square() if by_tap.requires_grad else by_tap.pow_(2)
     return squares.sum(-2).flatten(1)
 

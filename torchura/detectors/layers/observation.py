@@ -25,9 +25,8 @@ class Observation(NamedTuple):
         rounding: For each antenna, the power of the rounding error of y.
         floor: For each antenna, the power that no model explains: rounding error, and what taps leave out of paths
             between the samples. It is huge at a dead antenna, which leaves that one out.
+        shares: [..., B, M, 1, 1], each antenna's share in a mean over its radio unit. A dead one has none.
         dead: For each antenna, whether it delivers zeros while others do not. None if that is not looked for.
-        live: With `dead`, [..., B, M], 0 at a dead antenna and otherwise 1.
-        live_count: With `dead`, [..., B, 1], the live antennas of each radio unit, or 1 if it has none.
         log_odds: [..., N], the logit of the caller's prior, or None for the denoiser's own.
         antenna_noise: The noise of each antenna, where a detector has learned it. Otherwise None.
         basis: The eigenbasis of S Sᴴ, once a layer has needed it.
@@ -41,9 +40,8 @@ class Observation(NamedTuple):
     noise_var: Tensor
     rounding: Tensor
     floor: Tensor
+    shares: Tensor
     dead: Tensor | None = None
-    live: Tensor | None = None
-    live_count: Tensor | None = None
     log_odds: Tensor | None = None
     antenna_noise: Tensor | None = None
     basis: PlaneBasis | None = None
@@ -62,26 +60,14 @@ class Observation(NamedTuple):
 
     def noise_level(self, z: Tensor) -> Tensor:
         """For each antenna, the mean of |Z|² over the symbols and over the antennas that share its noise."""
-        energy = column_energy(z)
-        if self.antenna_noise is not None:
-            return torch.add(self.floor, for_each_column(energy), alpha=1 / z.shape[-1])
-        mean = self._unit_means(energy)
-        floor = self.floor.view(*mean.shape[:-1], -1)
-        return torch.add(floor, mean, alpha=1 / z.shape[-1]).view(self.floor.shape)
+        energy = (z * z).sum((-2, -1), keepdim=True)
+        return torch.add(self.floor, self.pooled(energy), alpha=1 / z.shape[-1])
 
     def pooled(self, values: Tensor) -> Tensor:
         """A value for each antenna, replaced by its mean over the antennas that share its noise."""
         if self.antenna_noise is not None:
             return values
-        mean = self._unit_means(values.flatten(-3))
-        return mean.expand(*mean.shape[:-1], self.scenario.antennas).reshape(values.shape)
-
-    def _unit_means(self, values: Tensor) -> Tensor:
-        """From [..., F] to the mean over each radio unit's live antennas, [..., B, 1]."""
-        by_unit = values.view(*values.shape[:-1], -1, self.scenario.antennas)
-        if self.live is None or self.live_count is None:
-            return by_unit.mean(-1, keepdim=True)
-        return (by_unit * self.live).sum(-1, keepdim=True) / self.live_count
+        return _pooled(values, self.shares)
 
 
 class Powers(NamedTuple):
@@ -108,14 +94,15 @@ def observe(y: Tensor, s: Operator, scenario: Scenario, powers: Powers, log_odds
     planes = to_planes(y).contiguous() * s.scale
     noise_var = powers.noise * s.scale.square()
     limits = torch.finfo(planes.dtype)
-    by_unit = column_energy(planes.detach()).view(*planes.shape[:-3], -1, scenario.antennas)
-    level = (by_unit.mean(-1, keepdim=True) / planes.shape[-1]).expand(by_unit.shape).reshape(*planes.shape[:-2], 1, 1)
+    one_share = planes.new_ones(()) / scenario.antennas
+    shares = one_share.expand(*planes.shape[:-3], scenario.radio_units, scenario.antennas, 1, 1)
+    level = _pooled(for_each_column(column_energy(planes.detach())), shares) / planes.shape[-1]
     level = level + limits.eps * (
         powers.signal + noise_var
     )  # this gives a silent radio unit, or an empty slot, a scale
     rounding = (limits.eps**2 * level).clamp_min(limits.tiny)
     floor = rounding + powers.leakage * level if powers.leakage else rounding
-    return Observation(y, planes, s, scenario, noise_var, rounding, floor, log_odds=log_odds)
+    return Observation(y, planes, s, scenario, noise_var, rounding, floor, shares, log_odds=log_odds)
 
 
 def dead_antennas(energy: Tensor) -> Tensor:
@@ -130,6 +117,11 @@ def without_dead_antennas(observation: Observation) -> Observation:
     dead = dead_antennas(energy)
     loudest = energy.amax(-1, keepdim=True) / y.shape[-1] + observation.noise_var
     floor = torch.where(dead, _DEAD_NOISE * loudest, observation.floor.flatten(-3))
-    live = (~dead).to(y.dtype).view(*dead.shape[:-1], -1, observation.scenario.antennas)
-    count = live.sum(-1, keepdim=True).clamp_min(1)
-    return observation._replace(floor=for_each_column(floor), dead=for_each_column(dead), live=live, live_count=count)
+    live = (~dead).to(y.dtype).view(observation.shares.shape)
+    shares = live / live.sum(-3, keepdim=True).clamp_min(1)
+    return observation._replace(floor=for_each_column(floor), dead=for_each_column(dead), shares=shares)
+
+
+def _pooled(values: Tensor, shares: Tensor) -> Tensor:
+    means = (values.reshape_as(shares) * shares).sum(-3, keepdim=True)
+    return means.expand_as(shares).reshape_as(values)

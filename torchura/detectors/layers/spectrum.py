@@ -99,6 +99,7 @@ class Spectrum(Part):
         expected = codebook(codebook.adjoint(z) / codebook.energy)
         return not (basis.out_of(basis.values * basis.into(z)) - expected).norm() > _SAME * expected.norm()
 
+    @torch.inference_mode(False)  # the result is kept, and may enter a graph later
     @torch.no_grad()
     def _decompose(self, codebook: Codebook) -> None:
         values, vectors = (None, None) if codebook.is_learned else codebook.spectrum()

@@ -69,7 +69,8 @@ class _Expected(NamedTuple):
         signal: [F], the mean power of S X.
         loudest: [F], the most that one user adds to it.
         gain: [N], the energy of an active row.
-        log_odds: [N], of the activity.
+        threshold: [N], the MAP threshold on the LLR.
+        most_users: See `_most_users`.
         offset: The mean of log(a user's energy / `gain`).
         scatter: Its standard deviation.
     """
@@ -77,7 +78,8 @@ class _Expected(NamedTuple):
     signal: Tensor
     loudest: Tensor
     gain: Tensor
-    log_odds: Tensor
+    threshold: Tensor
+    most_users: Tensor
     offset: Tensor
     scatter: Tensor
 
@@ -122,22 +124,29 @@ def examine(scenario: Scenario, energy: Tensor, y: Tensor, decoded: Decoded | No
 
 def declared_rows(scenario: Scenario, llr: Tensor, log_odds: Tensor | None) -> tuple[Tensor, Tensor]:
     """The MAP decisions [slots, N], and whether they are far more than the activity or the prior allows [slots]."""
-    log_odds = _expected(scenario, llr).log_odds if log_odds is None else log_odds
-    declared, mean = llr > -log_odds, log_odds.sigmoid().sum(-1)
-    count = declared.sum(-1)
+    if log_odds is None:
+        expected = _expected(scenario, llr)
+        threshold, most = expected.threshold, expected.most_users
+    else:
+        threshold, most = -log_odds, _most_users(scenario, log_odds)
+    declared = llr > threshold
+    return declared, declared.sum(-1) > most
+
+
+def _most_users(scenario: Scenario, log_odds: Tensor) -> Tensor:
+    """How many users a slot may seem to have, with this prior [..., N]."""
+    mean = log_odds.sigmoid().sum(-1)
+    most = 1.5 * mean + SIGMAS * mean.sqrt() + 2
     # False users multiply until they fill every dimension of the slot, so a smaller excess is telling there.
-    fills_slot = (
-        (count * scenario.taps >= scenario.length)
-        & (mean * scenario.taps < scenario.length)
-        & (count > 1.25 * mean + SIGMAS / 2 * mean.sqrt())
-    )
-    return declared, fills_slot | (count > 1.5 * mean + SIGMAS * mean.sqrt() + 2)
+    filling = math.ceil(scenario.length / scenario.taps)
+    telling = (1.25 * mean + SIGMAS / 2 * mean.sqrt()).clamp_min(filling - 1)
+    return torch.where(mean * scenario.taps < scenario.length, most.minimum(telling), most)
 
 
 def drowns_users(scenario: Scenario, noise: Tensor, assumed: Tensor) -> Tensor:
     """[slots], whether most users are weaker than this `noise` [slots], although they are not than the `assumed`."""
     expected = _expected(scenario, noise)
-    gain, share = expected.gain / scenario.total_antennas, expected.log_odds.sigmoid()
+    gain, share = expected.gain / scenario.total_antennas, (-expected.threshold).sigmoid()
     return ((gain < noise[:, None]) & (gain > _HARMLESS_SCALE * assumed)).to(share.dtype) @ share > share.sum() / 2
 
 
@@ -246,4 +255,5 @@ def _sampled(scenario: Scenario) -> _Expected:
     signal = scenario.received_power - scenario.noise_var
     signal, loudest = (each.repeat_interleave(scenario.antennas) for each in (signal, loudest))
     rows = scenario.row_location
-    return _Expected(signal, loudest, gain[rows], scenario.activity.logit()[rows], logs.mean(), logs.std())
+    log_odds = scenario.activity.logit()[rows]
+    return _Expected(signal, loudest, gain[rows], -log_odds, _most_users(scenario, log_odds), logs.mean(), logs.std())

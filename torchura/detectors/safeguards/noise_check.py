@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchura._core.planes import column_energy, entry_power, from_planes, over_taps, to_planes, total_energy
+from torchura._core.tensors import readable
 from torchura.detectors.layers.observation import Observation
 from torchura.detectors.safeguards.learned_noise import freedom, jamming, log_power_margin, shrinkage
 from torchura.detectors.safeguards.mismatch import SIGMAS, declared_rows, drowns_users, interference
@@ -84,7 +85,10 @@ def refutes(observation: Observation, outcome: Outcome, mask: Tensor) -> Tensor:
 def has_one_bit(y: Tensor, residual: Tensor) -> Tensor:
     """[slots], whether the converters kept only signs. One clean ±1 codeword looks the same, but leaves no residual."""
     least, most = y[..., :_SAMPLED_SYMBOLS].abs().flatten(2).aminmax(dim=-1)
-    return (least == most).all(-1) & (total_energy(residual) > _LEAST_DISTORTION * total_energy(y))
+    has_one_amplitude = (least == most).all(-1)
+    if readable(y) and not has_one_amplitude.any():
+        return has_one_amplitude
+    return has_one_amplitude & (total_energy(residual) > _LEAST_DISTORTION * total_energy(y))
 
 
 def _projected_residuals(

@@ -13,6 +13,8 @@ from torch import Tensor
 from torchura._core.tensors import has_tangent, is_constant, readable
 
 _LEAST_WORK = 2**22  # multiplications; in a smaller product, setting up costs more than it gains
+# oneDNN repacks its right factor. For so few rows and so large a matrix, transposing the whole product is faster.
+_THIN, _LARGE_MATRIX = 96, 2**22
 
 
 def product(left: Tensor, right: Tensor) -> Tensor:
@@ -65,7 +67,16 @@ class _Product(torch.autograd.Function):
 
 
 def _onednn_product(left: Tensor, right: Tensor) -> Tensor:
-    return torch.ops.mkldnn._linear_pointwise(left.contiguous(), right.mT, None, "none", [], "")
+    is_thin = left.numel() <= _THIN * left.shape[-1] and right.numel() >= _LARGE_MATRIX
+    if is_thin and right.mT.is_contiguous():
+        transposed = _linear(right.mT, left.flatten(0, -2).mT.contiguous().mT)
+        return transposed.mT.contiguous().view(*left.shape[:-1], -1)
+    return _linear(left.contiguous(), right.mT)
+
+
+def _linear(left: Tensor, right: Tensor) -> Tensor:
+    """left @ rightᵀ."""
+    return torch.ops.mkldnn._linear_pointwise(left, right, None, "none", [], "")
 
 
 @cache

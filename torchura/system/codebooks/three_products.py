@@ -12,7 +12,7 @@ from torchura.system.codebooks.kernels import product
 from torchura.system.codebooks.products import Products, SideBySide
 
 # Three products need more passes over X than four. Those pay from this length on, and for Sᴴ Z from this width.
-_LONG_CODE, _WIDE_FACTOR = 256, 64
+_LONG_CODE, _WIDE_FACTOR = 128, 64
 _MOST_ADJOINT_BYTES = 2**27  # for Sᴴ Z, a larger copy is not worth the fifth that it saves
 _MEMORY_SHARE = 1 / 16  # of the machine's memory; a larger codebook is not copied
 
@@ -34,7 +34,7 @@ class ThreeProducts(Products):
 
     def multiply(self, x: Tensor) -> Tensor:
         a, a_plus_b, b_minus_a = self._matrices(adjoint=False)
-        # With the long matrix on the left, oneDNN reads it once however few columns X has.
+        # With the matrices on the left, oneDNN need not repack them.
         real, imag = (part.flatten(0, -2).contiguous().mT for part in x.unbind(-2))
         both = product(a, real + imag)
         parts = torch.stack([(both - product(a_plus_b, imag)).mT, (both + product(b_minus_a, real)).mT], dim=1)
