@@ -1,4 +1,4 @@
-"""Writes the examples in data/v3 that do not exist yet: python -m tests.stored_examples
+"""Writes the examples in data/v3 and data/v4 that do not exist yet: python -m tests.stored_examples
 
 An example that exists is never written again. It shows that a later release still reads what this one wrote.
 """
@@ -14,7 +14,7 @@ import torchura as ura
 from tests.helpers import DATA, batch, perturbed
 from torchura.cli import main
 
-V2, V3 = DATA / "v2", DATA / "v3"
+V2, V3, V4 = DATA / "v2", DATA / "v3", DATA / "v4"
 OWN = "tests.io.own_classes"
 ALLOWED = [f"{OWN}:{name}" for name in ("ScaledAMP", "Signs", "Steady")]
 FLAT = {"kind": "wyner", "length": 24, "codewords": 12, "snr_db": 3}
@@ -32,6 +32,12 @@ MODELS = {
     },
     "shared": {"scenario": FLAT, "detector": {"iterations": 2, "denoiser": {"kind": "shared", "trained_antennas": 4}}},
 }
+LAYERS = [
+    {"kind": "amp", "repeat": 2, "learn_scalars": True, "learn_filter": True, "denoiser": "shared"},
+    {"kind": "vamp", "damping": 0.2},
+    {"kind": "ep", "damping": 0.5, "relax_damping": True},
+]
+MODELS_OF_V4 = {"unfolded": {"scenario": FLAT, "detector": {"kind": "unfolded", "layers": LAYERS}}}
 SIMULATED = ["wyner", "scenario.length=8", "scenario.codewords=4"]
 
 
@@ -41,9 +47,9 @@ def run(*arguments):
 
 
 def write_missing():
-    V3.mkdir(exist_ok=True)
-    for name, config in MODELS.items():
-        if not (path := V3 / f"model_{name}.pt").exists():
+    V4.mkdir(exist_ok=True)
+    for name, config in (MODELS | MODELS_OF_V4).items():
+        if not (path := (V3 if name in MODELS else V4) / f"model_{name}.pt").exists():
             experiment = ura.Experiment(config)
             detector, y = perturbed(experiment.detector, 0.05), experiment.slots[0].y
             ura.save(detector, path)

@@ -52,7 +52,9 @@ DETECTORS = {
     "covariance": {"iterations": 1},
     "correlator": {},
     "pursuit": {},
+    "unfolded": {},
 }
+UNFOLDED_LAYERS = {"amp": {"learn_scalars": True}, "ep": {"damping": 0.3}, "vamp": {}}
 DENOISERS = {
     None: None,
     "bernoulli_gaussian": {"learnable": True},
@@ -198,8 +200,13 @@ def build(case, scenario=None, codebook=None, *, own=False, trained=True):
     if case.denoiser is not None:
         options["denoiser"] = of_kind("denoiser", case.denoiser, own)(scenario, **DENOISERS[case.denoiser])
     kind = of_kind("detector", case.detector, own)
-    wraps = case.detector == "lmmse"
-    detector = kind(ura.VAMP(scenario, codebook, **options)) if wraps else kind(scenario, codebook, **options)
+    if case.detector == "lmmse":
+        detector = kind(ura.VAMP(scenario, codebook, **options))
+    elif case.detector == "unfolded":
+        kinds = {of_kind("unfolded_layer", name, own): more for name, more in UNFOLDED_LAYERS.items()}
+        detector = kind(scenario, codebook, [each(scenario, codebook, **options, **kinds[each]) for each in kinds])
+    else:
+        detector = kind(scenario, codebook, **options)
     return perturbed(detector.double(), 0.05 * trained).eval()
 
 
@@ -306,6 +313,6 @@ def test_contract(case, tmp_path):
 
 def test_every_kind_is_listed():
     tables = dict(zip(("detector", "denoiser", "codebook", "channel", "delays"), FACTORS[:-1], strict=True))
-    tables |= {"scenario": SCENARIOS, "path_loss": PATH_LOSSES}
+    tables |= {"scenario": SCENARIOS, "path_loss": PATH_LOSSES, "unfolded_layer": UNFOLDED_LAYERS}
     listed = {family: {name.split("/")[0] for name in table if name} for family, table in tables.items()}
     assert listed == {family: set(members.kinds) for family, members in FAMILIES.items()}

@@ -5,6 +5,7 @@ import runpy
 import sys
 
 import pytest
+import torch
 from markdown_it import MarkdownIt
 
 import torchura as ura
@@ -66,3 +67,12 @@ def test_recipes_run(recipe, tmp_path, monkeypatch, capsys):
     assert "Missed detection" in capsys.readouterr().out
     own = [value for value in namespace.values() if isinstance(value, type)]
     assert isinstance(ura.load(tmp_path / "model.pt", allow=own), ura.AMP)
+
+
+@pytest.mark.filterwarnings("ignore:.*diverged")
+def test_the_recipe_that_mixes_layers_runs(tmp_path, monkeypatch, capsys):
+    monkeypatch.setattr(sys, "argv", ["mixed_layers", "--out", str(tmp_path), "--steps", "2", "--slots", "4"])
+    with torch.random.fork_rng():
+        namespace = runpy.run_path(str(ROOT / "train" / "mixed_layers.py"), run_name="__main__")
+    assert capsys.readouterr().out.count("NMSE") >= 5
+    assert isinstance(ura.load(tmp_path / "model.pt", allow=[namespace["Gate"]]), ura.Unfolded)

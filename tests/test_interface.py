@@ -41,7 +41,7 @@ LAYERS = (
     "studies",
     "cli",
 )
-LIGHTNING_HOOKS = ("setup", "training_step", "validation_step", "configure_optimizers", "extra_repr")
+INHERITED_HOOKS = ("setup", "training_step", "validation_step", "configure_optimizers", "extra_repr", "named_modules")
 
 
 def public_objects():
@@ -56,7 +56,7 @@ def public_objects():
                     continue
                 for member, item in vars(owner).items():
                     wanted = isinstance(item, property | cached_property | classmethod) or inspect.isfunction(item)
-                    hidden = member.startswith(("_", "on_")) or member in LIGHTNING_HOOKS
+                    hidden = member.startswith(("_", "on_")) or member in INHERITED_HOOKS
                     if wanted and not hidden and inspect.getattr_static(value, member) is item:
                         yield f"{prefix}.{name}.{member}", getattr(value, member)
 

@@ -9,12 +9,12 @@ import torch
 import torchura as ura
 from tests.helpers import DATA, Gate, assert_close
 from tests.io import subclasses
-from tests.stored_examples import ALLOWED, SIMULATED, V2, V3
+from tests.stored_examples import ALLOWED, SIMULATED, V2, V3, V4
 from torchura.io.models.arguments import BUILDERS
 from torchura.training import TrainingOptions, train
 
 V1 = DATA / "v1"
-MODELS = [path for folder in (V1, V2, V3) for path in sorted(folder.glob("model*.pt"))]
+MODELS = [path for folder in (V1, V2, V3, V4) for path in sorted(folder.glob("model*.pt"))]
 
 
 def stored_answer(path):

@@ -62,6 +62,7 @@ nav:  # reference.py puts the API reference before the last section
   - how-it-works.md
   - Tasks:
       - activity-detection.md
+      - layers.md
       - Your own denoiser: extending.md
       - training.md
       - learned-pilots.md

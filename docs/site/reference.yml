@@ -49,6 +49,13 @@ Detectors:
   - Detector.check_answer
   - Detector.users
   - Detector.untrained
+Layers:
+  - AMPLayer
+  - AMPLayer.forward
+  - VAMPLayer
+  - EPLayer
+  - LayerState
+  - Unfolded
 Denoisers:
   - BernoulliGaussian
   - MatchedDenoiser

@@ -5,7 +5,7 @@ import platform
 import numpy as np
 import torch
 
-from tests.benchmarks import ep, messages, pursuit, scale, speed, taps, training
+from tests.benchmarks import ep, messages, pursuit, release, scale, speed, taps, training
 from tests.benchmarks.timing import show
 from torchura._core.memory import hold_freed_memory
 
@@ -13,6 +13,7 @@ print(f"{platform.machine()}, {torch.get_num_threads()} threads, torch {torch.__
 show("Case", "Measured", "Target")
 scale.run()  # first, because a child process inherits its parent's peak memory
 hold_freed_memory()  # as the command line does; the baseline shares the process, and gains as much
+release.run()
 speed.run()
 ep.run()
 pursuit.run()

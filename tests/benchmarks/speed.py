@@ -8,6 +8,7 @@ import torchura as ura
 from tests.benchmarks.baseline import NumpyAMP
 from tests.benchmarks.timing import race, show
 from torchura._core.memory import hold_freed_memory
+from torchura._core.planes import to_planes
 from torchura.system.codebooks import kernels
 
 SHORT = ura.scenarios.wyner(-3, length=64, codewords=128)
@@ -31,10 +32,10 @@ def error_ratio(estimate, baseline, y, x):
 
 def products(codebook, y, x, iterations):
     """The products of a decoding alone: T of each, since the guard's takes the place of the first S X."""
-    x = x.transpose(0, 1).contiguous().transpose(0, 1)
-    codebook = codebook._prepared()
+    x, y = to_planes(x).contiguous(), to_planes(y).contiguous()
+    tuned = codebook._tuned_products(torch.float32, None)
     for _ in range(iterations):
-        codebook(x), codebook.adjoint(y)
+        tuned.multiply(x), tuned.adjoint(y)
 
 
 def case(name, scenario, iterations, slots, target, low_target):

@@ -6,7 +6,7 @@ import torch
 from torch.autograd import forward_ad
 
 import torchura as ura
-from tests.helpers import assert_close, batch, nmse_db, randn
+from tests.helpers import assert_close, batch, nmse_db, perturbed, randn
 from torchura.system.codebooks import kernels
 
 needs_bfloat16 = pytest.mark.skipif(not kernels.has_bfloat16(torch.device("cpu")), reason="needs bfloat16")
@@ -65,28 +65,45 @@ def test_decoding_a_long_code_follows_an_edit_that_pytorch_does_not_see(delays):
         codebook.entries.data[100:, 128:] *= -1
 
 
+@pytest.mark.parametrize("kind", [ura.AMP, ura.EP])
 @pytest.mark.parametrize("real", [False, True])
-@pytest.mark.parametrize("slots_in_columns", [False, True])
-@pytest.mark.parametrize("slots", [1, 3, 11])
-@pytest.mark.parametrize("energy", [None, 0.5 + randn(900, 1, dtype=torch.float64).abs()], ids=["equal", "unequal"])
-def test_the_denoisers_kernels_equal_its_formula(real, slots_in_columns, slots, energy):
-    scenario = ura.scenarios.wyner(codewords=[600, 300], activity=[0.1, 0.3], real=real)
-    r = randn(900, slots, 4, dtype=torch.float64 if real else torch.complex128).transpose(0, 1)
-    r, noise = r if slots_in_columns else r.contiguous(), 0.1 + randn(slots, 4, dtype=torch.float64).abs()
-    denoiser = ura.BernoulliGaussian(scenario)
-    results = (denoiser(each, noise, energy=energy) for each in (r, r.clone().requires_grad_()))
-    for fast, plain in zip(*results, strict=True):
-        assert_close(fast, plain, rtol=1e-10, atol=1e-13)
+@pytest.mark.parametrize("codewords", [[60, 30], [61, 30]], ids=["groups", "padded groups"])
+@pytest.mark.parametrize("energy", [1, 0.5 + randn(91, dtype=torch.float64).abs()], ids=["equal", "unequal"])
+@pytest.mark.parametrize("build", [ura.BernoulliGaussian, ura.GaussianMixture, ura.NeuralDenoiser, ura.SharedDenoiser])
+def test_a_denoiser_on_planes_equals_its_forward(kind, real, codewords, energy, build):
+    scenario = ura.scenarios.wyner(length=48, codewords=codewords, real=real)
+    codebook = ura.DenseCodebook((randn(48, 91, dtype=torch.float64) * energy / 48**0.5)[:, : sum(codewords)])
+    detector = kind(scenario, codebook, 2, perturbed(build(scenario), 0.02), damping=0.1)
+    y, prior = batch(scenario, codebook).y, randn(sum(codewords), dtype=torch.float64).sub(2).sigmoid()
+    on_planes = detector(y, prior=prior)
+    detector.denoiser.register_forward_hook(lambda *_: None)
+    for fast, plain in zip(on_planes[:4], detector(y, prior=prior)[:4], strict=True):
+        assert_close(fast, plain, rtol=1e-9, atol=1e-11)
 
 
-def test_a_subclass_keeps_its_own_formula_on_a_small_slot():
+@pytest.mark.parametrize("slots", [1, 40])
+def test_products_with_a_long_code_equal_plain_ones(slots):
+    """One slot takes the transposed product, and many take three real products in place of four."""
+    scenario = ura.scenarios.wyner(-8, length=1024, codewords=1024)
+    codebook = ura.GaussianCodebook(scenario)
+    y = batch(scenario, codebook, slots).y
+    detector = ura.AMP(scenario, codebook, 2)
+    assert_close(detector(y).r, detector(y.cdouble()).r, rtol=0, atol=1e-4)
+
+
+@pytest.mark.parametrize("kind", [ura.AMP, ura.VAMP, ura.EP])
+@pytest.mark.parametrize("slots", [1, 64])
+def test_a_subclass_keeps_its_own_formula_at_every_size(kind, slots):
     class Halved(ura.BernoulliGaussian):
         def denoise_groups(self, r, c, location, log_odds):
             mean, llr, jacobian = super().denoise_groups(r, c, location, log_odds)
             return ura.Denoised(mean / 2, llr, jacobian / 2)
 
-    scenario, r, noise = ura.scenarios.wyner(codewords=8), randn(1, 16, 4, dtype=torch.complex64), torch.ones(1, 4)
-    assert_close(2 * Halved(scenario)(r, noise).mean, ura.BernoulliGaussian(scenario)(r, noise).mean, rtol=1e-5)
+    scenario = ura.scenarios.wyner(length=32, codewords=256, activity=0.01)
+    codebook = ura.GaussianCodebook(scenario)
+    y = batch(scenario, codebook, slots).y
+    own, usual = (kind(scenario, codebook, 1, each(scenario), damping=0)(y) for each in (Halved, ura.BernoulliGaussian))
+    assert_close(2 * own.x, usual.x, rtol=1e-4, atol=1e-6)
 
 
 @pytest.mark.parametrize("slots", [1, 64])

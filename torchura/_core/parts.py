@@ -1,6 +1,6 @@
 """The base of detectors, denoisers and codebooks: one rule for subclasses, one for derived state, one for casts."""
 
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Iterator
 from typing import Any, ClassVar, Self
 
 import torch
@@ -34,6 +34,15 @@ class Part(nn.Module):
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         super().__init__(*args, **kwargs)
         self.register_load_state_dict_post_hook(_derive_after_loading)
+
+    def named_modules(
+        self, memo: set[nn.Module] | None = None, prefix: str = "", remove_duplicate: bool = True
+    ) -> Iterator[tuple[str, nn.Module]]:
+        """As for any module, but one that is shared is always listed once.
+
+        `torch.func.functional_call` would otherwise swap its weights once for each name, and not put them back.
+        """
+        return super().named_modules(memo, prefix, True)
 
     def _derive(self) -> None:
         """Work out all that follows from the arguments and the stored tensors, on their device."""

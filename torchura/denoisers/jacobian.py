@@ -121,7 +121,7 @@ def _by_vjp(call: _Call, r: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         mean, llr, own = call(r)
         return mean, [llr] if own is None else [llr, own]
 
-    mean, vjp, (llr, *own) = torch.func.vjp(mean_and_the_rest, r, has_aux=True)
+    mean, vjp, (llr, *own) = torch.func.vjp(mean_and_the_rest, r, has_aux=True)  # type: ignore[misc]
     return mean, llr, call.jacobian(own[0] if own else None, r, lambda direction: vjp(direction.expand_as(mean))[0])
 
 

@@ -70,7 +70,7 @@ class Detector(Part):
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
         if isinstance(default := vars(cls).get("rescue"), bool):
-            cls.rescue = Switch("rescue", default)  # type: ignore[assignment]
+            cls.rescue = Switch("rescue", default)
 
     def __init__(self, scenario: Scenario, codebook: Codebook) -> None:
         super().__init__()

@@ -99,7 +99,7 @@ def tracked_estimate(estimate: Estimate) -> Estimate:
     """With every field `tracked`, in its history too."""
     history = None if estimate.history is None else tuple(map(tracked_estimate, estimate.history))
     fields: list[Any] = [tracked(each) if isinstance(each, Tensor) else each for each in estimate]
-    return Estimate(*fields[:6], history, fields[7])
+    return Estimate(*fields)._replace(history=history)
 
 
 def _requires_grad(module: nn.Module) -> bool:

@@ -132,8 +132,10 @@ class Unfolded(Layered):
         old = vars(self).get("scenario")
         super().assume(scenario)
         self._leakage = Powers.of(self.scenario).leakage
-        for layer in () if old is None else self._our_layers():
-            if layer.scenario is old:  # one that was built on another scenario assumes that on purpose
+        if old is None:  # the constructor has no layers yet
+            return
+        for layer in self._our_layers():
+            if layer.scenario.noise_var == old.noise_var:  # one with another noise level assumes that on purpose
                 layer._assume(self.scenario)
 
     def state_evolution(self, truth: Scenario) -> StateEvolution | str:

@@ -7,7 +7,20 @@ from torch import nn
 
 from torchura.denoisers import BernoulliGaussian, GaussianMixture, MatchedDenoiser, NeuralDenoiser
 from torchura.denoisers.learned.shared import SharedDenoiser
-from torchura.detectors import AMP, EP, VAMP, Correlator, CovarianceML, LinearMMSE, MatchingPursuit, SeparatedAMP
+from torchura.detectors import (
+    AMP,
+    EP,
+    VAMP,
+    AMPLayer,
+    Correlator,
+    CovarianceML,
+    EPLayer,
+    LinearMMSE,
+    MatchingPursuit,
+    SeparatedAMP,
+    Unfolded,
+    VAMPLayer,
+)
 from torchura.system import (
     Channel,
     ChannelBank,
@@ -37,6 +50,8 @@ class Family(NamedTuple):
     kinds: dict[str, Callable[..., Any]]
     base: type | None = None
 
+
+LAYER = "unfolded_layer"  # the family of the items of an argument that takes a sequence of modules
 
 # A keyword argument that bears one of these names takes a section of that family.
 FAMILIES = {
@@ -86,7 +101,9 @@ FAMILIES = {
             "lmmse": LinearMMSE,
             "correlator": Correlator,
             "pursuit": MatchingPursuit,
+            "unfolded": Unfolded,
         },
         nn.Module,
     ),
+    LAYER: Family({"amp": AMPLayer, "vamp": VAMPLayer, "ep": EPLayer}, nn.Module),
 }

@@ -92,10 +92,8 @@ class Denoising:
 
         of_antennas = noise_of_each_entry(observation, c, units.shape[-3])
         if self._on_planes is not None:
-            count = r.shape[-2] / 2
-            factor, llr, slope = self._on_planes(
-                entry_power(r), of_antennas, count, observation.log_odds, recalibration
-            )
+            power, half = entry_power(r), r.shape[-2] / 2
+            factor, llr, slope = self._on_planes(power, of_antennas, half, observation.log_odds, recalibration)
             mean = r * factor
         else:
             mean, llr, slope = self._complex(

@@ -14,7 +14,7 @@ from torch import Tensor, nn
 from torchura._core.errors import warn
 from torchura._core.memory import require_memory
 from torchura._core.planes import column_energy, from_planes, to_planes
-from torchura._core.tensors import antenna_energy, at_precision, from_parts, to_parts
+from torchura._core.tensors import antenna_energy, at_precision, from_parts, signal_dtype, to_parts
 from torchura.denoisers.contract import traits_of
 from torchura.detectors.layers.base import IterationLayer, Setting
 from torchura.detectors.layers.covariance import covariance_block_of
@@ -232,7 +232,7 @@ def _cavities(observation: Observation, sites: EPMemory) -> tuple[Tensor, Tensor
     root = torch.linalg.cholesky_ex(columns.signal_covariance(v, last_c) + loaded[:, None, None] * identity).L
     whitener = torch.linalg.solve_triangular(root, identity, upper=False)
     if y.shape[-2] == 2:  # a real codebook may serve a complex signal
-        whitener = whitener.to(s.precision.to_complex())
+        whitener = whitener.to(signal_dtype(s.precision, real=False))
     inverse_q = 1 / torch.cat([_whitened_energy(s, each) for each in columns.chunks(whitener)])
     c = (inverse_q - v).maximum(loaded[:, None] / columns.energy)
 

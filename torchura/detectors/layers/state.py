@@ -10,6 +10,7 @@ from torch.utils import _pytree as pytree
 from torchura._core.checks import Array, as_tensor
 from torchura._core.errors import TorchuraError, suggestion
 from torchura._core.planes import for_each_column, from_planes, to_planes
+from torchura._core.tensors import at_precision
 from torchura.detectors.estimate import Estimate
 
 _FIELDS = ("x", "llr", "r", "effective_noise")
@@ -182,7 +183,7 @@ def fitted(state: LayerState, y: Tensor, shape: tuple[int, int]) -> LayerState:
         raise TorchuraError(f"the state is on {x.device}, but the layer is on {y.device}")
     if x.dtype == y.dtype:
         return state
-    return state._mapped(lambda each: each.to(y.dtype.to_complex() if each.is_complex() else y.dtype))
+    return state._mapped(lambda each: at_precision(each, y.dtype))
 
 
 def _guess(x: Array) -> Tensor:

@@ -14,6 +14,7 @@ from torchura._core.planes import energy_by_row
 from torchura.detectors.layers.observation import Observation
 from torchura.detectors.layers.operator import Operator
 from torchura.detectors.layers.state import Iterate
+from torchura.detectors.safeguards.answer import combine
 from torchura.detectors.safeguards.stepping import Progress, Step, Steps
 from torchura.system.codebooks.products import Products
 
@@ -115,7 +116,7 @@ def _restricted(progress: Progress, steps: Steps) -> Progress:
     log_odds = None if observation.log_odds is None else observation.log_odds[:, kept]
     answer = progress.answer
     if answer is not None and progress.settled is not None:  # a slot that has settled holds on to its answer
-        x, llr, r = (None if each is None else each.index_select(-1, kept) for each in answer.iterate[:3])
+        x, llr, r = combine(lambda each: each.index_select(-1, kept), answer.iterate[:3])
         answer = answer._replace(iterate=answer.iterate._replace(x=x, llr=llr, r=r))
     return progress._replace(
         observation=observation._replace(s=s.restricted(kept), log_odds=log_odds),

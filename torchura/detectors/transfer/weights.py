@@ -94,16 +94,16 @@ def _transferred(
     fresh, lost = _state(moved), rebuilder.dropped
     if not keeps_codebook:
         lost += [f"codebook.{name}" for name, _ in old.named_parameters()]
+    # All is judged before anything is carried, since several names may stand for one weight.
+    fitting = {}
     for name, value in _state(detector).items():
-        if (
-            name in fresh
-            and name in as_built
-            and _equal(fresh[name], as_built[name])
-            and fresh[name].shape == value.shape
-        ):
-            _carry(moved, name, value, share)
+        is_neutral = name in fresh and name in as_built and _equal(fresh[name], as_built[name])
+        if is_neutral and fresh[name].shape == value.shape:
+            fitting[name] = value
         elif isinstance(value, nn.Parameter) or (name in fresh and not _equal(value, as_built.get(name, value))):
             lost.append(name)
+    for name, value in fitting.items():
+        _carry(moved, name, value, share)
     return moved.train(detector.training), lost
 
 

@@ -7,26 +7,32 @@ from typing import Any
 
 import numpy as np
 import torch
+from torch import nn
 
 from torchura._core.checks import as_tensor
 from torchura._core.errors import TorchuraError, first_line
 from torchura._core.signatures import named_parameters
 from torchura.detectors.detector import Detector
 from torchura.io.arrays.reader import Wanted, read_wanted
-from torchura.io.configs.schema import PREDICTED, builder, is_foreign, takes_array
-from torchura.io.kinds import FAMILIES
+from torchura.io.configs.schema import PREDICTED, RUN_KEYS, builder, is_foreign, takes_array, takes_layers
+from torchura.io.kinds import FAMILIES, LAYER
 from torchura.system.scenario import Scenario
 from torchura.theory import predict
 from torchura.theory.codewords import at_unit_energy
 
 
-def build(family: str, section: dict[str, Any], folder: Path, **supplied: Any) -> Any:
-    """`supplied` holds what was built before, the scenario and the codebook. Each builder takes what it needs."""
+def build(family: str, section: dict[str, Any], folder: Path, seed: int = 0, /, **supplied: Any) -> Any:
+    """`supplied` holds what was built before, the scenario and the codebook. Each builder takes what it needs.
+
+    A user's module draws its weights with the `seed`.
+    """
     kind = section["kind"]
     function, foreign = builder(family, kind, folder), is_foreign(family, kind)
     declared = named_parameters(function)
     arguments = {name: value for name, value in supplied.items() if name in declared}
     given = build_arguments({name: value for name, value in section.items() if name != "kind"}, folder, **supplied)
+    if "layers" in given and "layers" in declared and takes_layers(declared["layers"]):
+        given["layers"] = _layers(section["layers"], folder, **supplied)
     for name, value in given.items():
         arguments[name] = _as_declared(declared[name], value) if foreign and name in declared else value
     if section.get("noise_schedule") == PREDICTED:
@@ -36,7 +42,7 @@ def build(family: str, section: dict[str, Any], folder: Path, **supplied: Any) -
         return function(**arguments)
     # A user's module draws its weights from the global generator. A config must still always mean the same.
     with torch.random.fork_rng(devices=[]):
-        torch.default_generator.manual_seed(0)
+        torch.default_generator.manual_seed(seed)
         try:
             return function(**arguments)
         except TypeError as error:
@@ -54,6 +60,17 @@ def build_arguments(options: dict[str, Any], folder: Path, **supplied: Any) -> d
         else:
             arguments[name] = load_value(name, value, supplied.get("scenario"))
     return arguments
+
+
+def _layers(sections: list[dict[str, Any]], folder: Path, **supplied: Any) -> list[nn.Module]:
+    layers: list[nn.Module] = []
+    for run in sections:
+        section = {name: value for name, value in run.items() if name not in RUN_KEYS}
+        for index in range(run["repeat"]):
+            if index == 1 and run["tied"] and "denoiser" in section and hasattr(layers[-1], "denoiser"):
+                section["denoiser"] = layers[-1].denoiser
+            layers.append(build(LAYER, section, folder, len(layers), **supplied))
+    return layers
 
 
 def _is_section(value: Any) -> bool:

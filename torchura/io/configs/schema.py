@@ -3,8 +3,9 @@
 import inspect
 import math
 import typing
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -20,7 +21,7 @@ from torchura.io.arrays.containers import is_container
 from torchura.io.arrays.reader import is_array_file, read_array
 from torchura.io.classes import import_name, searching
 from torchura.io.configs.documents import unquoted
-from torchura.io.kinds import FAMILIES
+from torchura.io.kinds import FAMILIES, LAYER
 from torchura.io.slots.recordings import LabelledFile
 
 # Arguments that the program supplies, and a config cannot.
@@ -29,13 +30,29 @@ _SUPPLIED = frozenset({"scenario", "codebook", "geometry", "progress", "distribu
 _NESTED = ("detector", "denoiser", "channel")
 # The most of each count that can be meant. They are checked here so that a config's mistakes all show at once.
 _COUNTS = {
-    **dict.fromkeys(("iterations", "components", "hidden", "processes", "machines"), 10**5),
+    **dict.fromkeys(("iterations", "repeat", "components", "hidden", "processes", "machines"), 10**5),
     **dict.fromkeys(("users", "radio_units", "frames", "batch_size", "calibration_slots", "validation_slots"), 10**7),
     **dict.fromkeys(("steps", "theory_samples"), 10**9),
     **dict.fromkeys(("slots", "target_errors"), 10**12),
     "seed": math.inf,
 }
 PREDICTED = "predicted"
+
+
+@dataclass(frozen=True, kw_only=True)
+class Run:
+    """The keys of a layer's section beside its arguments.
+
+    Attributes:
+        repeat: How many such layers follow each other. Each has weights of its own.
+        tied: Whether they share one denoiser all the same.
+    """
+
+    repeat: int = 1
+    tied: bool = True
+
+
+RUN_KEYS = tuple(parameters(Run))
 
 
 class Checker:
@@ -131,6 +148,8 @@ class Checker:
         name, annotation = parameter.name, parameter.annotation
         if value is None and parameter.default is None:
             return None
+        if takes_layers(parameter):
+            return self._layers(where, value)
         if name in FAMILIES and (not foreign or (name in _NESTED and isinstance(value, str | dict | list))):
             if name == "denoiser" and isinstance(value, list):
                 return [self.section(f"{where}[{index}]", name, each) for index, each in enumerate(value)]
@@ -144,6 +163,19 @@ class Checker:
         if not foreign and name in _COUNTS and type(checked) is int:
             _require_count(name, checked)
         return checked
+
+    def _layers(self, where: str, value: Any) -> list[Any]:
+        """A section for each layer, or for each run of like layers."""
+        entries = value if isinstance(value, list) else [value]
+        return [self._layer(f"{where}[{index}]", each) for index, each in enumerate(entries)]
+
+    def _layer(self, where: str, data: Any) -> dict[str, Any] | None:
+        if isinstance(data, nn.Module):
+            raise TorchuraError("a config describes each layer as a section; give a whole Unfolded as the model")
+        run = {key: each for key, each in data.items() if canonical(key) in RUN_KEYS} if isinstance(data, dict) else {}
+        rest = {key: each for key, each in data.items() if key not in run} if isinstance(data, dict) else data
+        section = self.section(where, LAYER, rest)
+        return None if section is None else section | self.options(where, run, Run)
 
     def _labelled_file(self, where: str, value: Any) -> dict[str, Any]:
         source = self.options(where, {"file": value} if isinstance(value, str) else value, LabelledFile)
@@ -180,6 +212,10 @@ def builder(family: str, kind: Any, folder: Path) -> Callable[..., Any]:
     if kind not in kinds:
         raise TorchuraError(f"unknown kind '{kind}'; {suggestion(kind, kinds)}")
     return kinds[kind]
+
+
+def takes_layers(parameter: inspect.Parameter) -> bool:
+    return parameter.name == "layers" and parameter.annotation == Iterable[nn.Module]
 
 
 def takes_array(parameter: inspect.Parameter) -> bool:

@@ -25,7 +25,7 @@ from torchura.messages import MessageDecoder
 Model: TypeAlias = Detector | MessageDecoder
 Allowed: TypeAlias = Iterable[Callable[..., Any] | str]
 
-_VERSION = 3
+_VERSION = 4
 # What a constructor works out from the codebook, in a form that can differ from the stored one: a spectrum is kept
 # only if the codebook was fixed at the time. The stored form is the one that the model ran with.
 _DERIVED = re.compile(r"(\bspectrum\.(values|vectors)|\.energy)$")
@@ -130,14 +130,14 @@ def _weights(module: nn.Module) -> dict[str, Tensor]:
 
 
 def _set_weights(detector: Model, state: dict[str, Tensor]) -> None:
-    live, modules = _weights(detector), dict(detector.named_modules(remove_duplicate=False))
+    live = _weights(detector)
     for name in state | live:
         path, _, attribute = name.rpartition(".")
         value = state[name].to(detector.codebook.device) if name in state else None
         if name in live and value is not None and live[name].shape == value.shape:
             live[name].data = value  # keeps the stored precision, and any weights that layers share
-        elif path in modules and _DERIVED.search(name):
-            setattr(modules[path], attribute, value)
+        elif _DERIVED.search(name):
+            setattr(detector.get_submodule(path), attribute, value)
         elif value is not None:
             raise TorchuraError(
                 f"the weight {name} does not fit what the stored arguments build; to add or reshape the weights of "

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchura._core.planes import from_planes, to_planes
+from torchura._core.tensors import dense
 from torchura.system.codebooks.kernels import product
 
 _SMALL_MATRIX = 2**16  # entries; laying out a larger one anew for each decoding costs more than it saves
@@ -64,7 +65,7 @@ class RealForm(Products):
     """S = A + iB as the real matrix [[A, B], [−B, A]]. It takes twice the memory, and each product is one operation."""
 
     def __init__(self, entries: Tensor, scale: Tensor | None) -> None:
-        planes = entries.mT
+        planes = (dense(entries) if entries.requires_grad else entries).mT
         if scale is not None:
             planes = planes * scale.view(-1, 1, 1)
         real, imag = planes.unbind(1)

@@ -22,6 +22,7 @@ from torchura.denoisers.contract import traits_of
 from torchura.denoisers.noise import Noise
 from torchura.detectors.detector import Detector
 from torchura.detectors.estimate import Estimate
+from torchura.detectors.layers.spectrum import Spectrum
 from torchura.detectors.vamp import VAMP
 from torchura.training.optimization.optimizers import is_trained, trained_beside_denoisers
 
@@ -126,6 +127,6 @@ def _noise_excess(detector: Detector) -> Tensor | float:
     is nothing to a denoiser, but the estimate is a small difference of large terms, and moves by half a decibel.
     """
     codebook = detector.codebook
-    if not codebook.is_stored or getattr(detector, "spectrum", None) is not None:
+    if not codebook.is_stored or any(isinstance(each, Spectrum) for each in detector.modules()):
         return 1.0
     return (codebook.energies() / codebook.energy).mean()
