@@ -49,7 +49,8 @@ def unpack(folder):
     """Whether the release could be written into the folder. A shallow clone lacks it."""
     archive = subprocess.run(["git", "archive", RELEASE, "torchura"], cwd=ROOT, capture_output=True, check=False)
     if archive.returncode == 0:
-        tarfile.open(fileobj=BytesIO(archive.stdout)).extractall(folder, filter="data")
+        with tarfile.open(fileobj=BytesIO(archive.stdout)) as files:
+            files.extractall(folder, filter="data")
     return archive.returncode == 0
 
 

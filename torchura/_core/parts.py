@@ -72,7 +72,7 @@ def derive_all(module: nn.Module) -> None:
 
 
 def is_only_forward(module: nn.Module) -> bool:
-    """Whether calling it runs its class's `forward` and nothing else: it has no hook, and is not compiled or patched."""
+    """Whether calling it runs its class's `forward` alone: it has no hook, and is not compiled or patched."""
     has_hooks = (
         module._forward_pre_hooks or module._forward_hooks or module._backward_pre_hooks or module._backward_hooks
     )

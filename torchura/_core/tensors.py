@@ -156,7 +156,7 @@ def full_precision(x: Tensor) -> AbstractContextManager[Any]:
 
 
 def without_tracking(active: bool) -> AbstractContextManager[Any]:
-    """Inference mode if `active`, which saves a tenth of the time of small operations. Hand on only `tracked` results."""
+    """Inference mode if `active`. Small operations are a tenth faster in it. Hand on only `tracked` results."""
     return torch.inference_mode() if active else nullcontext()
 
 

@@ -169,7 +169,8 @@ class Unfolded(Layered):
         remedy = "Give the layers a damping, such as 0.5; or use AMP, VAMP or EP, which decode such slots again."
         if not estimate.x.isfinite().all() or estimate.llr.isnan().any():
             raise TorchuraError(
-                f"{type(self).__name__} returned NaN or infinity: a layer diverged, or a weight is not finite. {remedy}"
+                f"{type(self).__name__} returned NaN or infinity: a layer diverged, or a weight is not finite. "
+                + remedy
             )
         self._warn_once(
             "diverged",

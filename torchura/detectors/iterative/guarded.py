@@ -58,7 +58,7 @@ class GuardedLayers(IterativeDetector):
         return estimate, self._public_state(result._memory, taps)
 
     def noise_level(self, estimate: Estimate, state: Any) -> Tensor | None:
-        """The noise that the layer measured, whatever the denoiser was told. For EP, its geometric mean over the rows."""
+        """The measured noise, whatever the denoiser was told. For EP, the geometric mean of the effective noise."""
         return super().noise_level(estimate, state) if self._level_field is None else getattr(state, self._level_field)
 
     def __setattr__(self, name: str, value: Any) -> None:

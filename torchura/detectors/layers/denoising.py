@@ -151,7 +151,7 @@ def denoise_complex(
 
 
 def noise_of_each_entry(observation: Observation, c: Tensor, antennas: int) -> Tensor:
-    """From the noise of each radio unit [..., D·B, 1 or M, 1, N] to that of each of its `antennas`, [..., D·F, 1, N]."""
+    """From each radio unit's noise [..., D·B, 1 or M, 1, N] to that of its `antennas`, [..., D·F, 1, N]."""
     c = c.expand(*c.shape[:-3], antennas, 1, -1).flatten(-4, -3)
     if observation.dead is None:
         return c
