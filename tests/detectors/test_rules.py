@@ -66,7 +66,7 @@ def test_a_noise_that_is_overstated_by_less_than_two_gets_no_second_attempt(monk
     once = ura.EP(assumed, codebook)(y)
     assert not once.rescued.any()
 
-    monkeypatch.setattr(noise_check, "_DAMPED_LAG", 1.0)
+    monkeypatch.setattr(noise_check, "_HARMLESS_EXCESS", 1.0)
     twice = ura.EP(assumed, codebook)(y)
     assert share(twice.rescued) > 0.7
     assert nmse_db(twice.x, x) > nmse_db(once.x, x) - 0.1  # the second attempt gains nothing

@@ -12,6 +12,7 @@ from torchura.io.kinds import FAMILIES
 
 PARTS = {"detector": "detector", "codebook": "codebook", "denoiser": "detector.denoiser", "channel": "scenario.channel"}
 NEEDS = {
+    "unfolded": {"layers": ["amp", "vamp"]},
     "dense": {"matrix": randn(139, 160) / 139**0.5},
     "bank": {"vectors": randn(9, 4)},
     "lmmse": {"detector": "amp"},
@@ -74,7 +75,7 @@ def learned_codebook():
 def test_a_model_comes_back_whole(tmp_path, name):
     detector = perturbed(DETECTORS[name](), 0.02).eval()
     ura.save(detector, tmp_path / "model.pt")
-    assert torch.load(tmp_path / "model.pt", weights_only=True)["version"] == 3
+    assert torch.load(tmp_path / "model.pt", weights_only=True)["version"] == 4
     loaded = ura.load(tmp_path / "model.pt", allow=ALLOWED)
     slots = [batch(each.scenario, each.codebook) for each in (detector, loaded)]
     assert slots[0].y.equal(slots[1].y)

@@ -20,7 +20,7 @@ from torchura.detectors.layers.state import Iterate
 from torchura.detectors.safeguards.mismatch import SIGMAS
 
 _FIRST_NOISE_SHARE = 0.3  # of the power. Too much noise is unlearned, but with too little, false users absorb it
-_LEAST_JAMMING = 4.0  # a symbol that is less noisy than this does no harm
+_LEAST_JAMMING = 4.0  # for less noisy symbols, another attempt would gain under 1 dB for three times the steps
 _LEAST_FREEDOM = 0.1  # of the symbols. With more users than symbols, the residual keeps hardly any noise
 ONE_BIT_GAIN = math.sqrt(2 / math.pi)  # the share of a Gaussian signal's amplitude that its sign, at equal power, holds
 

@@ -17,7 +17,7 @@ from torchura.detectors.safeguards.trouble import NoiseDiagnosis, Outcome
 _HARMLESS_OVERALL, _HARMLESS_AT_ONE = 1.3, 2.0  # factors on the noise of all antennas, and of one, that cost nothing
 _STANDS_OUT = 3.0  # a user who has not been found can make an antenna's residual a few times that of its neighbours
 _RUNNERS_UP = 2  # the likeliest undeclared codewords, so that a user who was just missed is not taken for noise
-_DAMPED_LAG = 2.0  # by up to this factor, a damped slot that is still converging overstates its noise
+_HARMLESS_EXCESS = 2.0  # a noise that is overstated by less than this is not worth another attempt
 _GROSS = 30.0  # a factor that is worth another attempt even if the slot has not settled
 _SAMPLED_ROWS, _SAMPLED_SYMBOLS = 128, 8  # enough to see a factor of two, and to see one amplitude
 _LEAST_DISTORTION = 0.02  # of the power. One bit leaves a third, of which false users can absorb most
@@ -145,7 +145,7 @@ def _level_ratio(check: NoiseCheck, observation: Observation, outcome: Outcome) 
     harmless = torch.full_like(in_r[0], math.log(_HARMLESS_AT_ONE))
     harmless[-1:] = math.log(_HARMLESS_OVERALL)
     sign = in_residual.sign()
-    least_in_r = torch.where(in_residual > 0, harmless / 2, math.log(_DAMPED_LAG))
+    least_in_r = torch.where(in_residual > 0, harmless / 2, math.log(_HARMLESS_EXCESS))
     agree = (sign * in_residual > harmless + residual_margin) & (sign * in_r > least_in_r + r_margin / 2)
     alone = (in_r > harmless + r_margin) & check.is_classical
     found = torch.where(agree, in_residual, in_r.where(alone, 0))
