@@ -2,6 +2,8 @@
 
 import copy
 import pickle
+import warnings
+from dataclasses import replace
 from itertools import product
 
 import pytest
@@ -188,6 +190,12 @@ def test_nothing_that_a_state_carries_goes_stale(kind):
             assert_same(layer(y, state), layer(y, state.detach()), 0)
         state = layer(y)
     assert layer(y, state).llr.requires_grad
+    state, calls = layer(y), []
+    layer.denoiser.register_forward_hook(lambda *_: calls.append(1))
+    layer(y, state)
+    assert calls
+    with pytest.raises(ura.TorchuraError, match="build a new layer"):
+        layer.codebook = CODEBOOK
 
 
 @pytest.mark.parametrize(
@@ -253,11 +261,61 @@ def test_a_detectors_layers_hold_their_scalars_and_borrow_the_rest():
     for twin in (detector, copy.deepcopy(detector)):
         assert twin.layers[1].denoiser is twin.denoiser
         assert_same(run(twin.layers, Y), twin(Y))
-    with pytest.raises(ura.TorchuraError, match="from its detector"):
+    with pytest.warns(ura.TorchuraWarning, match="goes on using its own damping"):
         detector.layers[0].damping = 0.5
     detector.layers[1] = ura.EPLayer(SCENARIO, CODEBOOK)
     with pytest.raises(ura.TorchuraError, match="Unfolded"):
         detector(Y)
+
+
+def test_detectors_can_share_scalars_and_a_subclass_can_keep_its_own_on_a_layer(tmp_path):
+    amp = perturbed(ura.AMP(SCENARIO, CODEBOOK, 2, learn_scalars=True), 0.02)
+    vamp, expected = (ura.VAMP(SCENARIO, CODEBOOK, 2, learn_scalars=True) for _ in range(2))
+    vamp.layers = amp.layers
+    assert set(vamp.parameters()) == set(amp.parameters())
+    assert_same(vamp(Y), perturbed(expected, 0.02)(Y))
+    assert_same(run(amp.layers, Y), amp(Y))
+
+    class Own(ura.AMP):
+        def prepare(self):
+            self.layers[0].damping = nn.Parameter(torch.tensor(0.3))
+
+        def step(self, t, problem, state):
+            return super().step(t, replace(problem, damping=self.layers[0].damping.item()), state)
+
+    ura.save(Own(SCENARIO, CODEBOOK, 2), tmp_path / "model.pt")
+    assert_same(ura.load(tmp_path / "model.pt", allow=Own)(Y), ura.AMP(SCENARIO, CODEBOOK, 2, damping=0.3)(Y), 1e-5)
+
+
+@pytest.mark.parametrize("kind", KINDS.values())
+def test_a_step_may_hand_its_parent_other_products_or_fewer_slots(kind):
+    class Negated:
+        def __init__(self, s):
+            self.s = s
+
+        def __getattr__(self, name):
+            method = getattr(self.s, name)
+            return (lambda *given: -method(*given)) if name in ("correlate", "matrix") else method
+
+        def __call__(self, x):
+            return -self.s(x)
+
+        def adjoint(self, z, plus=None):
+            return self.s.adjoint(-z, plus=plus)
+
+    class Own(kind):
+        def step(self, t, problem, state):
+            problem = replace(problem, s=Negated(problem.s))
+            first = replace(problem, y=problem.y[:1], floor=problem.floor[:1])
+            alone = super().step(t, first, type(state)(*(each[:1] for each in state)))[0]
+            estimate, state = super().step(t, problem, state)
+            assert_close(alone.x, estimate.x[:1], rtol=1e-9, atol=1e-12)
+            return estimate, state
+
+    with torch.no_grad(), warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # the safeguards still judge by the true codebook
+        own = Own(SCENARIO, CODEBOOK, 2, damping=0)(Y, history=True).history[0]
+    assert_close(own.r, -kind(SCENARIO, CODEBOOK, 1, damping=0)(Y).r, rtol=1e-9, atol=1e-12)
 
 
 def test_printing_a_detector_shows_its_options_and_layers():
@@ -328,6 +386,19 @@ def test_compile_needs_no_graph_break(denoiser):
     model = Stack(denoiser)
     torch.compiler.reset()
     assert_close(torch.compile(model, fullgraph=True, backend="eager")(model.y), model(model.y), rtol=1e-9, atol=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("kind", "codebook"),
+    [
+        (ura.EPLayer, ura.FourierCodebook),
+        (ura.VAMPLayer, lambda scenario: ura.GaussianCodebook(scenario, trainable=True)),
+    ],
+)
+def test_a_layer_that_has_never_run_compiles(kind, codebook):
+    layer = kind(TAPS.replace(length=16), codebook(TAPS.replace(length=16)))
+    torch.compiler.reset()
+    assert_same(torch.compile(layer, fullgraph=True, backend="eager")(Y[:, :16]), layer(Y[:, :16]))
 
 
 @each_denoiser

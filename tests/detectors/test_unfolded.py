@@ -33,6 +33,15 @@ class Forgetful(nn.Module):
         return ura.LayerState(x=state.x)
 
 
+class Detached(nn.Module):
+    def __init__(self, layer):
+        super().__init__()
+        self.layer = layer
+
+    def forward(self, y, state):
+        return self.layer(y, state.detach())
+
+
 def mixed(scenario=SCENARIO, codebook=CODEBOOK):
     denoiser = ura.SharedDenoiser(scenario)
     kinds = (ura.AMPLayer, ura.VAMPLayer, ura.EPLayer)
@@ -55,7 +64,7 @@ def test_it_is_its_modules_one_after_another():
 
 def test_its_prior_reaches_every_layer_even_past_a_module_that_drops_the_state():
     layer, prior = ura.AMPLayer(SCENARIO, CODEBOOK), torch.where(ACTIVE, 0.7, 0.02)
-    estimate = ura.Unfolded(SCENARIO, CODEBOOK, [Forgetful(), layer, Forgetful(), layer])(Y, prior=prior)
+    estimate = ura.Unfolded(SCENARIO, CODEBOOK, [Forgetful(), layer, Forgetful(), Detached(layer)])(Y, prior=prior)
     expected = layer(Y, ura.LayerState(x=layer(Y, prior=prior).x), prior=prior)
     assert estimate.x.equal(expected.x)
     assert estimate.prior.equal(prior)
@@ -97,10 +106,15 @@ def test_it_is_saved_and_transferred_with_what_it_shares(tmp_path):
 @pytest.mark.parametrize("kind", [ura.AMP, ura.VAMP, ura.EP])
 def test_another_detectors_layers_bring_their_denoiser(kind, tmp_path):
     detector = perturbed(kind(SCENARIO, CODEBOOK, 3, ura.SharedDenoiser(SCENARIO), learn_scalars=True), 0.02)
-    network = ura.Unfolded(SCENARIO, CODEBOOK, detector.layers)
+    network = ura.Unfolded(SCENARIO, CODEBOOK, [*detector.layers[:2], Detached(detector.layers[2])])
+    assert network.denoisers == detector.denoisers
     assert set(network.parameters()) == set(detector.parameters())
     ura.save(network, tmp_path / "model.pt")
-    assert_close(ura.load(tmp_path / "model.pt")(Y).llr, detector(Y).llr, rtol=1e-3, atol=1e-3)
+    assert_close(ura.load(tmp_path / "model.pt", allow=Detached)(Y).llr, detector(Y).llr, rtol=1e-3, atol=1e-3)
+    network.layers.append(detector.layers[0])
+    for use in (lambda: network(Y), lambda: ura.save(network, tmp_path / "model.pt")):
+        with pytest.raises(ura.TorchuraError, match="layer of another detector"):
+            use()
 
 
 def test_checkpointing_changes_no_gradient():
@@ -127,6 +141,7 @@ def test_a_config_builds_trains_and_sweeps_it(tmp_path):
     network = ura.Experiment(config).detector
     assert [type(each) for each in network.layers] == [ura.AMPLayer] * 2 + [Gain] + [ura.EPLayer] * 2
     assert len(set(network.denoisers)) == 3
+    assert ura.Experiment(config, ["detector.layers.2.repeat=1"]).detector.depth == 4
     before = network.layers[2].gain.item()
     train(network, tmp_path, TrainingOptions(steps=2, batch_size=2, validation_slots=2, schedule="end_to_end"))
     assert network.layers[2].gain.item() != before
@@ -143,6 +158,7 @@ def test_a_config_builds_trains_and_sweeps_it(tmp_path):
         (ura.AMPLayer(SCENARIO, CODEBOOK), "sequence of modules"),
         ([ura.AMPLayer], r"layers\[0\] must be an instance"),
         ([ura.AMPLayer(small(length=8), ura.GaussianCodebook(small(length=8)))], "detector and its layer"),
+        ([nn.Sequential(Gain())], r"Sequential, whose forward does not take \(y, state\)"),
         ([Gain()], "no module.*llr"),
         ([type("Bare", (nn.Module,), {"forward": lambda self, y, state: state.x})()], "Bare must return a LayerState"),
         ([ura.AMPLayer(SCENARIO, CODEBOOK), Gain(torch.nan)], "NaN"),
@@ -151,6 +167,13 @@ def test_a_config_builds_trains_and_sweeps_it(tmp_path):
 def test_bad_modules_are_named(layers, message):
     with pytest.raises(ura.TorchuraError, match=message):
         ura.Unfolded(SCENARIO, CODEBOOK, layers)(Y)
+
+
+def test_a_layer_on_other_codewords_is_named():
+    with pytest.warns(ura.TorchuraWarning, match="other codewords"):
+        ura.Unfolded(SCENARIO, CODEBOOK, [ura.AMPLayer(SCENARIO, ura.GaussianCodebook(SCENARIO, seed=5))])
+    with pytest.raises(ura.TorchuraError, match="use transfer"):
+        mixed().codebook = CODEBOOK
 
 
 def test_a_slot_that_diverges_is_flagged():

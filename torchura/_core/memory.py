@@ -40,7 +40,9 @@ def hold_freed_memory() -> None:
 
 
 def require_memory(size: float, what: str, way_out: str, device: torch.device | None = None) -> None:
-    """Raise if `size` bytes exceed what the device has in all."""
+    """Raise if `size` bytes exceed what the device has in all. A traced program may run on another."""
+    if torch.compiler.is_compiling():
+        return
     on_gpu = device is not None and device.type == "cuda" and torch.cuda.is_available()
     capacity = torch.cuda.get_device_properties(device).total_memory if on_gpu else host_memory()
     if size > capacity:

@@ -1,6 +1,7 @@
 """The base of detectors, denoisers and codebooks: one rule for subclasses, one for derived state, one for casts."""
 
 from collections.abc import Callable, Collection, Iterator
+from functools import cached_property
 from typing import Any, ClassVar, Self
 
 import torch
@@ -61,6 +62,18 @@ class Part(nn.Module):
             return result.real.contiguous() if result.is_complex() and not tensor.is_complex() else result
 
         return super()._apply(cast, recurse)
+
+
+class kept_property(cached_property):
+    """A `cached_property` that `torch.compile` can trace: it takes no lock, and keeps nothing while it is traced."""
+
+    def __get__(self, instance: Any, owner: Any = None) -> Any:
+        if instance is None:
+            return self
+        value = self.func(instance)
+        if not torch.compiler.is_compiling():
+            instance.__dict__[self.attrname] = value
+        return value
 
 
 def derive_all(module: nn.Module) -> None:

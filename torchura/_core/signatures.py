@@ -39,5 +39,16 @@ def takes(function: Callable[..., Any], name: str) -> bool:
     return name in own or _takes_any(own)
 
 
+def accepts(function: Callable[..., Any], count: int) -> bool:
+    """Whether `function` can be called with so many positional arguments, for all that its signature tells."""
+    try:
+        inspect.signature(function).bind(*range(count))
+    except TypeError:
+        return False
+    except ValueError:  # it has no signature
+        pass
+    return True
+
+
 def _takes_any(own: dict[str, inspect.Parameter]) -> bool:
     return any(each.kind is each.VAR_KEYWORD for each in own.values())

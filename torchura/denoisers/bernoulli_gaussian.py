@@ -1,7 +1,7 @@
 """The posterior mean of a row that is either zero or Gaussian."""
 
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import partial
 from typing import Any
 
 import torch
@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from torchura._core.blocks import block_diagonal, diagonal_blocks, diagonal_of, from_diagonal
 from torchura._core.checks import Array, array
 from torchura._core.errors import TorchuraError
+from torchura._core.parts import kept_property
 from torchura._core.tensors import at_precision, from_parts, scaled, signal_dtype, to_parts
 from torchura.denoisers.contract import Denoised, Form, Traits
 from torchura.denoisers.correlated import Eigenmodes, correlated_posterior, rotated
@@ -101,19 +102,19 @@ class BernoulliGaussian(LocationDenoiser):
         for name, value in (("_eigenvalues", values.clamp_min(0).flatten(1)), ("_eigenvectors", to_parts(vectors))):
             self.register_buffer(name, value.contiguous().to(self.prior_covariance), persistent=False)
 
-    @cached_property
+    @kept_property
     def traits(self) -> Traits:
         """With `full_covariance` it takes a covariance, or one for each radio unit if the channel allows that."""
         scenario = self.scenario
         if not (self.full_covariance and self._has("denoise_correlated")):
-            return super().traits
+            return self._diagonal_traits()
         forms: tuple[Form, ...] = ("covariance",)
         if not self._couples_units:
             forms = ("covariance", "blocks") if suits_full_matrices(scenario) else ("blocks", "covariance")
         # Each group of rows has matrices of its own.
         entries = scenario.total_antennas * (scenario.antennas if forms[0] == "blocks" else scenario.total_antennas)
         width = 4 * entries // self._rows_in_a_group()
-        return replace(super().traits, noise=(*forms, "row"), jacobian_blocks=(), width=width)
+        return replace(self._diagonal_traits(), noise=(*forms, "row"), jacobian_blocks=(), width=width)
 
     @property
     def gains(self) -> Tensor:

@@ -3,7 +3,6 @@
 import math
 from abc import ABC, abstractmethod
 from dataclasses import replace
-from functools import cached_property
 from typing import ClassVar
 
 import torch
@@ -11,6 +10,7 @@ from torch import Tensor, nn
 
 from torchura._core.blocks import diagonal_of, from_diagonal, gram_blocks
 from torchura._core.errors import TorchuraError
+from torchura._core.parts import kept_property
 from torchura._core.tensors import full_precision, pool_antennas, power, real_dtype, scaled
 from torchura.denoisers.contract import Denoised, Denoiser, Form, Traits
 from torchura.denoisers.powers import Formula, inverse
@@ -69,9 +69,12 @@ class LocationDenoiser(Denoiser, ABC):
         for name, index in (("_padded_rows", rows), ("_padded_places", places)):
             self.register_buffer(name, None if index is None else index.to(self.group_location), persistent=False)
 
-    @cached_property
+    @kept_property
     def traits(self) -> Traits:
         """It takes a noise for each antenna or each row, a prior and some rows alone, and gives its Jacobian."""
+        return self._diagonal_traits()
+
+    def _diagonal_traits(self) -> Traits:
         blocks = self._block_sizes() if self._built_in or self._has("denoise_with_blocks") else ()
         shared = Traits(("antenna", "row"), some_rows=True, gives_jacobian=True, takes_prior=True)
         return replace(shared, jacobian_blocks=blocks, width=self.width)

@@ -8,10 +8,12 @@ import torch
 from torch import Tensor, nn
 
 from torchura._core.checks import Array
-from torchura._core.errors import TorchuraError
+from torchura._core.errors import TorchuraError, warn
 from torchura._core.planes import to_planes, total_energy
+from torchura._core.signatures import accepts
 from torchura._core.tensors import full_precision, has_values, readable, real_dtype, without_tracking
 from torchura.denoisers.contract import uncompiled
+from torchura.detectors.detector import Detector
 from torchura.detectors.estimate import Estimate, log_odds_of
 from torchura.detectors.evolution import StateEvolution
 from torchura.detectors.layered import Layered, probe_denoisers, tracked_estimate
@@ -65,6 +67,9 @@ class Unfolded(Layered):
         self._tapped = None if scenario.delays is None else tapped(scenario, codebook)
         for layer in self._our_layers():
             require_same_shape(scenario, layer.scenario, "the scenarios of the detector and its layer")
+        for other in {layer.codebook for layer in self._our_layers()}:
+            if not other.is_learned and not same_codebook(other, codebook):
+                warn("a layer has other codewords than the detector, whose slots are sent with its own codebook")
         self.to(codebook.device)
 
     def forward(
@@ -83,7 +88,8 @@ class Unfolded(Layered):
             iterations: Run only the first so many modules.
             history: Also keep the `Estimate` after each module.
             truth: The true X [..., N, F], to get the `squared_error` after each module.
-            prior: [..., N], each codeword's chance of being sent, for every layer that is given no other.
+            prior: [..., N], each codeword's chance of being sent. The state carries it to every layer that is given
+                no other.
         """
         y, depth = self.received(y), self._checked_depth(iterations)
         if truth is not None:
@@ -193,6 +199,11 @@ class Unfolded(Layered):
         self._derive()
         return self
 
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name == "codebook" and "layers" in self._modules and "_is_replica" not in vars(self):
+            raise TorchuraError("the layers would keep their codebook; use transfer(detector, scenario, codebook)")
+        super().__setattr__(name, value)
+
     def _run(
         self, y: Tensor, depth: int, log_odds: Tensor | None, truth: Tensor | None, history: bool
     ) -> tuple[list[Iterate], Tensor | None, Tensor]:
@@ -239,10 +250,13 @@ class Unfolded(Layered):
         self._probed = True
 
     def _next_state(self, module: nn.Module, y: Tensor, state: LayerState, observation: Observation) -> LayerState:
+        if module.__dict__.get("_borrowed"):
+            raise TorchuraError("a layer of another detector was added later; give it to the constructor of Unfolded")
         result = checkpointed(lambda: module(y, state)) if self.checkpoint else module(y, state)
         if not isinstance(result, LayerState):
             raise TorchuraError(
-                f"{type(module).__name__} must return a LayerState, such as state.replace(x=...); got {type(result).__name__}"
+                f"{type(module).__name__} must return a LayerState, such as state.replace(x=...); "
+                f"got {type(result).__name__}"
             )
         if result._call is not None and result._call.observation.signal is y:
             return result
@@ -260,21 +274,38 @@ def _checked_modules(layers: Iterable[nn.Module]) -> list[nn.Module]:
     for index, each in enumerate(modules):
         if not isinstance(each, nn.Module):
             raise TorchuraError(f"layers[{index}] must be an instance of nn.Module, got {each!r:.60}")
-    # Another detector's layer only borrows its denoiser, which would then be neither trained nor saved here.
-    owning = {each: each._owning() if isinstance(each, IterationLayer) else each for each in modules}
-    return [owning[each] for each in modules]
+        if not accepts(each.forward, 2):
+            raise TorchuraError(
+                f"layers[{index}] is a {type(each).__name__}, whose forward does not take (y, state); list the layers "
+                "inside it one by one"
+            )
+    twins: dict[nn.Module, nn.Module] = {}
+    return [_with_own_parts(each, twins) for each in modules]
+
+
+def _with_own_parts(module: nn.Module, twins: dict[nn.Module, nn.Module]) -> nn.Module:
+    """Another detector's layer only borrows its denoiser, which would be neither trained nor saved here."""
+    if isinstance(module, IterationLayer):
+        return twins.setdefault(module, module._owning())
+    if not isinstance(module, Detector):
+        for name, child in module._modules.items():
+            module._modules[name] = None if child is None else _with_own_parts(child, twins)
+    return module
 
 
 def _layers_in(module: nn.Module) -> list[IterationLayer]:
     if isinstance(module, IterationLayer):
         return [module]
+    if isinstance(module, Detector):  # a whole detector inside a module keeps its layers to itself
+        return []
     return [layer for child in module._modules.values() if child is not None for layer in _layers_in(child)]
 
 
 def _equations_of(module: nn.Module) -> type | None:
     """The kind of layer whose equations the module runs, unchanged."""
     for kind in (AMPLayer, VAMPLayer):
-        if isinstance(module, kind) and type(module).forward is kind.forward:
+        methods = ("forward", "damp", "scale", "scaled")
+        if isinstance(module, kind) and all(getattr(type(module), each) is getattr(kind, each) for each in methods):
             return kind
     return None
 

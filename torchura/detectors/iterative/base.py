@@ -353,6 +353,19 @@ class IterativeDetector(Layered, ABC):
                 self._probed = True
         return Decoding(*common, slots, log_odds, truth), inference
 
+    def _at_fixed_damping(self, damping: float, iterations: int) -> "IterativeDetector | None":
+        if iterations != self.iterations and not self._has_like_layers():
+            return None
+        twin = copy.deepcopy(self, {id(self.codebook): self.codebook})
+        if iterations != self.iterations:
+            twin.layers, twin.depth = nn.ModuleList(Layer(()) for _ in range(iterations)), iterations
+        twin.damping = damping
+        return twin
+
+    def _has_like_layers(self) -> bool:
+        """Whether nothing belongs to a single layer, so that there could be more of them."""
+        return False
+
     def _steps(self) -> Steps:
         return OwnSteps(self)
 

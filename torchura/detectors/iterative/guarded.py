@@ -14,8 +14,7 @@ from torchura.detectors.iterative.base import IterativeDetector
 from torchura.detectors.iterative.problem import Problem, observation_of, planes_to_rows, rows_to_planes
 from torchura.detectors.layered import Layered
 from torchura.detectors.layers.base import Call, IterationLayer, Setting
-from torchura.detectors.layers.denoising import Answer as Denoised
-from torchura.detectors.layers.denoising import Denoising, OnComplex
+from torchura.detectors.layers.denoising import Denoising, OnComplex, Output
 from torchura.detectors.layers.observation import Observation
 from torchura.detectors.layers.scalars import Layer
 from torchura.detectors.layers.state import Iterate, LayerState, state_of
@@ -62,6 +61,10 @@ class GuardedLayers(IterativeDetector):
         return super().noise_level(estimate, state) if self._level_field is None else getattr(state, self._level_field)
 
     def __setattr__(self, name: str, value: Any) -> None:
+        if name == "layers" and isinstance(value, nn.ModuleList) and any(map(self._is_of_another_kind, value)):
+            value = nn.ModuleList(
+                cast(IterationLayer, each)._as_stored() for each in value
+            )  # so that scalars are shared
         super().__setattr__(name, value)
         if name in _LENT and self._is_built:
             self._lend_to_layers()
@@ -96,6 +99,7 @@ class GuardedLayers(IterativeDetector):
             "shrink_covariance": self.shrink_covariance,
             "spectrum": self.spectrum,
             "modes": self.modes,
+            "_is_run_by_detector": not self._has_own_steps(),
             "_tapped": self._tapped,
             "_powers": self._powers(),
             "_onsager_block": self._onsager_block,
@@ -109,12 +113,18 @@ class GuardedLayers(IterativeDetector):
 
     def _lend_to_layers(self) -> None:
         # A stored model holds the scalars alone.
-        for t, scalars in enumerate(self.layers):
+        for scalars in self.layers:
             if type(scalars) is Layer:
-                self.layers[t] = self._layer_kind._of_detector(scalars)
+                self._layer_kind._take_over(scalars)
         for t, (layer, _) in enumerate(zip(self.layers, self.denoisers, strict=False)):
             if isinstance(layer, IterationLayer) and layer._borrowed:
                 layer._lend(self._lent(t))
+
+    def _is_of_another_kind(self, layer: nn.Module) -> bool:
+        return isinstance(layer, IterationLayer) and bool(layer._borrowed) and type(layer) is not self._layer_kind
+
+    def _lends_to(self) -> list[nn.Module]:
+        return list(self.layers)
 
     def _own_layer(self, t: int) -> IterationLayer:
         return self._checked_layer(self.layer(t))
@@ -139,6 +149,10 @@ class GuardedLayers(IterativeDetector):
     def _steps(self) -> Steps:
         return super()._steps() if self._has_own_steps() else _LayerSteps(self)
 
+    def _has_like_layers(self) -> bool:
+        is_tied = not isinstance(self.denoiser, nn.ModuleList) and self._buffers.get("noise_schedule") is None
+        return is_tied and not self.layer(0)._learned and not self._has_own_steps()
+
     def _has_own_steps(self) -> bool:
         return any(map(self._replaces, _PUBLIC_STEPS))
 
@@ -160,7 +174,7 @@ class GuardedLayers(IterativeDetector):
 
         def on_complex(
             observation: Observation, r: Tensor, noise: Noise, block: int | None, recalibration: Recalibration | None
-        ) -> Denoised:
+        ) -> Output:
             rows = (r.shape[0], -1, problem.y.shape[-1])
             c = noise.values.reshape(rows) if noise.form == "row" else noise.values
             mean, llr, jacobian = self.denoise(t, problem, r.reshape(rows), c, block=block)

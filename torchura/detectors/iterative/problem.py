@@ -10,13 +10,14 @@ import torch
 from torch import Tensor
 
 from torchura._core.planes import for_each_column, from_planes, to_planes
-from torchura._core.tensors import at_precision, real_dtype
+from torchura._core.tensors import at_precision, real_dtype, to_parts
+from torchura.detectors.layers.ep import Columns
 from torchura.detectors.layers.observation import Observation
 from torchura.detectors.layers.operator import Operator
-from torchura.detectors.layers.spectrum import Eigenbasis
+from torchura.detectors.layers.spectrum import Eigenbasis, PlaneBasis
 
 
-class Products:
+class ComplexProducts:
     """The codebook as one decoding sees it: at unit mean energy, and perhaps cut down to some rows of X.
 
     Attributes:
@@ -30,6 +31,7 @@ class Products:
         s = observation.s
         self._observation, self._operators = observation, {s.precision: s}
         self.codebook, self.rows, self.floor = s.codebook, s.rows, observation.rounding.flatten(1)
+        self._basis = None if observation.basis is None else observation.basis.as_complex()
         self.energy = None if s.energy is None else s.energy.repeat_interleave(s.taps)[:, None]
 
     def __call__(self, x: Tensor) -> Tensor:
@@ -50,8 +52,7 @@ class Products:
 
     def matrix(self) -> Tensor:
         """S itself, [L, N]."""
-        s = self._observation.s
-        return at_precision(self.codebook.matrix, s.precision) * s.scale
+        return self._observation.s.matrix()
 
     @cached_property
     def gram(self) -> Tensor:
@@ -66,7 +67,7 @@ class Products:
         """At the precision of the values, which a step may have raised."""
         s, precision = self._observation.s, real_dtype(values)
         if s.rows is None and precision not in self._operators:
-            self._operators[precision] = Operator(s.codebook, s.taps, precision)
+            self._operators[precision] = s.at(precision)
         return self._operators.get(precision, s)
 
 
@@ -87,7 +88,7 @@ class Problem:
     """
 
     y: Tensor
-    s: Products
+    s: ComplexProducts
     noise_var: Tensor
     floor: Tensor
     damping: float
@@ -101,13 +102,14 @@ class Problem:
 
 
 def problem_of(observation: Observation, damping: float) -> Problem:
+    s = ComplexProducts(observation)
     return Problem(
         from_planes(observation.y),
-        Products(observation),
+        s,
         observation.noise_var,
         observation.floor.flatten(1),
         damping,
-        None if observation.basis is None else observation.basis.as_complex(),
+        s._basis,
         observation.log_odds,
         None if observation.antenna_noise is None else observation.antenna_noise.flatten(1),
     )
@@ -115,13 +117,52 @@ def problem_of(observation: Observation, damping: float) -> Problem:
 
 def observation_of(problem: Problem) -> Observation:
     """The way back, with whatever a step has changed in the problem."""
-    return problem.s._observation._replace(
+    posed = problem.s._observation
+    observation = posed._replace(
         y=to_planes(problem.y).contiguous(),
         noise_var=problem.noise_var,
         floor=for_each_column(problem.floor.contiguous()),
         log_odds=problem.log_odds,
         antenna_noise=None if problem.antenna_noise is None else for_each_column(problem.antenna_noise),
     )
+    if observation.y.shape[0] != posed.y.shape[0]:  # other slots, whose dead antennas only the floor tells
+        shares = torch.full_like(observation.floor, 1 / posed.scenario.antennas).view(-1, *posed.shares.shape[1:])
+        observation = observation._replace(shares=shares, dead=None)
+    if problem.basis is not None and problem.basis is not problem.s._basis:
+        values, vectors = problem.basis
+        observation = observation._replace(
+            basis=PlaneBasis(values[:, 0], None if vectors is None else to_parts(vectors))
+        )
+    if type(problem.s) is not ComplexProducts:
+        s = _OwnOperator(problem.s, posed.s.precision)
+        columns = None if posed.columns is None else Columns(s, posed.columns.s.precision)
+        observation = observation._replace(s=s, columns=columns)
+    return observation
+
+
+class _OwnOperator(Operator):
+    """What a step has put in the place of `Problem.s`, as a layer calls it."""
+
+    _own: ComplexProducts
+
+    def __init__(self, own: ComplexProducts, precision: torch.dtype) -> None:
+        vars(self).update(vars(own._observation.s), _own=own, precision=precision)
+
+    def multiply(self, x: Tensor) -> Tensor:
+        return to_planes(self._own(planes_to_rows(x, self.taps))).contiguous()
+
+    def correlate(self, z: Tensor) -> Tensor:
+        return rows_to_planes(self._own.correlate(from_planes(z)), self.taps).contiguous()
+
+    def adjoint(self, z: Tensor, *, plus: Tensor | None = None) -> Tensor:
+        rows = None if plus is None else planes_to_rows(plus, self.taps)
+        return rows_to_planes(self._own.adjoint(from_planes(z), plus=rows), self.taps).contiguous()
+
+    def matrix(self) -> Tensor:
+        return at_precision(self._own.matrix(), self.precision)
+
+    def at(self, precision: torch.dtype) -> Operator:
+        return _OwnOperator(self._own, precision)
 
 
 def rows_to_planes(x: Tensor, taps: int) -> Tensor:

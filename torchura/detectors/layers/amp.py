@@ -2,6 +2,9 @@
 
 Arrays are real planes with the rows last: X and R are [..., F, parts, N], and Y and Z are [..., F, parts, L]. A noise
 covariance or a Jacobian is a block-diagonal matrix [..., F/K, K, K], and usually K = 1.
+
+In `_advance`, which holds the equations, `s.multiply` is S X, `s.adjoint` is Sᴴ Z and `setting.denoise` is η with its
+Jacobian. `self.scaled` applies a learned factor and `self.damp` the damping; classically both do nothing.
 """
 
 from collections.abc import Sequence
@@ -19,14 +22,14 @@ from torchura.detectors.layers.denoising import Denoising
 from torchura.detectors.layers.handover import summed_slope
 from torchura.detectors.layers.observation import Observation
 from torchura.detectors.layers.spectrum import PlaneBasis, shared_spectrum
-from torchura.detectors.layers.state import Iterate, memory
+from torchura.detectors.layers.state import Iterate, register_memory
 from torchura.system.codebooks.codebook import Codebook
 from torchura.system.scenario import Scenario
 
 _LARGEST_LOAD = 0.9  # of Σ η′/L, after another kind of layer: Z grows without bound as that nears 1
 
 
-@memory
+@register_memory
 class AMPMemory(NamedTuple):
     """The estimate X, the Onsager term, and the power of the last Z at each antenna."""
 
@@ -98,7 +101,7 @@ class AMPLayer(IterationLayer):
         self.register_buffer("effective_noise", effective_noise)
         self.to(codebook.device)
 
-    def _iterate(
+    def _advance(
         self, observation: Observation, setting: Setting, last: Iterate | None, memory: Any
     ) -> tuple[Iterate, AMPMemory]:
         y, s = observation.y, observation.s
@@ -106,7 +109,7 @@ class AMPLayer(IterationLayer):
         x, onsager, _ = _recalled(observation, setting.denoise, last, memory)
 
         z = y if last is None else y - s.multiply(x) + onsager
-        level = observation.noise_level(z)
+        level = observation.noise_level(z)  # mean |Z|² at each radio unit
         c = self.scaled("noise_scale", _effective_noise(observation, setting, z, level))
         r = s.adjoint(self.scaled("step", self._filtered(z, observation.basis)), plus=None if last is None else x)
         mean, llr, jacobian = setting.denoise(observation, r, c, self._recalibration())
@@ -155,7 +158,7 @@ def _recalled(observation: Observation, denoise: Denoising, last: Iterate | None
         return first
     if last.r is None or (slope := summed_slope(observation, denoise, last)) is None:
         return first._replace(x=last.x)
-    load = (slope / observation.y.shape[-1]).clamp(0, _LARGEST_LOAD)
+    load = (slope / observation.y.shape[-1]).clamp(0.0, _LARGEST_LOAD)
     misfit = observation.y - observation.s.multiply(last.x)
     return first._replace(x=last.x, onsager=misfit * (load / (1 - load)))
 

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from torchura._core.checks import Array, as_tensor, number
 from torchura._core.errors import TorchuraError, warn
-from torchura._core.parts import Part
+from torchura._core.parts import Part, is_only_forward
 from torchura._core.tensors import full_precision, real_dtype
 from torchura.denoisers import BernoulliGaussian, Denoiser, MatchedDenoiser
 from torchura.denoisers.contract import traits_of, uncompiled
@@ -64,8 +64,8 @@ def _marks(module: nn.Module, further: tuple[Tensor, ...]) -> tuple[list[Tensor]
     if torch.compiler.is_compiling():
         return [], [torch.is_grad_enabled()]
     tensors = [each for each in (*further, *module._parameters.values(), *module._buffers.values()) if each is not None]
-    versions = [each.is_inference() or each._version for each in tensors]
-    return tensors, [torch.is_grad_enabled(), *map(id, tensors), *versions]
+    marks = [(id(each), each.is_inference() or each._version, each.requires_grad) for each in tensors]
+    return tensors, [torch.is_grad_enabled(), is_only_forward(module), *marks]
 
 
 class Call(NamedTuple):
@@ -84,6 +84,10 @@ class Call(NamedTuple):
     denoise: Denoising | None = None
     denoiser_stamp: Stamp | None = None
     setting: Setting | None = None
+
+    def only_the_prior(self) -> "Call":
+        """A call from which the next layer takes nothing but the `log_odds`."""
+        return Call(self.observation)
 
     def holds_for(self, y: Tensor, scenario: Scenario, codebook: Codebook) -> bool:
         if self.stamp is None or self.observation.signal is not y or self.observation.scenario is not scenario:
@@ -113,6 +117,9 @@ class IterationLayer(Layer, Part, ABC):
 
     _noise_by_row: ClassVar[bool] = False
     _borrowed: frozenset[str] = frozenset()  # in a detector's layer, the attributes that are the detector's
+    _is_run_by_detector = False  # as opposed to a subclass's own `step`, which may keep what it likes on the layer
+    scenario: Scenario
+    _powers: Powers
     spectrum: Spectrum | None
     modes: ChannelModes | None
 
@@ -158,8 +165,9 @@ class IterationLayer(Layer, Part, ABC):
         elif not isinstance(state, LayerState):
             raise TorchuraError(f"state must be a LayerState, got {type(state).__name__}; a guess is LayerState(x=...)")
         call = state._call
+        # A detector has checked y and prepared everything, and may have cut the problem down.
         if call is not None and call.setting is not None and call.observation.signal is y and prior is None:
-            iterate, memory = self._iterate(call.observation, call.setting, state._iterate, state._memory)
+            iterate, memory = self._advance(call.observation, call.setting, state._iterate, state._memory)
             return state_of(iterate, memory)
 
         y = as_tensor("y", y)
@@ -171,7 +179,7 @@ class IterationLayer(Layer, Part, ABC):
                 prior = prior_for([self.denoiser], prior, (*y.shape[:-2], s.size // s.taps))
                 observation = observation._replace(log_odds=log_odds_of(prior).to(observation.y))
             assert call.denoise is not None
-            iterate, memory = self._iterate(observation, self._setting(call.denoise), state._iterate, state._memory)
+            iterate, memory = self._advance(observation, self._setting(call.denoise), state._iterate, state._memory)
         return state_of(iterate, memory, call)
 
     def extra_repr(self) -> str:
@@ -187,14 +195,15 @@ class IterationLayer(Layer, Part, ABC):
 
     def __setattr__(self, name: str, value: Any) -> None:
         if name in self._borrowed:
-            raise TorchuraError(
-                f"this layer takes its {name} from its detector, so set it there; or build the layers one by one, "
-                "and make them a detector with Unfolded"
-            )
+            if self._is_run_by_detector:
+                warn(f"this layer's detector goes on using its own {name}; set it there, or stack layers with Unfolded")
+            self._borrowed = self._borrowed - {name}
+        elif name in ("codebook", "scenario") and "codebook" in self._modules and "_is_replica" not in vars(self):
+            raise TorchuraError(f"a layer has prepared much for its {name}; build a new layer, or use transfer")
         super().__setattr__(name, value)
 
     @abstractmethod
-    def _iterate(
+    def _advance(
         self, observation: Observation, setting: Setting, last: Iterate | None, memory: Any
     ) -> tuple[Iterate, Any]:
         """The equations: from the `last` iterate and the `memory` of any kind of layer, to this layer's."""
@@ -231,7 +240,7 @@ class IterationLayer(Layer, Part, ABC):
         return Call(observation, last.stamp, denoise, stamp)
 
     def _assume(self, scenario: Scenario) -> None:
-        self.scenario, self._powers = scenario, Powers.of(scenario)
+        vars(self).update(scenario=scenario, _powers=Powers.of(scenario))
 
     def _derive(self) -> None:
         if self._borrowed:
@@ -253,18 +262,17 @@ class IterationLayer(Layer, Part, ABC):
         return kind(scenario, codebook, denoiser, self.damping, full_onsager=self.full_onsager)
 
     @classmethod
-    def _of_detector(cls, scalars: Layer) -> Self:
-        """A layer with these `scalars` and nothing else. Its detector must `_lend` it the rest."""
-        layer = cls.__new__(cls)
-        Layer.__init__(layer, ())
-        layer._learned, layer.offsets = scalars._learned, scalars.offsets
-        layer.learn_scalars = tuple(name for name in SCALARS if name in scalars._learned)
-        layer._borrowed = frozenset(["codebook"])
-        return layer.train(scalars.training)
+    def _take_over(cls, scalars: Layer) -> None:
+        """Turn a detector's `scalars` into a layer of this kind, in place. The detector must `_lend` it the rest."""
+        scalars.__class__ = cls
+        vars(scalars)["_borrowed"] = frozenset(["_is_run_by_detector"])
 
     def _lend(self, parts: dict[str, Any]) -> None:
         """Take these attributes from a detector. They stay its own, so a module among them is no submodule here."""
-        vars(self).update(parts, _borrowed=frozenset(parts))
+        parts = parts | {"learn_scalars": tuple(name for name in SCALARS if name in self._learned)}
+        own = {*vars(self), *self._parameters, *self._buffers, *self._modules} - self._borrowed  # set by a user
+        lent = {name: value for name, value in parts.items() if name not in own}
+        vars(self).update(lent, _borrowed=frozenset(lent))
 
     def _owning(self) -> Self:
         """The same layer with the same weights and hooks, in which what is borrowed counts as its own."""
@@ -273,21 +281,24 @@ class IterationLayer(Layer, Part, ABC):
         twin = copy.copy(self)
         twin._modules, twin._buffers = dict(self._modules), dict(self._buffers)
         parts = {name: vars(twin).pop(name) for name in sorted(self._borrowed)}
-        del twin._borrowed
+        del twin._borrowed, parts["_is_run_by_detector"]
         for name, value in parts.items():
             if isinstance(value, Tensor):
                 twin.register_buffer(name, value, persistent=name == "effective_noise")
+            elif isinstance(value, nn.Module):
+                twin.add_module(name, value)
             else:
-                setattr(twin, name, value)
+                vars(twin)[name] = value
         return twin
 
     def _as_stored(self) -> Layer:
         """What files hold of it. Of a detector's layer that is the scalars, since the detector lends it the rest."""
         if not self._borrowed:
             return self
-        scalars = Layer(())
-        scalars._learned, scalars.offsets = self._learned, self.offsets
-        return scalars.train(self.training)
+        scalars = Layer.__new__(Layer)
+        left_out = {*self._borrowed, "_borrowed"}
+        vars(scalars).update({name: value for name, value in vars(self).items() if name not in left_out})
+        return scalars
 
 
 def observe_slots(

@@ -15,10 +15,10 @@ from torchura.denoisers.on_planes import OnPlanes, Recalibration, runs_on_planes
 from torchura.detectors.layers.observation import Observation
 from torchura.system.scenario import Scenario
 
-Answer: TypeAlias = tuple[Tensor, Tensor, Tensor]
+Output: TypeAlias = tuple[Tensor, Tensor, Tensor]
 """The mean, the LLR and the Jacobian."""
 
-OnComplex: TypeAlias = Callable[[Observation, Tensor, Noise, int | None, Recalibration | None], Answer]
+OnComplex: TypeAlias = Callable[[Observation, Tensor, Noise, int | None, Recalibration | None], Output]
 """As `denoise_complex`, without its first two arguments."""
 
 
@@ -56,7 +56,7 @@ class Denoising:
                 ours, s.precision, s.rows, noise_by_row=noise_by_row, summed=not by_row, pooled=self.pools_antennas
             )
 
-    def __call__(self, observation: Observation, r: Tensor, c: Tensor, recalibration: Recalibration | None) -> Answer:
+    def __call__(self, observation: Observation, r: Tensor, c: Tensor, recalibration: Recalibration | None) -> Output:
         """Denoise the planes r in noise c.
 
         Both c and the Jacobian, which is summed over the rows and taps, are blocks [..., F/K, K, K]. For K = 1
@@ -78,7 +78,7 @@ class Denoising:
         """The same denoiser, ready for `each_row`."""
         return Denoising(self.denoiser, observation, self.covariance_block, None, by_row=True)
 
-    def each_row(self, observation: Observation, r: Tensor, c: Tensor, recalibration: Recalibration | None) -> Answer:
+    def each_row(self, observation: Observation, r: Tensor, c: Tensor, recalibration: Recalibration | None) -> Output:
         """Denoise the planes r in a noise c for each row and radio unit, [..., D·B, 1 or M, 1, N].
 
         The Jacobian is each row's slope, in the shape of c.
@@ -105,7 +105,7 @@ class Denoising:
 
     def _complex(
         self, observation: Observation, r: Tensor, noise: Noise, block: int | None, recalibration: Recalibration | None
-    ) -> Answer:
+    ) -> Output:
         arguments = (observation, from_planes(r), noise, block, recalibration)
         if self._on_complex is None:
             mean, llr, jacobian = denoise_complex(self.denoiser, self.covariance_block, *arguments)
@@ -122,7 +122,7 @@ def denoise_complex(
     noise: Noise,
     block: int | None,
     recalibration: Recalibration | None,
-) -> Answer:
+) -> Output:
     """Denoise r [..., N, D·F]. The `noise` is that of the F antennas, or of each entry of r.
 
     The Jacobian is summed over the rows and taps, unless each row has its own noise.
@@ -133,7 +133,7 @@ def denoise_complex(
         noise = Noise(noise.values.tile(s.taps), "antenna")
     energy = None if by_row or s.energy is None else s.energy[:, None]
 
-    def with_prior(log_odds: Tensor | None) -> Answer:
+    def with_prior(log_odds: Tensor | None) -> Output:
         return denoise(
             denoiser, r, noise, block=None if by_row else block, rows=s.rows, energy=energy, log_odds=log_odds
         )

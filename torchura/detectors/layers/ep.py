@@ -3,6 +3,9 @@
 Arrays are real planes with the rows last: X, R and m are [..., F, parts, N]. A value for each row and radio unit, such
 as v, is [..., B, 1, 1, N], which broadcasts over planes that are split by radio unit. Where each antenna has a noise
 of its own, c and p are [..., B, M, 1, N]. With delays, every tap counts as a further radio unit.
+
+In `_advance`, which holds the equations, `setting.denoise.each_row` is η with its slope. `self.scaled` applies a
+learned factor and `self.damp` the damping; classically both do nothing.
 """
 
 from collections.abc import Sequence
@@ -14,7 +17,7 @@ from torch import Tensor, nn
 from torchura._core.errors import warn
 from torchura._core.memory import require_memory
 from torchura._core.planes import column_energy, from_planes, to_planes
-from torchura._core.tensors import antenna_energy, at_precision, from_parts, signal_dtype, to_parts
+from torchura._core.tensors import antenna_energy, from_parts, signal_dtype, to_parts
 from torchura.denoisers.contract import traits_of
 from torchura.detectors.layers.base import IterationLayer, Setting
 from torchura.detectors.layers.covariance import covariance_block_of
@@ -22,7 +25,7 @@ from torchura.detectors.layers.denoising import Denoising, noise_of_each_entry, 
 from torchura.detectors.layers.handover import noise_by_row
 from torchura.detectors.layers.observation import Observation
 from torchura.detectors.layers.operator import Operator
-from torchura.detectors.layers.state import Iterate, memory
+from torchura.detectors.layers.state import Iterate, register_memory
 from torchura.system.codebooks.codebook import Codebook
 from torchura.system.codebooks.kernels import product
 from torchura.system.scenario import Scenario
@@ -37,7 +40,7 @@ _CHUNK_ENTRIES = 2**19  # of the L×N arrays that are worked on at once, so that
 _MANY_SYSTEMS, _MOST_OUTER_ENTRIES = 8, 2**20  # for which a table of all s sᴴ pays, and still fits the cache
 
 
-@memory
+@register_memory
 class EPMemory(NamedTuple):
     """Each row's Gaussian site, with the mean m and the variance v; the last c; and the derivative of m by X."""
 
@@ -94,7 +97,7 @@ class EPLayer(IterationLayer):
         super().__init__(scenario, codebook, denoiser, damping, learn_scalars)
         self.relax_damping = bool(relax_damping)
 
-    def _iterate(
+    def _advance(
         self, observation: Observation, setting: Setting, last: Iterate | None, memory: Any
     ) -> tuple[Iterate, EPMemory]:
         old = _recalled(observation, setting, last, memory)
@@ -142,9 +145,8 @@ class Columns:
     """
 
     def __init__(self, s: Operator, precision: torch.dtype) -> None:
-        self.s = s if precision == s.precision else Operator(s.codebook, s.taps, precision)
-        parts = to_parts(at_precision(s.codebook.matrix, precision)) * self.s.scale
-        self.matrix = from_parts(parts.unflatten(1, (-1, s.taps)).transpose(1, 2).flatten(1, 2).contiguous())
+        self.s = s.at(precision)
+        self.matrix = self.s.matrix().unflatten(1, (-1, s.taps)).transpose(1, 2).flatten(1, 2).contiguous()
         self.energy = antenna_energy(self.matrix)
         self._table: Tensor | None = None
 
@@ -263,7 +265,7 @@ def _sites(x: Tensor, r: Tensor, c: Tensor, p: Tensor) -> EPMemory:
         least = c.amin(-3, keepdim=True)
         weight = least / c
         p = p.sum(-3, keepdim=True) / (p + (1 - p) * weight).sum(-3, keepdim=True)
-    p = p.clamp(0, _LARGEST_SLOPE)
+    p = p.clamp(0.0, _LARGEST_SLOPE)
     odds = p / (1 - p)
     pull = odds if weight is None else odds * weight
     m = _by_unit(x, c).lerp(_by_unit(r, c), -pull).flatten(-4, -3)

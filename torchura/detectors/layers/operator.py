@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from torchura._core.tensors import at_precision, from_parts, to_parts
 from torchura.system.codebooks.codebook import Codebook
 from torchura.system.codebooks.products import Products
 
@@ -53,6 +54,14 @@ class Operator:
         if product.requires_grad or plus.requires_grad or product.shape[-1] == z.shape[-1]:
             return product + plus
         return product.add_(plus)
+
+    def matrix(self) -> Tensor:
+        """S itself, [L, N·D], with a column for each codeword and tap."""
+        return from_parts(to_parts(at_precision(self.codebook.matrix, self.precision)) * self.scale)
+
+    def at(self, precision: torch.dtype) -> "Operator":
+        """The same for planes of another precision."""
+        return self if precision == self.precision else Operator(self.codebook, self.taps, precision)
 
     def _prepared_products(self) -> Products:
         return self.codebook._products(self.precision, self.scale)

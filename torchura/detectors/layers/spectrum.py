@@ -99,10 +99,19 @@ class Spectrum(Part):
         expected = codebook(codebook.adjoint(z) / codebook.energy)
         return not (basis.out_of(basis.values * basis.into(z)) - expected).norm() > _SAME * expected.norm()
 
+    def _decompose(self, codebook: Codebook) -> None:
+        if codebook.is_learned:
+            self._hold(None, None, codebook)
+        else:
+            self.keep(codebook)
+
     @torch.inference_mode(False)  # the result is kept, and may enter a graph later
     @torch.no_grad()
-    def _decompose(self, codebook: Codebook) -> None:
-        values, vectors = (None, None) if codebook.is_learned else codebook.spectrum()
+    def keep(self, codebook: Codebook) -> None:
+        """Decompose the codebook as it is now, and use that from here on."""
+        self._hold(*codebook.spectrum(), codebook)
+
+    def _hold(self, values: Tensor | None, vectors: Tensor | None, codebook: Codebook) -> None:
         self.register_buffer("values", values)
         self.register_buffer("vectors", None if vectors is None else to_parts(vectors).contiguous())
         self._loads = codebook._loads

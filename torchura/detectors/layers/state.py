@@ -59,7 +59,7 @@ _Memory = TypeVar("_Memory", bound=type)
 _MEMORIES: dict[str, Any] = {}
 
 
-def memory(kind: _Memory) -> _Memory:
+def register_memory(kind: _Memory) -> _Memory:
     """Mark a class as a `Memory`, so that PyTorch can take a state apart and put it together again."""
     _MEMORIES[kind.__name__] = kind
     return kind
@@ -68,8 +68,8 @@ def memory(kind: _Memory) -> _Memory:
 class LayerState:
     """What a layer takes and returns: the estimate so far, and what the next layer needs to go on from it.
 
-    Its attributes are shaped and scaled as those of an `Estimate`. Reading one gives a new tensor, so change a state
-    with `replace`. A state from a layer also has a private memory, such as AMP's Onsager term, which belongs to the
+    Its attributes are shaped and scaled as those of an `Estimate`. Change them with `replace`, and never in
+    place. A state from a layer also has a private memory, such as AMP's Onsager term, which belongs to the
     slots that it came from. To start other slots from its estimate, pass `LayerState(x=state.x)`.
 
     Args:
@@ -139,7 +139,9 @@ class LayerState:
 
     def detach(self) -> "LayerState":
         """The same without an autograd graph, so that later layers can be trained alone."""
-        return self._mapped(Tensor.detach)
+        detached = self._mapped(Tensor.detach)
+        detached._call = None if self._call is None else self._call.only_the_prior()
+        return detached
 
     def __repr__(self) -> str:
         values = {name: getattr(self, name) for name in _FIELDS}
@@ -194,10 +196,11 @@ def _guess(x: Array) -> Tensor:
 
 
 def _with_fields(iterate: Iterate, fields: dict[str, Array | None]) -> Iterate:
-    """With those `fields` that are not None, which must fit its x."""
+    """With these `fields`, which must fit its x."""
     *leading, columns, parts, rows = iterate.x.shape
     for name, given in fields.items():
         if given is None:
+            iterate = _without(iterate, name)
             continue
         value = as_tensor(name, given)
         if value.is_complex() != (parts == 2 and name in ("x", "r")):
@@ -218,6 +221,13 @@ def _with_fields(iterate: Iterate, fields: dict[str, Array | None]) -> Iterate:
             )
             iterate = iterate._replace(**changes)
     return iterate
+
+
+def _without(iterate: Iterate, name: str) -> Iterate:
+    if name == "x":
+        raise TorchuraError("a LayerState that holds anything must hold x")
+    absent: dict[str, Any] = dict.fromkeys(("noise", "row_noise") if name == "effective_noise" else (name,))
+    return iterate._replace(**absent)
 
 
 def _require_shape(name: str, value: Tensor, shape: list[int]) -> None:

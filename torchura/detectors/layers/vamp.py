@@ -3,6 +3,9 @@
 Arrays are real planes with the rows last: X, R and A are [..., F, parts, N], and Z and U are [..., F, parts, K] for the
 K eigenvalues e of S Sᴴ. A value for each antenna is [..., F, 1, 1]. For correlated antennas, c and p are
 block-diagonal matrices instead.
+
+In `_advance`, which holds the equations, `s.multiply` is S X, `s.adjoint` is Sᴴ Z and `setting.denoise` is η with its
+Jacobian. `self.scaled` applies a learned factor and `self.damp` the damping; classically both do nothing.
 """
 
 from typing import Any, NamedTuple, Self
@@ -27,7 +30,7 @@ from torchura.detectors.layers.denoising import Denoising
 from torchura.detectors.layers.handover import summed_slope
 from torchura.detectors.layers.observation import Observation
 from torchura.detectors.layers.spectrum import PlaneBasis, shared_spectrum
-from torchura.detectors.layers.state import Iterate, memory
+from torchura.detectors.layers.state import Iterate, register_memory
 
 SMALLEST_ERROR = 1e-4  # of the noise: an error below that cannot be measured, and no longer matters
 LARGEST_SLOPE = 0.99  # the extrinsic estimate grows without bound as the slope nears 1
@@ -40,7 +43,7 @@ _STEEP_LOAD = 4  # the slope stays below about L/N, so with more codewords a sym
 _EIGENVALUE_GAP = 1e-4  # eigh has no derivative at equal eigenvalues, so they are parted by this much
 
 
-@memory
+@register_memory
 class VAMPMemory(NamedTuple):
     """A and U, the error variance v that they should have, the last c, and the derivative of A by X."""
 
@@ -79,7 +82,7 @@ class VAMPLayer(IterationLayer):
         True
     """
 
-    def _iterate(
+    def _advance(
         self, observation: Observation, setting: Setting, last: Iterate | None, memory: Any
     ) -> tuple[Iterate, VAMPMemory]:
         y, s, basis = observation.y, observation.s, observation.basis
@@ -133,7 +136,7 @@ def _recalled(observation: Observation, denoise: Denoising, last: Iterate | None
         return first
     if last.r is None or (slope := summed_slope(observation, denoise, last)) is None:
         return first._replace(a=last.x)
-    p = over_taps((slope / observation.s.size).clamp(0, _LARGEST_FIRST_SLOPE), observation.s.taps)
+    p = over_taps((slope / observation.s.size).clamp(0.0, _LARGEST_FIRST_SLOPE), observation.s.taps)
     return first._replace(a=(last.x - p * last.r) / (1 - p))
 
 
@@ -193,7 +196,7 @@ def _extrinsic(
         steep = (bound > 0.5).expand(*p.shape[:-1], 1).reshape(c.shape)
         a, u = torch.where(over_taps(steep, taps), r, a), u.masked_fill(steep, 0)
 
-    boost = 1 / (1 - diagonal(p).clamp(0, LARGEST_SLOPE))
+    boost = 1 / (1 - diagonal(p).clamp(0.0, LARGEST_SLOPE))
     v = (boost - 1) * c
     if p.shape[-1] == 1 and not p.is_complex():
         return VAMPMemory(a.lerp(x, over_taps(boost, taps)), (1 - boost) * u, v, c, boost)

@@ -153,13 +153,20 @@ def parse_override(text: str, problems: list[str]) -> tuple[str, Any]:
 def with_value(document: Any, key: str, value: Any, absent: Mapping[str, Any]) -> Any:
     """A copy of a document with one dotted key set.
 
-    A section given as just its kind, or its file, keeps that. In a list of sections, the key is set in each.
-    A section that is not there starts empty, or as `absent` has it.
+    A section given as just its kind, or its file, keeps that. In a list of sections, the key is set in each,
+    or in the one whose index it starts with. A section that is not there starts empty, or as `absent` has it.
     """
     if key.count(".") >= MOST_DEPTH:
         raise TorchuraError(f"the key {key[:40]}... is deeper than the limit of {MOST_DEPTH}")
     if isinstance(document, list) and document and all(isinstance(each, dict | str) for each in document):
-        return [with_value(each, key, value, absent) for each in document]
+        first, _, rest = key.partition(".")
+        if not first.isdecimal():
+            return [with_value(each, key, value, absent) for each in document]
+        index = int(first)
+        if index >= len(document):
+            raise TorchuraError(f"a key names entry {index} of a list that has {len(document)}; they count from 0")
+        changed = with_value(document[index], rest, value, absent) if rest else value
+        return [*document[:index], changed, *document[index + 1 :]]
     head, _, rest = key.partition(".")
     content = dict(document) if isinstance(document, dict) else {}
     if isinstance(document, str) or callable(document):

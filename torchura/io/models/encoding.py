@@ -39,6 +39,7 @@ class Encoder:
         self.table: list[dict[str, Any]] = []
         self.imports: dict[str, Any] = {}
         self._seen: dict[int, tuple[Any, int | None]] = {}  # holds each object, so that its id is not reused
+        self._lent: set[int] = set()  # the layers that their detector will complete after loading
         self._encode(detector, "detector")
 
     def _encode(self, value: Any, where: str) -> Any:
@@ -67,8 +68,15 @@ class Encoder:
             return pack_array(value)
         if isinstance(value, torch.dtype):
             return {"dtype": value}
-        if hasattr(type(value), "_as_stored"):
+        if hasattr(type(value), "_lends_to"):
+            self._lent |= set(map(id, value._lends_to()))
+        if id(value) in self._lent and hasattr(type(value), "_as_stored"):
             value = value._as_stored()
+        elif isinstance(value, nn.Module) and vars(value).get("_borrowed"):
+            raise TorchuraError(
+                f"cannot save {where}: it is a layer of another detector, and only borrows that one's denoiser; build "
+                "a layer of your own, or pass it to Unfolded"
+            )
         if type(value) in KINDS:
             return {"kind": KINDS[type(value)], "options": self._encode(arguments_of(value, self._scenario), where)}
         for path, function in ACTIVATIONS.items():
