@@ -15,7 +15,7 @@ $(LIBRARY): pyproject.toml
 	touch $@
 
 $(TOOLS): $(LIBRARY)
-	$(BIN)/pip install --quiet --editable ".[dev,docs]"
+	$(BIN)/pip install --quiet --editable ".[dev,docs,export]"
 	touch $@
 
 demo: $(LIBRARY)

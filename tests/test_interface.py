@@ -39,6 +39,7 @@ LAYERS = (
     "io",
     "training",
     "studies",
+    "exporting",
     "cli",
 )
 INHERITED_HOOKS = ("setup", "training_step", "validation_step", "configure_optimizers", "extra_repr", "named_modules")

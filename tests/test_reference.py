@@ -17,7 +17,7 @@ TOPICS = yaml.safe_load((ROOT / "docs" / "site" / "reference.yml").read_text())
 NAMES = [name for names in TOPICS.values() for name in names]
 WITH_EXAMPLES = [path for path in sorted((ROOT / "torchura").rglob("*.py")) if ">>>" in path.read_text()]
 # Like the named tuples, these only hold values. The example is with whatever returns or takes them.
-RECORDS = {"MessageList", "Metric", "Problem", "StateEvolution", "Traits"}
+RECORDS = {"ExportReport", "MessageList", "Metric", "Problem", "StateEvolution", "Traits"}
 
 
 def find(name):

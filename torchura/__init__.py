@@ -51,6 +51,7 @@ if TYPE_CHECKING:
         transfer,
     )
     from torchura.evaluation import Interrupted, Metric, Report, calibrate, evaluate
+    from torchura.exporting import ExportReport, export
     from torchura.io import load, read_array, save
     from torchura.messages import Frame, FrameDataset, MessageDecoder, MessageList, TreeCode, frame_scenario
     from torchura.prach import PRACHCell, PRACHWaveform, Preamble
@@ -98,6 +99,7 @@ __all__ = [
     "EPLayer",
     "Estimate",
     "Experiment",
+    "ExportReport",
     "Fading",
     "FourierCodebook",
     "Frame",
@@ -142,6 +144,7 @@ __all__ = [
     "calibrate",
     "estimate_statistics",
     "evaluate",
+    "export",
     "frame_scenario",
     "frequency_response",
     "linear_mmse",
@@ -171,6 +174,7 @@ _PACKAGES = (
     "prach",
     "io",
     "studies",
+    "exporting",
     "training",
 )
 

@@ -113,6 +113,8 @@ PRACH:
   - PRACHCodebook
 Files and recordings:
   - save
+  - export
+  - ExportReport
   - load
   - read_array
   - estimate_statistics

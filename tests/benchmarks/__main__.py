@@ -5,7 +5,7 @@ import platform
 import numpy as np
 import torch
 
-from tests.benchmarks import ep, messages, pursuit, release, scale, speed, taps, training
+from tests.benchmarks import ep, exported, messages, pursuit, release, scale, speed, taps, training
 from tests.benchmarks.timing import show
 from torchura._core.memory import hold_freed_memory
 
@@ -16,6 +16,7 @@ hold_freed_memory()  # as the command line does; the baseline shares the process
 release.run()
 speed.run()
 ep.run()
+exported.run()
 pursuit.run()
 messages.run()
 training.run()

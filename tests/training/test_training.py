@@ -205,3 +205,14 @@ def test_a_fine_tuned_model_is_compared_with_classical_amp_on_the_new_network(tm
         report = ura.Experiment(config | {"model": str(tmp_path / "old.pt"), "training": SHORT}).train(tmp_path / "run")
     fair = ura.Experiment(config | {"detector": {"iterations": 3, "denoiser": {"full_covariance": True}}}).evaluate()
     assert report.untrained.metrics["nmse"].empirical == pytest.approx(fair.metrics["nmse"].empirical, rel=1e-5)
+
+
+def test_training_returns_its_last_validation_and_so_does_a_finished_run(tmp_path):
+    scenario = ura.scenarios.wyner(10, length=32, codewords=16)
+    options = TrainingOptions(steps=3, validate_every=2, validation_slots=8, learning_rate=0.1)
+    first, second = (ura.AMP(scenario, ura.GaussianCodebook(scenario), 2, learn_scalars=True) for _ in range(2))
+    metrics = training.train(first, tmp_path, options)
+    assert metrics.keys() == {"val_loss", "val_nmse_db", "val_md", "val_fa", "val_equal_error"}
+    checkpoint = (tmp_path / "checkpoint.ckpt").read_bytes()
+    assert training.train(second, tmp_path, options) == pytest.approx(metrics)
+    assert (tmp_path / "checkpoint.ckpt").read_bytes() == checkpoint

@@ -11,7 +11,7 @@ import typer
 from torchura._core.errors import TorchuraError, first_line, warn
 from torchura._core.signals import sigterm_as_interrupt
 from torchura._core.version import __version__
-from torchura.cli import detect, evaluate, plan, predict, reproduce, simulate, sweep, train
+from torchura.cli import detect, evaluate, export, plan, predict, reproduce, simulate, sweep, train
 from torchura.cli.encoding import accept_any_encoding
 
 _SHARING = (evaluate.evaluate, train.train, sweep.sweep)  # these divide their work among several processes
@@ -47,6 +47,7 @@ for command in (
     predict.predict,
     train.train,
     detect.detect,
+    export.export,
     simulate.simulate,
     sweep.sweep,
     plan.plan,

@@ -159,6 +159,10 @@ class Detector(Part):
         """Roughly the memory that decoding one slot takes, without gradients. Batches are sized by it."""
         return working_bytes(self.scenario, self.codebook)
 
+    def _at_fixed_damping(self, damping: float, iterations: int) -> "Detector | None":
+        """The same detector with one attempt of this damping and depth. None if its weights allow no such change."""
+        return None
+
     def _slot_bytes(self) -> int:
         """The first release's name for `slot_bytes`, which scripts that size their own batches call."""
         return self.slot_bytes()

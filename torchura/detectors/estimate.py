@@ -98,7 +98,7 @@ class Estimate(_Fields):
             raise TorchuraError("this score is not an LLR and has no default threshold; take one from calibrate")
         if threshold is None and self.prior is not None:
             return self.llr > -log_odds_of(self.prior).to(self.llr)
-        return self.llr > _exact_at(self.llr, row_thresholds(scenario, threshold))
+        return self.llr > exact_at(self.llr, row_thresholds(scenario, threshold))
 
     def posterior(self, scenario: Scenario) -> Tensor:
         """[..., N], the probability that each codeword was sent, on the activity of the `scenario` or the `prior`."""
@@ -156,7 +156,7 @@ def log_odds_of(p: Tensor) -> Tensor:
     return torch.where(certain, p.detach().logit(), p.masked_fill(certain, 0.5).logit())
 
 
-def _exact_at(llr: Tensor, threshold: Tensor) -> Tensor:
+def exact_at(llr: Tensor, threshold: Tensor) -> Tensor:
     """The threshold in the dtype and on the device of `llr`, rounded down so that no decision changes."""
     rounded = threshold.to(llr.dtype if llr.is_floating_point() else torch.float32)
     return rounded.where(rounded <= threshold, rounded.nextafter(rounded.new_tensor(-torch.inf))).to(llr.device)

@@ -50,7 +50,7 @@ def detect_file(experiment: Experiment, file: Path, out: Path, *, overwrite: boo
             detector = _adapted(experiment, detector, recording.read(0, _STATISTICS_SLOTS, dtype).to(device))
             truth = detector.scenario
 
-        threshold = _thresholds(experiment, detector, truth, options.decision)
+        threshold = decision_thresholds(experiment, detector, truth, options.decision)
         size = options.batch_size or fitting_batch_size(detector.slot_bytes())
         counts = dict.fromkeys(("active", "diverged", "mismatched"), 0)
         with (
@@ -93,7 +93,10 @@ def _decoded(detector: Detector, y: torch.Tensor, threshold: torch.Tensor) -> di
     return {name: values for name, values in arrays.items() if values is not None}
 
 
-def _thresholds(experiment: Experiment, detector: Detector, truth: Scenario, decision: Decision | None) -> torch.Tensor:
+def decision_thresholds(
+    experiment: Experiment, detector: Detector, truth: Scenario, decision: Decision | None
+) -> torch.Tensor:
+    """[U]: the detector's own, unless a `decision` or calibration slots are given, or it has none."""
     recorded = experiment.recorded("calibration")
     if decision is None and recorded is None and not detector.prefers_calibration:
         with suppress(TorchuraError):  # a detector whose score is no LLR need not have a default

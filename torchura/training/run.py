@@ -56,8 +56,10 @@ def train(
     callbacks: Callback | Iterable[Callback] = (),
     loggers: Logger | Iterable[Logger] = (),
     baseline: Detector | None = None,
-) -> None:
+) -> dict[str, float]:
     """Train a detector in place, on fresh slots or on recorded ones. It ends on the device that it trained on.
+
+    It returns the metrics of the last validation, under the names that `DetectorModule` logs, such as "val_nmse_db".
 
     The layers of an iterative detector are trained as those of a network, as in Borgerding, Schniter and Rangan,
     "AMP-inspired deep networks for sparse linear inverse problems", 2017. From received signals alone, its denoisers
@@ -94,7 +96,7 @@ def train(
         >>> detector = ura.AMP(scenario, ura.GaussianCodebook(scenario), 2, ura.SharedDenoiser(scenario))
         >>> y = ura.SlotDataset(scenario, detector.codebook).batch(range(40)).y
         >>> with tempfile.TemporaryDirectory() as folder:
-        ...     train(detector, folder, TrainingOptions(steps=2), data=y)
+        ...     metrics = train(detector, folder, TrainingOptions(steps=2), data=y)
     """
     require_trainable(detector)
     options, out = require_options(options), Path(out)
@@ -131,7 +133,7 @@ def train(
         if not resuming:
             fit_mixtures(detector, slots)
         try:
-            _fit(module, slots, placement, storage, checkpoint, resuming, callbacks, loggers, progress)
+            return _fit(module, slots, placement, storage, checkpoint, resuming, callbacks, loggers, progress)
         finally:
             detector.to(placement.device)  # Lightning hands it back on the CPU
             storage.identity.remember_detector()
@@ -147,7 +149,7 @@ def _fit(
     callbacks: list[Callback],
     loggers: list[Logger],
     progress: bool,
-) -> None:
+) -> dict[str, float]:
     options, out, checkpointing = module.options, checkpoint.parent, Checkpointing(checkpoint)
     arguments = trainer_arguments(placement, options)
     arguments["plugins"].append(storage)
@@ -171,6 +173,8 @@ def _fit(
         try:
             with checkpointing.listening():
                 trainer.fit(module.train(), datamodule=slots, ckpt_path=checkpoint if resuming else None)
+                if "val_loss" not in trainer.callback_metrics and not checkpointing.request:
+                    trainer.validate(module, datamodule=slots, verbose=False)  # the run had finished before
         except TorchuraError as error:
             kept = (
                 f"the last good checkpoint is {checkpoint}" if checkpoint.exists() else "no checkpoint was written yet"
@@ -188,6 +192,7 @@ def _fit(
             raise KeyboardInterrupt from None
     if checkpointing.request:
         raise KeyboardInterrupt
+    return {name: float(value) for name, value in trainer.callback_metrics.items() if name.startswith("val_")}
 
 
 @torch.no_grad()
