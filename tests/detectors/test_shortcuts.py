@@ -99,7 +99,7 @@ def test_a_subclass_keeps_its_own_formula_at_every_size(kind, slots):
             mean, llr, jacobian = super().denoise_groups(r, c, location, log_odds)
             return ura.Denoised(mean / 2, llr, jacobian / 2)
 
-    scenario = ura.scenarios.wyner(length=32, codewords=256, activity=0.01)
+    scenario = ura.scenarios.wyner(length=256, codewords=256, activity=0.01)  # long enough that no safeguard acts
     codebook = ura.GaussianCodebook(scenario)
     y = batch(scenario, codebook, slots).y
     own, usual = (kind(scenario, codebook, 1, each(scenario), damping=0)(y) for each in (Halved, ura.BernoulliGaussian))
