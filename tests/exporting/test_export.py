@@ -134,6 +134,26 @@ def test_what_cannot_be_exported_is_named_and_leaves_no_file(source, name, messa
     assert list(tmp_path.iterdir()) == []
 
 
+def test_a_folder_and_overrides_that_would_be_lost_are_refused(tmp_path):
+    (tmp_path / "folder.pt2").mkdir()
+    with pytest.raises(ura.TorchuraError, match="is a folder"):
+        ura.export("wyner", tmp_path / "folder.pt2")
+    with pytest.raises(ura.TorchuraError, match="give the overrides to it"):
+        ura.export(ura.Experiment("wyner"), tmp_path / "amp.pt2", overrides=["detector.iterations=2"])
+
+
+class OtherWhenTraced(nn.Module):
+    def forward(self, y, state):
+        return state.replace(x=state.x * (1 if torch.compiler.is_compiling() else 0.5))
+
+
+def test_a_file_that_is_not_the_detector_is_reported_even_if_it_does_better(tmp_path):
+    network = ura.Unfolded(SCENARIO, CODEBOOK, [ura.AMPLayer(SCENARIO, CODEBOOK), OtherWhenTraced()])
+    with pytest.warns(ura.TorchuraWarning, match="differs from the detector"):
+        report = ura.export(network, tmp_path / "network.pt2", slots=np.int64(4), quiet=True)
+    assert report.file.nmse_db < report.detector.nmse_db
+
+
 def test_without_the_extra_it_says_what_to_install(tmp_path, monkeypatch):
     monkeypatch.setattr(importlib.util, "find_spec", lambda name: None)
     with pytest.raises(ura.TorchuraError, match=r"torchura\[export\]"):
@@ -155,6 +175,10 @@ def test_real_arithmetic_equals_complex_arithmetic():
                 torch.where(z.abs() > 1, z.sgn(), 0) + torch.polar(z.imag.abs(), z.angle()),
                 torch.cat([z[:, :1].sum(0, keepdim=True).expand(2, -1), z.imag[:, 1:]], -1),
                 z.mH.mH * torch.linalg.vector_norm(z, dim=-1, keepdim=True),
+                torch.where(torch.ones_like(z, dtype=torch.bool), z, 0),
+                z * (z.abs() > torch.ones_like(z, dtype=torch.float64)),
+                z.view(torch.float64).relu().view(torch.complex128),
+                (-z.abs() + 0j).sqrt(),
             ]
             return tuple(torch.view_as_real(each.resolve_conj()) for each in results)
 

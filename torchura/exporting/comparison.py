@@ -54,7 +54,7 @@ class ExportReport:
         declared: The codewords that the detector declared in them.
         detector: The detector's `nmse_db`, `missed` and `false_alarms`. Without the truth they are None.
         file: The same for the file, and the number of decisions that it `changed`.
-        has_gap: Whether the file is worse by more than rounding explains.
+        has_gap: Whether the file is worse, or is not the detector, by more than rounding explains.
         remedy: Then the `damping` and the `iterations` with which it would not be, or None if none were found.
     """
 
@@ -126,9 +126,11 @@ class Comparison:
         )
 
     def has_gap(self, other: Figures) -> bool:
-        """Whether the `other` figures are worse than the detector's. NaN is."""
+        """Whether the `other` figures are worse than the detector's, or differ from them without a cause."""
         own = self.reference
         if math.isnan(other.distance):
+            return True
+        if not self.rescued and other.distance > _HARMLESS_DISTANCE:  # both took the same steps, so they must agree
             return True
         if own.missed is None or own.false_alarms is None or other.missed is None or other.false_alarms is None:
             differs = other.changed > _HARMLESS_DISTANCE * self.declared + _HARMLESS_ERRORS

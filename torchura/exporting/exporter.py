@@ -1,6 +1,7 @@
 """From a detector, a saved model or a config to one checked file."""
 
 from collections.abc import Callable, Iterable, Sequence
+from numbers import Real
 from pathlib import Path
 from typing import Any
 
@@ -44,7 +45,7 @@ def export(
     """Write a detector as one file that runs without torchura, run that file, and print how it did.
 
     The file maps "y" [slots, L, F, 2] to "x" [slots, N, F, 2], "llr" [slots, N] and "active" [slots, N]. It is in
-    single precision, and takes any number of slots. The last axis holds the real and the imaginary part; in a real
+    single precision, and takes one slot or more. The last axis holds the real and the imaginary part; in a real
     scenario it has size 1. A file at `path` is replaced whole or not at all.
 
     The file decodes each slot once. If that makes it worse than the detector with its safeguards, a warning names a
@@ -69,6 +70,10 @@ def export(
     """
     path = Path(path)
     file_format = format_of(path)
+    if path.is_dir():
+        raise TorchuraError(f"{path} is a folder; give the name of the file to write")
+    if isinstance(source, Experiment) and overrides:
+        raise TorchuraError("an Experiment is already built; give the overrides to it, and not to export")
     if isinstance(source, torch.nn.Module) and not isinstance(source, Detector):
         raise TorchuraError(
             f"export takes a Detector, got {type(source).__name__}; export the detector inside it, or the whole with "
@@ -128,7 +133,7 @@ def _batches(slots: Any, detector: Detector, experiment: Experiment | None) -> C
     if slots is None:
         users = float(truth.activity @ truth.codewords.double())
         slots = min(max(round(_USERS / users), _LEAST_SLOTS), _MOST_SLOTS)
-    if isinstance(slots, int | float):
+    if isinstance(slots, Real):
         slots = SlotDataset(truth, detector.codebook, whole("slots", slots))
     data = slots if isinstance(slots, SlotDataset) else open_slots(slots, truth, name="slots")
     size = fitting_batch_size(detector.slot_bytes())
@@ -173,7 +178,7 @@ def _metadata(detector: Detector, threshold: Tensor) -> dict[str, Any]:
 def _explanation(report: ExportReport, rescued: int) -> str:
     if not rescued:
         return (
-            "the exported file does worse than the detector, although no slot was decoded again. A module may behave "
+            "the exported file differs from the detector, although no slot was decoded again. A module may behave "
             "differently when it is traced, or the slots may need more than single precision"
         )
     cause = (

@@ -65,8 +65,14 @@ def in_real_arithmetic(program: ExportedProgram, detector: Detector) -> tuple[Ex
     """The program without complex arithmetic; and the form before that, in which each operation knows its module."""
     if not has_complex_arithmetic(program):
         return program, program
-    decomposed = program.run_decompositions()
-    return _exported(InRealArithmetic(decomposed), example(detector)), decomposed
+    try:
+        decomposed = program.run_decompositions()
+        return _exported(InRealArithmetic(decomposed), example(detector)), decomposed
+    except Exception as error:  # the tracer has dozens of kinds
+        raise TorchuraError(
+            f"the complex arithmetic in this detector cannot be rewritten as real ({first_line(error)}). In a module "
+            "of your own, compute on the parts that torch.view_as_real gives"
+        ) from error
 
 
 def example(detector: Detector) -> Tensor:

@@ -4,6 +4,7 @@ The layers and most of our denoisers are real already. This is for the rest: a u
 blocks, and FFTs. An operation without a rule here, such as an FFT or a Cholesky factor, is left complex.
 """
 
+import math
 import operator
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -79,6 +80,8 @@ class _Rewriter(fx.Interpreter):
         name = getattr(target, "overloadpacket", target)
         if name is aten._assert_tensor_metadata:
             return None
+        if target is aten.view.dtype:
+            return _reinterpreted(*arguments)
         if name in (aten.view, aten._unsafe_view):  # the parts need not lie in memory as the complex tensor did
             target = aten.reshape.default
         has_pairs = any(isinstance(each, Pair) for each in pytree.tree_leaves((arguments, options)))
@@ -88,9 +91,9 @@ class _Rewriter(fx.Interpreter):
         if (dtype := options.get("dtype")) is not None and dtype.is_complex:
             options = {**options, "dtype": dtype.to_real()}
         if name in _RULES and (result := _RULES[name](*arguments, **options)) is not NotImplemented:
-            return _at_precision(result, node)
+            return _as_declared(result, node)
         if name in _LINEAR:
-            return _at_precision(_on_each_part(target, _LINEAR[name], arguments, options), node)
+            return _as_declared(_on_each_part(target, _LINEAR[name], arguments, options), node)
         return _left_complex(target, *self.fetch_args_kwargs_from_env(node))
 
 
@@ -98,11 +101,16 @@ def _is_complex(node: fx.Node) -> bool:
     return any(isinstance(each, Tensor) and each.is_complex() for each in pytree.tree_leaves(node.meta.get("val")))
 
 
-def _at_precision(result: Any, node: fx.Node) -> Any:
-    """A real operand of another precision may not have promoted both parts alike."""
+def _as_declared(result: Any, node: fx.Node) -> Any:
+    """The result in the type of its node, which a cast may have made real."""
     if not isinstance(result, Pair):
         return result
-    precision = real_dtype(node.meta["val"])
+    declared = node.meta["val"]
+    if declared.dtype == torch.bool:
+        return result.real | _imag(result)
+    if not declared.is_complex():
+        return result.real
+    precision = real_dtype(declared)  # a real operand of another precision may not have promoted both parts alike
     parts = (
         each if each is None or each.dtype == precision else each.to(precision) for each in (result.real, result.imag)
     )
@@ -209,7 +217,9 @@ def _power(base: Any, exponent: Any) -> Any:
 
 
 def _angle(value: Pair) -> Tensor:
-    return torch.atan2(_imag(value), value.real)
+    """On the negative real axis it is π, where ONNX's own gives −π."""
+    imag = _imag(value)
+    return torch.where((imag == 0) & (value.real < 0), math.pi, torch.atan2(imag, value.real))
 
 
 def _polar(modulus: Tensor, angle: Tensor) -> Pair:
@@ -218,6 +228,14 @@ def _polar(modulus: Tensor, angle: Tensor) -> Pair:
 
 def _view_as_real(value: Pair) -> Tensor:
     return torch.stack([value.real, _imag(value)], dim=-1)
+
+
+def _reinterpreted(value: Any, dtype: torch.dtype) -> Any:
+    """The same memory as another type. In a complex tensor the parts alternate."""
+    memory = _view_as_real(value).flatten(-2) if isinstance(value, Pair) else value
+    if memory.dtype != dtype.to_real():
+        memory = memory.view(dtype.to_real())
+    return Pair(*memory.unflatten(-1, (-1, 2)).unbind(-1)) if dtype.is_complex else memory
 
 
 def _converted(value: Any, **options: Any) -> Pair:
