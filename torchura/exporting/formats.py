@@ -15,6 +15,7 @@ from torch import Tensor
 from torch.export import ExportedProgram
 
 from torchura._core.errors import TorchuraError, first_line
+from torchura._core.logs import at_log_level
 
 INPUT, OUTPUTS = "y", ("x", "llr", "active")
 METADATA = "torchura"  # the key in an ONNX file, and with .json the name of the extra file in an archive
@@ -67,20 +68,11 @@ def format_of(path: Path) -> Format:
 @contextmanager
 def quiet_exporters() -> Iterator[None]:
     """Their notes are about choices that are made here, and that a user of `export` cannot act on."""
-    loggers = [
-        logging.getLogger(name) for name in ("torch.onnx", "torch.export", "torch._export", "onnx_ir", "onnxscript")
-    ]
-    levels = [logger.level for logger in loggers]
-    with warnings.catch_warnings():
+    loggers = ("torch.onnx", "torch.export", "torch._export", "onnx_ir", "onnxscript")
+    with warnings.catch_warnings(), at_log_level(loggers, logging.CRITICAL):
         for package in ("torch", "onnx", "copyreg"):
             warnings.filterwarnings("ignore", module=rf"{package}(script|_ir)?(\.|$)")
-        try:
-            for logger in loggers:
-                logger.setLevel(logging.CRITICAL)
-            yield
-        finally:
-            for logger, level in zip(loggers, levels, strict=True):
-                logger.setLevel(level)
+        yield
 
 
 def _write_archive(program: ExportedProgram, source: ExportedProgram, metadata: dict[str, Any], path: Path) -> None:

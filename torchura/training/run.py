@@ -16,6 +16,7 @@ from lightning.pytorch.loggers import Logger, TensorBoardLogger
 from torchura._core.errors import TorchuraError, first_line
 from torchura._core.files import PathLike
 from torchura._core.locks import folder_lock
+from torchura._core.logs import at_log_level
 from torchura._core.memory import require_memory
 from torchura._core.processes import gathered, is_first_process, leave_processes
 from torchura._core.signals import requeue_on_notice
@@ -235,15 +236,8 @@ def _clear(out: Path) -> None:
 @contextmanager
 def _quiet_lightning() -> Iterator[None]:
     """Lightning's advice is about choices that are made here, and that a user of `train` cannot act on."""
-    loggers = [logging.getLogger(name) for name in ("lightning.pytorch", "lightning.fabric")]
-    levels = [logger.level for logger in loggers]
-    with warnings.catch_warnings():
+    loggers = ("lightning.pytorch", "lightning.fabric")
+    with warnings.catch_warnings(), at_log_level(loggers, logging.WARNING):
         warnings.filterwarnings("ignore", module="lightning")
         warnings.filterwarnings("ignore", ".*broadcast_buffers")  # its successor is not in every torch that we support
-        try:
-            for logger in loggers:
-                logger.setLevel(logging.WARNING)
-            yield
-        finally:
-            for logger, level in zip(loggers, levels, strict=True):
-                logger.setLevel(level)
+        yield
