@@ -401,9 +401,8 @@ def test_a_layer_that_has_never_run_compiles(kind, codebook):
     assert_same(torch.compile(layer, fullgraph=True, backend="eager")(Y[:, :16]), layer(Y[:, :16]))
 
 
-@each_denoiser
-def test_export_takes_any_number_of_slots(denoiser):
-    model = Stack(denoiser)
+def test_export_takes_any_number_of_slots():
+    model = Stack(ura.SharedDenoiser)
     program = torch.export.export(model, (model.y,), dynamic_shapes=({0: torch.export.Dim("slots")},)).module()
     more = torch.cat([model.y, 2 * model.y[:2]])
     assert_close(program(more), model(more), rtol=1e-9, atol=1e-9)

@@ -14,7 +14,11 @@ from torch import nn
 import torchura as ura
 from tests.detectors import impairments
 from tests.helpers import assert_close, batch, perturbed, randn, small
-from torchura.exporting.real_arithmetic import InRealArithmetic, has_complex_arithmetic
+from torchura._core.real_arithmetic import InRealArithmetic, has_complex_arithmetic
+from torchura.detectors.layers.state import Iterate
+from torchura.detectors.safeguards.answer import Answer
+from torchura.detectors.safeguards.record import Record
+from torchura.exporting.formats import quiet_exporters
 
 SCENARIO = small(length=32, codewords=[24, 16], gains=[[1], [0.5]])
 TAPS = SCENARIO.replace(delays=ura.Delays([0, 2]))
@@ -112,6 +116,37 @@ def test_on_recorded_slots_that_no_damping_mends_it_says_so(tmp_path):
     assert report.detector.nmse_db is None
 
 
+@pytest.mark.parametrize("exporting", [False, True])
+def test_a_file_keeps_the_same_best_iterate_as_the_detector(exporting, monkeypatch):
+    monkeypatch.setattr(torch.compiler, "is_exporting", lambda: exporting)
+    levels = randn(20, 200, dtype=torch.float64).mul(3).round().exp()  # with many ties
+    x = levels.masked_fill(randn(20, 200, dtype=torch.float64, seed=1) > 1, torch.inf)
+    llr = levels.masked_fill(randn(20, 200, dtype=torch.float64, seed=2) > 1, torch.nan)
+    record = Record(20, 1, history=False, truth=None, best=True)
+    for t in range(20):
+        iterate = Iterate(x[t].view(-1, 1, 1, 1), llr[t, :, None])
+        record.add(Answer(iterate, levels[t].view(-1, 1, 1, 1), t + 1), None)
+    usable = levels.masked_fill(x.isinf() | llr.isnan(), torch.inf).numpy()
+    assert record.best().number.tolist() == (20 - usable[::-1].argmin(0)).tolist()
+
+
+def test_pytorchs_own_converter_takes_an_fft_and_a_derived_jacobian():
+    class Model(nn.Module):
+        def __init__(self):
+            super().__init__()
+            self.layer = ura.AMPLayer(SCENARIO, ura.FourierCodebook(SCENARIO), Soft())
+
+        def forward(self, parts):
+            y = torch.view_as_complex(parts)
+            return self.layer(y, self.layer(y)).llr
+
+    model = Model().eval()
+    parts = torch.view_as_real(batch(SCENARIO, model.layer.codebook, 2).y)
+    with quiet_exporters():
+        program = torch.onnx.export(model, (parts,), verbose=False, optimize=False)
+    assert_close(program(parts)[0], model(parts), rtol=1e-3, atol=1e-3)
+
+
 class Branching(Soft):
     def forward(self, r, noise_var):
         mean, llr, _ = super().forward(r, noise_var)
@@ -128,10 +163,11 @@ class Branching(Soft):
         (lambda: ura.AMPLayer(SCENARIO, CODEBOOK), "layer.pt2", "takes a Detector"),
     ],
 )
-def test_what_cannot_be_exported_is_named_and_leaves_no_file(source, name, message, tmp_path):
+def test_what_cannot_be_exported_is_named_and_leaves_no_file(source, name, message, tmp_path, capsys):
     with pytest.raises(ura.TorchuraError, match=message):
         ura.export(source(), tmp_path / name)
     assert list(tmp_path.iterdir()) == []
+    assert capsys.readouterr().err == ""
 
 
 def test_a_folder_and_overrides_that_would_be_lost_are_refused(tmp_path):

@@ -37,6 +37,8 @@ def entry_power(planes: Tensor) -> Tensor:
     """|x|² of each entry, [..., columns, rows]."""
     if planes.shape[-2] == 1:
         return planes.squeeze(-2).square()
+    if torch.compiler.is_exporting():  # a runtime would copy each part out first
+        return (planes * planes).sum(-2)
     if planes.requires_grad and readable(planes) and not has_tangent(planes):
         return _Power.apply(planes)
     return _power_of_parts(planes)

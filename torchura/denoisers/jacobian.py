@@ -21,6 +21,7 @@ from torch.nn.attention import SDPBackend, sdpa_kernel
 from torchura._core.blocks import diagonal_blocks
 from torchura._core.errors import TorchuraError
 from torchura._core.random import generator
+from torchura._core.real_arithmetic import run_in_real_arithmetic
 from torchura._core.tensors import from_parts, is_transforming, to_parts
 from torchura.denoisers.contract import Denoised, checked, traits_of
 
@@ -62,6 +63,20 @@ class _Call:
     def with_inputs(self, noise: Tensor, tensors: dict[str, Tensor]) -> "_Call":
         return _Call(self.denoiser, noise, self.options | tensors, self.shape, self.block)
 
+    def on_copies(self, copies: Tensor, weights: dict[str, Tensor]) -> Tensor:
+        """The mean for copies of r along a new first axis. They go in as further slots, with no new axis."""
+        count, *slots = copies.shape[:-2]
+
+        def as_slots(values: Tensor) -> Tensor:
+            return values.expand(count, *values.shape).reshape(-1, *values.shape[len(slots) :])
+
+        options = dict(self.options)
+        if "log_odds" in options:
+            options["log_odds"] = as_slots(options["log_odds"].expand(copies.shape[1:-1]))
+        r = copies.flatten(0, -3)
+        call = _Call(self.denoiser, as_slots(self.noise), options, (r.shape[0], *self.shape[len(slots) :]), self.block)
+        return call(r, weights).mean.reshape(copies.shape)
+
     def tensor_options(self) -> dict[str, Tensor]:
         return {name: value for name, value in self.options.items() if isinstance(value, Tensor)}
 
@@ -73,7 +88,7 @@ class _Call:
             return _diagonal_of_each_row(r, pull_back)
         if probes := traits_of(self.denoiser).jacobian_probes:
             return _estimated(r, pull_back, probes, self.block)
-        matrix = torch.stack([_derivative(unit, pull_back).sum(-2) for unit in _units(r)], dim=-1)
+        matrix = _for_each(_units(r), r, lambda unit: _derivative(unit, pull_back).sum(-2)).movedim(0, -1)
         return matrix.diagonal(dim1=-2, dim2=-1) if self.block is None else diagonal_blocks(matrix, self.block)
 
 
@@ -101,19 +116,26 @@ def _in_graph(call: _Call, r: Tensor, weights: dict[str, Tensor], *, keep_graph:
     mean, llr, own = call(r, weights)
 
     def pull_back(direction: Tensor) -> Tensor:
-        gradient = None
-        if mean.requires_grad:
-            (gradient,) = torch.autograd.grad(
-                mean, r, direction.expand_as(mean), retain_graph=True, create_graph=keep_graph, allow_unused=True
-            )
-        if gradient is None:
-            raise TorchuraError(
-                f"the mean of {type(call.denoiser).__name__} is not differentiable in r, so its Onsager term cannot "
-                "be derived; keep r in the autograd graph, or return the Jacobian in Denoised"
-            )
-        return gradient
+        if direction.ndim <= r.ndim:
+            return _gradient(call, mean, r, direction, keep_graph)
+        copies = r.expand(len(direction), *r.shape)  # one for each direction
+        return _gradient(call, call.on_copies(copies, weights), copies, direction, keep_graph)
 
     return mean, llr, call.jacobian(own, r, pull_back)
+
+
+def _gradient(call: _Call, mean: Tensor, r: Tensor, direction: Tensor, keep_graph: bool) -> Tensor:
+    gradient = None
+    if mean.requires_grad:
+        (gradient,) = torch.autograd.grad(
+            mean, r, direction.expand_as(mean), retain_graph=True, create_graph=keep_graph, allow_unused=True
+        )
+    if gradient is None:
+        raise TorchuraError(
+            f"the mean of {type(call.denoiser).__name__} is not differentiable in r, so its Onsager term cannot "
+            "be derived; keep r in the autograd graph, or return the Jacobian in Denoised"
+        )
+    return gradient
 
 
 def _by_vjp(call: _Call, r: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -138,11 +160,23 @@ def _traced(call: _Call, r: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     inputs = (r, call.noise, call.tensor_options(), call.weights())
     with disable_proxy_modes_tracing():
         graph = make_fx(in_plain_operations)(*inputs)
-    return graph.forward(*inputs)
+        core_operations = torch.export.default_decompositions().materialize()
+        graph = make_fx(torch.func.functionalize(graph), core_operations)(*inputs)
+    return run_in_real_arithmetic(graph, *inputs)  # PyTorch's ONNX converter knows few complex backward passes
 
 
-def _units(r: Tensor) -> tuple[Tensor, ...]:
-    return torch.eye(r.shape[-1], dtype=r.dtype, device=r.device).unbind()
+def _for_each(directions: Tensor, r: Tensor, function: Callable[[Tensor], Tensor]) -> Tensor:
+    """The results for `directions` [K, N or 1, F], along a new first axis.
+
+    In turn they take little memory. But tracing 2F backward passes takes minutes, so an export takes all at once.
+    """
+    if torch.compiler.is_exporting():
+        return function(directions.reshape(-1, *[1] * (r.ndim - 2), *directions.shape[1:]))
+    return torch.stack([function(each) for each in directions])
+
+
+def _units(r: Tensor) -> Tensor:
+    return torch.eye(r.shape[-1], dtype=r.real.dtype, device=r.device).to(r.dtype).unsqueeze(-2)
 
 
 def _derivative(unit: Tensor, pull_back: Callable[[Tensor], Tensor]) -> Tensor:
@@ -154,15 +188,15 @@ def _derivative(unit: Tensor, pull_back: Callable[[Tensor], Tensor]) -> Tensor:
 
 
 def _diagonal_of_each_row(r: Tensor, pull_back: Callable[[Tensor], Tensor]) -> Tensor:
-    return torch.stack([_derivative(unit, pull_back)[..., column] for column, unit in enumerate(_units(r))], dim=-1)
+    return _for_each(_units(r), r, lambda unit: (_derivative(unit, pull_back) * unit).sum(-1)).movedim(0, -1)
 
 
 def _estimated(r: Tensor, pull_back: Callable[[Tensor], Tensor], probes: int, block: int | None) -> Tensor:
     parts = _probes(probes, r.shape[-2], r.shape[-1], r.is_complex())
-    directions = from_parts(parts.to(r.device, r.real.dtype)).unbind()
+    directions = from_parts(parts.to(r.device, r.real.dtype))
     if block is None:
-        return torch.stack([(pull_back(each).conj() * each).sum(-2) for each in directions]).mean(0)
-    return diagonal_blocks(torch.stack([pull_back(each).mH @ each for each in directions]).mean(0), block)
+        return _for_each(directions, r, lambda each: (pull_back(each).conj() * each).sum(-2)).mean(0)
+    return diagonal_blocks(_for_each(directions, r, lambda each: pull_back(each).mH @ each).mean(0), block)
 
 
 def _probes(count: int, rows: int, columns: int, is_complex: bool) -> Tensor:

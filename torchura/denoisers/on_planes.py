@@ -81,7 +81,7 @@ class OnPlanes:
         prior = self._log_odds if log_odds is None else self._grouped(log_odds.unsqueeze(-2))
         if self._padded_rows is None:
             shrinkage, slope = posterior(active, llr + prior, summed=self._summed)
-            return shrinkage.reshape(*power.shape[:-1], 1, -1), llr.flatten(-3), slope
+            return shrinkage.reshape(*power.shape[:-1], 1, power.shape[-1]), llr.flatten(-3), slope
         shrinkage, slope = posterior(
             active, llr + prior.masked_fill(self._padded_rows < 0, -math.inf), summed=self._summed
         )

@@ -1,7 +1,7 @@
 """Setting an exported file beside the detector that it was made from."""
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple, TypeAlias
@@ -89,11 +89,11 @@ class Comparison:
         declared: How many codewords it declared.
     """
 
-    def __init__(self, detector: Detector, threshold: Tensor, batches: Callable[[], Iterable[Slot]]) -> None:
+    def __init__(self, detector: Detector, threshold: Tensor, batches: list[Slot]) -> None:
         self._threshold, self._batches = threshold, batches
         self._answers: list[tuple[Tensor, Tensor]] = []
         self.rescued = 0
-        for slot in batches():
+        for slot in batches:
             estimate = detector.decode(slot.y, threshold=threshold)
             self._answers.append((estimate.x, estimate.active(detector.scenario, threshold)))
             self.rescued += 0 if estimate.rescued is None else int(estimate.rescued.sum())
@@ -105,7 +105,7 @@ class Comparison:
     def figures(self, decode: Decoder) -> Figures:
         totals = dict.fromkeys(("error", "energy", "missed", "false", "changed", "distance", "estimated"), 0.0)
         has_channels = has_labels = False
-        for (y, x, active), (own_x, own_active) in zip(self._batches(), self._answers, strict=True):
+        for (y, x, active), (own_x, own_active) in zip(self._batches, self._answers, strict=True):
             estimate, declared = decode(y)
             has_channels, has_labels = x.shape[-1] > 0, active.shape[-1] > 0
             if has_channels:

@@ -1,6 +1,6 @@
 """From a detector, a saved model or a config to one checked file."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Sequence
 from numbers import Real
 from pathlib import Path
 from typing import Any
@@ -89,7 +89,7 @@ def export(
     batches = _batches(slots, detector, experiment)
 
     with torch.no_grad(), unchecked(detector), atomic(path) as scratch:
-        detector(next(iter(batches())).y[:1])  # this raises what is wrong with the detector, before a tracer does
+        detector(batches[0].y[:1])  # this raises what is wrong with the detector, before a tracer does
         with quiet_exporters():
             program = traced(Receiver(detector, threshold))
             file_format.require(program)
@@ -125,8 +125,8 @@ def _checked_threshold(threshold: Array | None, detector: Detector, experiment: 
     return per_location("threshold", threshold, detector.scenario.locations).detach()
 
 
-def _batches(slots: Any, detector: Detector, experiment: Experiment | None) -> Callable[[], Iterable[Slot]]:
-    """A function that yields the same batches in single precision every time."""
+def _batches(slots: Any, detector: Detector, experiment: Experiment | None) -> list[Slot]:
+    """In single precision, on the CPU."""
     truth = detector.scenario if experiment is None else experiment.scenario
     if slots is None and experiment is not None:
         slots = experiment.recorded("test")
@@ -137,14 +137,12 @@ def _batches(slots: Any, detector: Detector, experiment: Experiment | None) -> C
         slots = SlotDataset(truth, detector.codebook, whole("slots", slots))
     data = slots if isinstance(slots, SlotDataset) else open_slots(slots, truth, name="slots")
     size = fitting_batch_size(detector.slot_bytes())
-
-    def batches() -> Iterable[Slot]:
-        for start in range(0, len(data), size):
-            y, x, active = data.batch(range(start, min(start + size, len(data))))
-            has_channels = x.shape[-1] == detector.scenario.columns  # the truth may be in other taps
-            x = at_precision(x if has_channels else x[..., :0], torch.float32)
-            yield Slot(at_precision(y, torch.float32).cpu(), x.cpu(), active.cpu())
-
+    batches = []
+    for start in range(0, len(data), size):
+        y, x, active = data.batch(range(start, min(start + size, len(data))))
+        has_channels = x.shape[-1] == detector.scenario.columns  # the truth may be in other taps
+        x = at_precision(x if has_channels else x[..., :0], torch.float32)
+        batches.append(Slot(at_precision(y, torch.float32).cpu(), x.cpu(), active.cpu()))
     return batches
 
 

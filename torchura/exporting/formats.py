@@ -99,12 +99,13 @@ def _write_onnx(program: ExportedProgram, source: ExportedProgram, metadata: dic
 
     _make_bounds_alike(program)
     try:
-        # Folding constants is left to the runtime. Here it would store the codebook again in other layouts.
+        # Its optimiser would store the codebook again in other layouts, and takes longer than all the rest.
         converted = torch.onnx.export(
             program,
             input_names=[INPUT],
             output_names=list(OUTPUTS),
             opset_version=_OPSET,
+            custom_translation_table={torch.ops.aten.addcmul.default: _addcmul},
             optimize=False,
             verbose=False,
         )
@@ -130,6 +131,18 @@ def _write_onnx(program: ExportedProgram, source: ExportedProgram, metadata: dic
                 value.shape = value.type = None
     model.metadata_props[METADATA] = json.dumps(metadata)
     converted.save(path, external_data=False)
+
+
+def _addcmul(added: Any, left: Any, right: Any, value: float = 1.0) -> Any:
+    """The converter's own multiplies by a `value` of ±1 in every run."""
+    from onnxscript import opset18 as op
+
+    product = op.Mul(left, right)
+    if value == 1:
+        return op.Add(added, product)
+    if value == -1:
+        return op.Sub(added, product)
+    return op.Add(added, op.Mul(product, op.CastLike(value, product)))
 
 
 def _make_bounds_alike(program: ExportedProgram) -> None:

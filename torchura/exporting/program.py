@@ -1,6 +1,8 @@
 """Tracing a detector into a program with real inputs and outputs, for any number of slots."""
 
 import copy
+from contextlib import redirect_stderr
+from io import StringIO
 from typing import Any
 
 import torch
@@ -8,11 +10,11 @@ from torch import Tensor, nn
 from torch.export import Dim, ExportedProgram
 
 from torchura._core.errors import TorchuraError, first_line
+from torchura._core.real_arithmetic import InRealArithmetic, has_complex_arithmetic
 from torchura._core.tensors import from_parts, signal_dtype, to_parts
 from torchura.detectors.detector import Detector
 from torchura.detectors.estimate import exact_at, row_thresholds
 from torchura.detectors.layers.spectrum import Spectrum
-from torchura.exporting.real_arithmetic import InRealArithmetic, has_complex_arithmetic
 from torchura.system.codebooks.codebook import Codebook
 
 _EXAMPLE_SLOTS = 2  # with one, the tracer would fix their number
@@ -50,7 +52,8 @@ def frozen(detector: Detector) -> Detector:
 def traced(receiver: Receiver) -> ExportedProgram:
     """The receiver as it is. It may hold complex arithmetic."""
     try:
-        return _exported(receiver, example(receiver.detector))
+        with redirect_stderr(StringIO()):  # when it fails, the tracer prints hundreds of lines of its graph
+            return _exported(receiver, example(receiver.detector))
     except TorchuraError:
         raise
     except Exception as error:  # the tracer has dozens of kinds

@@ -50,8 +50,9 @@ class Operator:
             product = product / self.energy
         if plus is None:
             return product
-        # In place, unless autograd would then copy it, or a codebook may have handed back its argument.
-        if product.requires_grad or plus.requires_grad or product.shape[-1] == z.shape[-1]:
+        # In place, unless autograd or a tracer would then copy it, or a codebook may have handed back its argument.
+        is_copied = product.requires_grad or plus.requires_grad or torch.compiler.is_compiling()
+        if is_copied or product.shape[-1] == z.shape[-1]:
             return product + plus
         return product.add_(plus)
 

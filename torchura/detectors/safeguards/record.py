@@ -1,10 +1,16 @@
 """What is kept of the iterations of one attempt."""
 
+import math
+
 import torch
 from torch import Tensor
 
 from torchura._core.planes import energy_by_row, total_energy
-from torchura.detectors.safeguards.answer import Answer, select
+from torchura.detectors.safeguards.answer import Answer, combine, select
+
+# In an exported file, choosing after every iteration would take a quarter of the time of a small slot. Choosing among
+# so many at once takes less than a tenth; more would only cost memory.
+_EXPORTED_CANDIDATES = 8
 
 
 class Record:
@@ -19,7 +25,6 @@ class Record:
 
     Attributes:
         levels: One [slots, F, 1, 1] for each iteration, if the algorithm measures its noise.
-        best: See above.
     """
 
     def __init__(self, depth: int, steps: int, *, history: bool, truth: Tensor | None, best: bool) -> None:
@@ -29,7 +34,7 @@ class Record:
         self._history: list[Answer] = []
         self._errors: list[Tensor] = []
         self.levels: list[Tensor] = []
-        self.best: Answer | None = None
+        self._candidates: list[Answer] = []
 
     def add(self, answer: Answer, rows: Tensor | None) -> None:
         """`rows` are those that the answer holds, or None for all."""
@@ -40,7 +45,13 @@ class Record:
         if self._meter is not None:
             self._errors.append(self._meter(answer.iterate.x, rows))
         if self._keeps_best:
-            self.best = answer.numbered() if self.best is None else _better(answer.numbered(), self.best)
+            self._candidates.append(answer.numbered())
+            if len(self._candidates) == (_EXPORTED_CANDIDATES if torch.compiler.is_exporting() else 2):
+                self._candidates = [_best_of(self._candidates)]
+
+    def best(self) -> Answer | None:
+        """Each slot's best answer so far, if that was asked for."""
+        return _best_of(self._candidates) if self._candidates else None
 
     def history_and_errors(self, final: Answer) -> tuple[tuple[Answer, ...], Tensor | None]:
         """The answer of each iteration, and its squared error as [slots, T].
@@ -53,7 +64,7 @@ class Record:
         never = torch.zeros_like(final.diverged)
         history = [each._replace(diverged=never) for each in _padded(self._history, self.depth)]
         errors = _padded(self._errors, self.depth)
-        if self.best is not None:
+        if self._keeps_best:
             past = [final.diverged & (final.number <= t + 1) for t in range(self.depth)]
             history = [select(mask, final, each) for mask, each in zip(past, history, strict=False)]
             if self._meter is not None:
@@ -82,11 +93,24 @@ def _padded(items: list, length: int) -> list:
     return items + items[-1:] * (length - len(items))
 
 
-def _better(new: Answer, old: Answer) -> Answer:
-    x, llr = new.iterate.x.detach(), new.iterate.llr
+def _best_of(answers: list[Answer]) -> Answer:
+    """Of equally good ones, the latest."""
+    if len(answers) == 1:
+        return answers[0]
+    if len(answers) == 2:  # `select` can often spare the copy, and the gradient of the other
+        old, new = answers
+        return select(_cost(new) <= _cost(old), new, old)
+    stacked = combine(lambda *each: torch.stack(each, dim=1), *reversed(answers))
+    chosen = _cost(stacked).argmin(-1)
+    slots = torch.arange(chosen.shape[0], device=chosen.device)
+    return combine(lambda each: each[slots, chosen], stacked)
+
+
+def _cost(answer: Answer) -> Tensor:
+    """The logarithm of the noise level, or infinity for what is no answer. An infinite LLR is one, and NaN is not."""
+    x, llr = answer.iterate.x.detach(), answer.iterate.llr
     assert llr is not None
-    # An infinite LLR is an answer, and NaN is not.
-    better = x.sum((1, 2, 3)).isfinite() & ~llr.detach().isnan().any(-1)
-    if new.level is not None and old.level is not None:
-        better = better & ((new.level / old.level).detach().log().flatten(1).mean(-1) <= 0)
-    return select(better, new, old)
+    total = x.sum((-3, -2, -1))
+    cost = torch.zeros_like(total) if answer.level is None else answer.level.detach().log().mean((-3, -2, -1))
+    is_answer = total.isfinite() & ~llr.detach().abs().sum(-1).isnan() & ~cost.isnan()
+    return cost.masked_fill(~is_answer, math.inf)

@@ -127,8 +127,8 @@ def judge(observation: Observation, last: Answer, record: Record, criteria: Trou
     settled = settled | (answer.number < record.depth)  # it was stopped by the tolerance
     steps = answer.number if record.steps == 1 else (answer.number - 1) * record.steps + 1
     usable = ~diverged
-    if record.best is not None:
-        answer = select(diverged, record.best, answer)
+    if (best := record.best()) is not None:
+        answer = select(diverged, best, answer)
         misfit = misfit_of(observation, answer.iterate.x, criteria.signal_power)
         usable = misfit.plausible
         scaled = answer.iterate.x * _plausible_scale(observation, misfit)[:, None, None, None]

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchura._core.errors import TorchuraError
 from torchura._core.random import generator
+from torchura._core.tensors import to_parts
 from torchura.system.codebooks.codebook import Codebook
 from torchura.system.codebooks.products import Products, scaled_products
 from torchura.system.scenario import Scenario
@@ -48,11 +49,11 @@ class FourierCodebook(Codebook):
         self.seed = int(seed)
 
     def multiply(self, x: Tensor) -> Tensor:
-        return self._transform(x.mT).mT
+        return torch.view_as_complex(self._transform(x.mT)).mT
 
     def multiply_adjoint(self, z: Tensor) -> Tensor:
         # With a third axis, torch transposes on all threads.
-        return self._transform_back(z.mT).mT[None].contiguous()[0]
+        return self._transform_back(to_parts(z.mT + 0j)).mT[None].contiguous()[0]
 
     def columns(self, index: Tensor) -> Tensor:
         # Whole numbers modulo N keep the phase exact at any size.
@@ -77,14 +78,14 @@ class FourierCodebook(Codebook):
         return scaled_products(_Transforms(self), scale)
 
     def _transform(self, x: Tensor) -> Tensor:
-        """S x along the last axis."""
-        return torch.fft.fft(x).index_select(-1, self.frequencies) / math.sqrt(self.length)
+        """S x along the last axis, in parts [..., L, 2]. PyTorch's ONNX converter cannot index complex tensors."""
+        return torch.view_as_real(torch.fft.fft(x)).index_select(-2, self.frequencies) / math.sqrt(self.length)
 
-    def _transform_back(self, z: Tensor) -> Tensor:
-        """Sᴴ z along the last axis."""
-        padded = z.new_zeros(*z.shape[:-1], self.size)
-        padded[..., self.frequencies] = z / math.sqrt(self.length)
-        return torch.fft.ifft(padded, norm="forward")
+    def _transform_back(self, parts: Tensor) -> Tensor:
+        """Sᴴ z along the last axis, for a z in such `parts`."""
+        padded = parts.new_zeros(*parts.shape[:-2], self.size, 2)
+        padded.index_copy_(-2, self.frequencies, parts / math.sqrt(self.length))
+        return torch.fft.ifft(torch.view_as_complex(padded), norm="forward")
 
     def _entries(self, turns: Tensor) -> Tensor:
         angle = turns.double() * (-2 * math.pi / self.size)
@@ -103,11 +104,7 @@ class _Transforms(Products):
         self._codebook = codebook
 
     def multiply(self, x: Tensor) -> Tensor:
-        return _split(self._codebook._transform(torch.complex(*x.unbind(-2))))
+        return self._codebook._transform(torch.complex(*x.unbind(-2))).mT.contiguous()
 
     def adjoint(self, z: Tensor) -> Tensor:
-        return _split(self._codebook._transform_back(torch.complex(*z.unbind(-2))))
-
-
-def _split(values: Tensor) -> Tensor:
-    return torch.view_as_real(values).mT.contiguous()
+        return torch.view_as_real(self._codebook._transform_back(z.mT)).mT.contiguous()

@@ -11,6 +11,7 @@ from torchura._core.tensors import dense
 from torchura.system.codebooks.kernels import product
 
 _SMALL_MATRIX = 2**16  # entries; laying out a larger one anew for each decoding costs more than it saves
+_SMALL_EXPORTED_MATRIX = 2**18  # onnxruntime lays it out only once; a larger one would no longer stay in the cache
 
 
 class Products(ABC):
@@ -28,7 +29,8 @@ class Products(ABC):
 def stored_products(entries: Tensor, precision: torch.dtype, scale: Tensor | None = None) -> Products:
     """For the matrix with `entries` [N, L, parts], times a `scale`: one value, or one for each codeword [N]."""
     size, length, parts = entries.shape
-    if parts == 2 and size * length <= _SMALL_MATRIX:
+    largest = _SMALL_EXPORTED_MATRIX if torch.compiler.is_exporting() else _SMALL_MATRIX
+    if parts == 2 and size * length <= largest:
         return RealForm(entries.to(precision), scale)
     return scaled_products(SideBySide(entries.to(precision)), scale)
 

@@ -71,6 +71,11 @@ class InRealArithmetic(nn.Module):
         return tuple(self._interpreter.run(*inputs, enable_io_processing=False))
 
 
+def run_in_real_arithmetic(graph: fx.GraphModule, *inputs: Any) -> Any:
+    """Call a `graph` of core operations, none of them in place, so that a tracer sees real ones alone."""
+    return _joined(_Rewriter(graph).run(*_split(inputs)))
+
+
 class _Rewriter(fx.Interpreter):
     def run_node(self, node: fx.Node) -> Any:
         if node.op != "call_function" or node.target is operator.getitem:
@@ -131,14 +136,21 @@ def _imag(value: Pair) -> Any:
 
 
 def _left_complex(target: Callable[..., Any], arguments: Any, options: Any) -> Any:
-    def joined(value: Pair) -> Tensor:
-        return torch.view_as_complex(_view_as_real(value))
+    return _split(target(*_joined(arguments), **_joined(options)))
+
+
+def _split(values: Any) -> Any:
+    """With a `Pair` for each complex tensor among them."""
 
     def split(value: Tensor) -> Any:
         return Pair(*torch.view_as_real(value.resolve_conj()).unbind(-1)) if value.is_complex() else value
 
-    arguments, options = pytree.tree_map_only(Pair, joined, (arguments, options))
-    return pytree.tree_map_only(Tensor, split, target(*arguments, **options))
+    return pytree.tree_map_only(Tensor, split, values)
+
+
+def _joined(values: Any) -> Any:
+    """The way back."""
+    return pytree.tree_map_only(Pair, lambda pair: torch.view_as_complex(_view_as_real(pair)), values)
 
 
 def _on_each_part(target: Callable[..., Any], places: tuple[int, ...], arguments: Any, options: Any) -> Any:
