@@ -160,7 +160,7 @@ def _traced(call: _Call, r: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     inputs = (r, call.noise, call.tensor_options(), call.weights())
     with disable_proxy_modes_tracing():
         graph = make_fx(in_plain_operations)(*inputs)
-        core_operations = torch.export.default_decompositions().materialize()
+        core_operations: Any = torch.export.default_decompositions().materialize()
         graph = make_fx(torch.func.functionalize(graph), core_operations)(*inputs)
     return run_in_real_arithmetic(graph, *inputs)  # PyTorch's ONNX converter knows few complex backward passes
 
