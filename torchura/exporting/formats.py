@@ -142,7 +142,7 @@ def _addcmul(added: Any, left: Any, right: Any, value: float = 1.0) -> Any:
         return op.Add(added, product)
     if value == -1:
         return op.Sub(added, product)
-    return op.Add(added, op.Mul(product, op.CastLike(op.Constant(value_float=float(value)), product)))
+    return op.Add(added, op.Mul(product, op.CastLike(value, product)))  # type: ignore[type-var]
 
 
 def _make_bounds_alike(program: ExportedProgram) -> None:
