@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from torchura import theory, training
     from torchura.denoisers import (
         BernoulliGaussian,
+        CovarianceMixture,
         Denoised,
         Denoiser,
         GaussianMixture,
@@ -68,6 +69,7 @@ if TYPE_CHECKING:
         PathLoss,
         PRACHCodebook,
         QPSKCodebook,
+        Rays,
         Scenario,
         Slot,
         SlotDataset,
@@ -91,6 +93,7 @@ __all__ = [
     "Codebook",
     "Correlator",
     "CovarianceML",
+    "CovarianceMixture",
     "Delays",
     "Denoised",
     "Denoiser",
@@ -125,6 +128,7 @@ __all__ = [
     "Prediction",
     "Problem",
     "QPSKCodebook",
+    "Rays",
     "Report",
     "Scenario",
     "SeparatedAMP",

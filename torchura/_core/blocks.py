@@ -1,7 +1,11 @@
 """Block-diagonal F×F matrices, kept as their blocks [..., F/K, K, K]. One block of size F is a full matrix."""
 
+import math
+
 import torch
 from torch import Tensor
+
+from torchura._core.tensors import is_constant, is_transforming
 
 
 def diagonal_blocks(matrix: Tensor, size: int) -> Tensor:
@@ -43,6 +47,26 @@ def times_blocks(x: Tensor, blocks: Tensor) -> Tensor:
 def gram_blocks(left: Tensor, right: Tensor, size: int) -> Tensor:
     """The diagonal blocks of leftᴴ right, for two arrays [..., rows, F]."""
     return split_columns(left, size).mH @ split_columns(right, size)
+
+
+def hermitian_part(blocks: Tensor) -> Tensor:
+    return (blocks + blocks.mH) / 2
+
+
+def eigenpairs(blocks: Tensor) -> tuple[Tensor, Tensor]:
+    """The eigenvalues and eigenvectors of Hermitian blocks. Unlike `eigh`, it takes NaN and equal eigenvalues.
+
+    The gradient is that of first-order perturbation, without the turning between equal eigenvalues.
+    """
+    fixed = blocks.detach()
+    values, vectors = torch.linalg.eigh(fixed.where(fixed.abs() < math.inf, 0))
+    if is_constant(blocks) and not is_transforming():
+        return values, vectors
+    change = vectors.mH @ hermitian_part(blocks - fixed) @ vectors  # zero, but for its gradient
+    gaps = values.unsqueeze(-2) - values.unsqueeze(-1)
+    is_apart = gaps.abs() > torch.finfo(values.dtype).eps ** 0.5 * values.abs().amax(-1)[..., None, None]
+    turn = change * torch.where(is_apart, 1 / gaps, 0)
+    return values + change.diagonal(dim1=-2, dim2=-1).real, vectors + vectors @ turn
 
 
 def identity_like(blocks: Tensor) -> Tensor:

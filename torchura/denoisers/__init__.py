@@ -3,6 +3,7 @@
 from torchura.denoisers.bernoulli_gaussian import BernoulliGaussian
 from torchura.denoisers.calling import with_jacobian
 from torchura.denoisers.contract import Denoised, Denoiser, Traits
+from torchura.denoisers.directional.denoiser import CovarianceMixture
 from torchura.denoisers.learned.neural import NeuralDenoiser
 from torchura.denoisers.learned.shared import SharedDenoiser
 from torchura.denoisers.matched.denoiser import MatchedDenoiser
@@ -10,6 +11,7 @@ from torchura.denoisers.mixture import GaussianMixture
 
 __all__ = [
     "BernoulliGaussian",
+    "CovarianceMixture",
     "Denoised",
     "Denoiser",
     "GaussianMixture",

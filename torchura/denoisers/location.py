@@ -132,7 +132,7 @@ class LocationDenoiser(Denoiser, ABC):
         self, r: Tensor, noise_var: Tensor, form: Form, rows: Tensor | None, energy: Tensor | None
     ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """From the arguments of `forward` to those of `denoise_groups`, or of `denoise_correlated`."""
-        self._require_shapes(r, noise_var, rows, form)
+        require_shapes(self.scenario, self._shape if rows is None else (len(rows), self._shape[1]), r, noise_var, form)
         precision = real_dtype(r)
         if rows is None:
             location = self.group_location
@@ -199,17 +199,18 @@ class LocationDenoiser(Denoiser, ABC):
         """Whether its class has a version of the method that still holds, in place of the plain one here."""
         return getattr(type(self), method) is not getattr(LocationDenoiser, method)
 
-    def _require_shapes(self, r: Tensor, noise_var: Tensor, rows: Tensor | None, form: Form) -> None:
-        shape = self._shape if rows is None else (len(rows), self._shape[1])
-        if r.shape[-2:] != shape:
-            raise TorchuraError(f"r must have shape [..., {shape[0]}, {shape[1]}], got {list(r.shape)}")
-        if r.is_complex() == self.scenario.real:
-            raise TorchuraError(f"r is {r.dtype}, but the scenario is {'real' if self.scenario.real else 'complex'}")
-        antennas = self.scenario.antennas
-        blocks = (shape[1] // antennas, antennas, antennas)
-        noise = {"antenna": shape[1:], "row": shape, "covariance": shape[1:] * 2, "blocks": blocks}[form]
-        if noise_var.shape[-len(noise) :] != noise or noise_var.ndim - len(noise) > r.ndim - 2:
-            raise TorchuraError(f"noise_var must have shape {[*r.shape[:-2], *noise]}, got {list(noise_var.shape)}")
+
+def require_shapes(scenario: Scenario, shape: tuple[int, int], r: Tensor, noise_var: Tensor, form: Form) -> None:
+    """Refuse an r that is not [..., *shape], and a noise that does not have this `form` for it."""
+    if r.shape[-2:] != shape:
+        raise TorchuraError(f"r must have shape [..., {shape[0]}, {shape[1]}], got {list(r.shape)}")
+    if r.is_complex() == scenario.real:
+        raise TorchuraError(f"r is {r.dtype}, but the scenario is {'real' if scenario.real else 'complex'}")
+    antennas = scenario.antennas
+    blocks = (shape[1] // antennas, antennas, antennas)
+    noise = {"antenna": shape[1:], "row": shape, "covariance": shape[1:] * 2, "blocks": blocks}[form]
+    if noise_var.shape[-len(noise) :] != noise or noise_var.ndim - len(noise) > r.ndim - 2:
+        raise TorchuraError(f"noise_var must have shape {[*r.shape[:-2], *noise]}, got {list(noise_var.shape)}")
 
 
 def _padded_rows(sizes: Tensor) -> Tensor | None:
@@ -229,10 +230,15 @@ def grouped_prior(log_odds: Tensor | None, assumed: Tensor, r: Tensor) -> Tensor
     if log_odds is None:
         return assumed
     shape = (*r.shape[:-3], r.shape[-3] * r.shape[-2])
+    return checked_log_odds(log_odds, shape).to(real_dtype(r)).unflatten(-1, r.shape[-3:-1])
+
+
+def checked_log_odds(log_odds: Tensor, shape: tuple[int, ...]) -> Tensor:
+    """The prior of each row, expanded to this `shape`."""
     sizes = zip(reversed(log_odds.shape), reversed(shape), strict=False)
     if log_odds.shape[-1:] != shape[-1:] or log_odds.ndim > len(shape) or any(a not in (1, b) for a, b in sizes):
         raise TorchuraError(f"log_odds must have shape {list(shape)}, got {list(log_odds.shape)}")
-    return log_odds.to(real_dtype(r)).expand(shape).unflatten(-1, r.shape[-3:-1])
+    return log_odds.expand(shape)
 
 
 def ungroup(result: Denoised, form: Form, block: int | None) -> Denoised:

@@ -33,6 +33,10 @@ class Noise(NamedTuple):
         """The values, or of a covariance its diagonal [..., F]."""
         return diagonal_of(self.values) if self.form == "blocks" else self.values
 
+    def for_taps(self, taps: int) -> "Noise":
+        """From the noise of the F antennas to that of the D·F columns of X. All taps share it."""
+        return Noise(self.values.tile(taps, 1, 1) if self.form == "blocks" else self.values.tile(taps), self.form)
+
     def in_blocks(self, size: int | None, antennas: int, r: Tensor) -> "Noise":
         """As a covariance in blocks of this size. For None, as a variance that a radio unit's `antennas` share."""
         if size is None:

@@ -7,6 +7,7 @@ Such a denoiser is a `Formula`, which says what holds if a row is active. With Ï
 Arrays are [..., C, G, n]: C columns, and G groups of n rows. The arithmetic is real, and runs along the rows.
 """
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple, TypeAlias
 
@@ -71,6 +72,11 @@ def inverse(c: Tensor) -> Tensor:
 def negligible(dtype: torch.dtype) -> float:
     """The probability below which a posterior is taken as zero."""
     return torch.finfo(dtype).eps ** 3
+
+
+def flushed_factor(probability: Tensor) -> Tensor:
+    """`flushed`, for a probability that is yet to be multiplied by something as small as itself."""
+    return torch.threshold(probability, math.sqrt(negligible(probability.dtype)), 0.0)
 
 
 def flushed(probability: Tensor) -> Tensor:

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 from torch import nn
 
-from torchura.denoisers import BernoulliGaussian, GaussianMixture, MatchedDenoiser, NeuralDenoiser
+from torchura.denoisers import BernoulliGaussian, CovarianceMixture, GaussianMixture, MatchedDenoiser, NeuralDenoiser
 from torchura.denoisers.learned.shared import SharedDenoiser
 from torchura.detectors import (
     AMP,
@@ -33,6 +33,7 @@ from torchura.system import (
     PathLoss,
     PRACHCodebook,
     QPSKCodebook,
+    Rays,
     Scenario,
     ZadoffChuCodebook,
     scenarios,
@@ -67,7 +68,7 @@ FAMILIES = {
             "cell_free": scenarios.cell_free,
         }
     ),
-    "channel": Family({"fading": Fading, "bank": ChannelBank}, Channel),
+    "channel": Family({"fading": Fading, "bank": ChannelBank, "rays": Rays}, Channel),
     "delays": Family({"custom": Delays, "tdlc300": Delays.tdlc300, "exponential": Delays.exponential}),
     "path_loss": Family({"power_law": PathLoss}),
     "codebook": Family(
@@ -88,6 +89,7 @@ FAMILIES = {
             "neural": NeuralDenoiser,
             "matched": MatchedDenoiser,
             "shared": SharedDenoiser,
+            "covariance_mixture": CovarianceMixture,
         },
         nn.Module,
     ),

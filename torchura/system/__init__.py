@@ -7,6 +7,7 @@ from torchura.system.channels.correlation import local_scattering
 from torchura.system.channels.delays import Delays
 from torchura.system.channels.fading import Fading
 from torchura.system.channels.moments import mean_gains
+from torchura.system.channels.rays import Rays
 from torchura.system.codebooks.codebook import Codebook
 from torchura.system.codebooks.dense import DenseCodebook, GaussianCodebook, QPSKCodebook, ZadoffChuCodebook
 from torchura.system.codebooks.fourier import FourierCodebook
@@ -29,6 +30,7 @@ __all__ = [
     "PRACHCodebook",
     "PathLoss",
     "QPSKCodebook",
+    "Rays",
     "Scenario",
     "Slot",
     "SlotDataset",

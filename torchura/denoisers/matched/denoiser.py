@@ -16,7 +16,7 @@ from torchura.denoisers.correlated import Eigenmodes, rotated
 from torchura.denoisers.location import LocationDenoiser, grouped_prior
 from torchura.denoisers.matched.component_fit import ComponentFit, Fit, of_groups
 from torchura.denoisers.matched.components import mixture_of
-from torchura.denoisers.powers import half, inverse, negligible
+from torchura.denoisers.powers import flushed_factor, half, inverse
 from torchura.system.channels.moments import is_correlated, is_gaussian
 from torchura.system.scenario import Scenario, same_taps
 from torchura.system.users import Users
@@ -189,7 +189,7 @@ class MatchedDenoiser(LocationDenoiser):
         self, white: Tensor, precision: Tensor, location: Tensor, log_odds: Tensor
     ) -> tuple[Tensor, ...]:
         parts, llr = self._posterior(white, precision, location)
-        active = _flushed(torch.sigmoid(llr + log_odds))[..., None, None]
+        active = flushed_factor(torch.sigmoid(llr + log_odds))[..., None, None]
         # The slope is the posterior variance, since the noise now has variance 1.
         if self._joint_taps:
             sums = [components.mean_moments(fit, share, location) for components, fit, share in parts]
@@ -213,10 +213,5 @@ class MatchedDenoiser(LocationDenoiser):
         llr = scores.logsumexp(-2)
         if not self._joint_taps:
             llr = llr + power(white).sum((-2, -1)) * half(white)
-        shares = _flushed(scores.softmax(-2)).split([fit.score.shape[-2] for fit in fits], dim=-2)
+        shares = flushed_factor(scores.softmax(-2)).split([fit.score.shape[-2] for fit in fits], dim=-2)
         return list(zip(by_count, fits, shares, strict=True)), llr
-
-
-def _flushed(probability: Tensor) -> Tensor:
-    """Zero what is negligible in a product of two probabilities, which would turn into slow denormal numbers."""
-    return nn.functional.threshold(probability, math.sqrt(negligible(probability.dtype)), 0.0)

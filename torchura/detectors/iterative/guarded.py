@@ -47,7 +47,7 @@ class GuardedLayers(IterativeDetector):
         on_complex = self._own_denoise(t, problem) if self._replaces("denoise") else None
         setting = self._setting(t, self._denoising(t, observation, on_complex), problem.damping)
         result = _run_layer(self._own_layer(t), observation, setting, Iterate(memory[0]), memory)
-        x, llr, r, _, row_noise = iterate = cast(Iterate, result._iterate)
+        x, llr, r, _, row_noise, _ = iterate = cast(Iterate, result._iterate)
         c = iterate.effective_noise()
         if row_noise is not None and c is not None:
             c = c.view(c.shape[0], -1, problem.y.shape[-1])

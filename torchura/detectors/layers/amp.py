@@ -17,7 +17,12 @@ from torchura._core.checks import Array, array, require
 from torchura._core.errors import TorchuraError
 from torchura._core.planes import diagonal, for_each_column, from_planes, times_blocks
 from torchura.detectors.layers.base import IterationLayer, Setting, require_memory_fits
-from torchura.detectors.layers.covariance import covariance, unless_antennas_are_dead
+from torchura.detectors.layers.covariance import (
+    covariance,
+    covariance_of_errors,
+    posterior_covariance,
+    unless_antennas_are_dead,
+)
 from torchura.detectors.layers.denoising import Denoising
 from torchura.detectors.layers.handover import summed_slope
 from torchura.detectors.layers.observation import Observation
@@ -110,14 +115,15 @@ class AMPLayer(IterationLayer):
 
         z = y if last is None else y - s.multiply(x) + onsager
         level = observation.noise_level(z)  # mean |Z|² at each radio unit
-        c = self.scaled("noise_scale", _effective_noise(observation, setting, z, level))
         r = s.adjoint(self.scaled("step", self._filtered(z, observation.basis)), plus=None if last is None else x)
+        c = self.scaled("noise_scale", _effective_noise(observation, setting, last, z, r, level))
         mean, llr, jacobian = setting.denoise(observation, r, c, self._recalibration())
         new_onsager = times_blocks(z, self.scaled("onsager_scale", jacobian) / length)
 
         x = self.damp(mean, x, setting.damping)
         onsager = self.damp(new_onsager, onsager, setting.damping)
-        return Iterate(x, llr, r, diagonal(c)), AMPMemory(x, onsager, level)
+        errors = posterior_covariance(c, jacobian) if setting.follows_errors else None
+        return Iterate(x, llr, r, diagonal(c), errors=errors), AMPMemory(x, onsager, level)
 
     def _filtered(self, z: Tensor, basis: PlaneBasis | None) -> Tensor:
         """With `learn_filter`, (S Sᴴ + ρI)⁻¹ Z, scaled to keep the trace of Sᴴ S. ρ starts at the mean eigenvalue."""
@@ -163,11 +169,25 @@ def _recalled(observation: Observation, denoise: Denoising, last: Iterate | None
     return first._replace(x=last.x, onsager=misfit * (load / (1 - load)))
 
 
-def _effective_noise(observation: Observation, setting: Setting, z: Tensor, level: Tensor) -> Tensor:
+def _effective_noise(
+    observation: Observation, setting: Setting, last: Iterate | None, z: Tensor, r: Tensor, level: Tensor
+) -> Tensor:
     """c: the `level` of Z, unless it is fixed, or the denoiser takes a covariance."""
     if setting.fixed_noise is not None:
         fixed = for_each_column(setting.fixed_noise.to(level).repeat_interleave(observation.scenario.antennas))
         return fixed.expand_as(level) if observation.dead is None else torch.where(observation.dead, level, fixed)
+    if setting.denoise.covariance_block is None:
+        return level
+    if last is None or not setting.follows_errors:
+        return _measured_covariance(observation, setting, z, level)
+    errors = last.errors
+    if errors is None:  # whatever came before did not say, so the denoiser is asked about this r
+        measured = _measured_covariance(observation, setting, z, level)
+        errors = posterior_covariance(measured, setting.denoise(observation, r, measured, None)[2])
+    return covariance_of_errors(observation, errors, level)
+
+
+def _measured_covariance(observation: Observation, setting: Setting, z: Tensor, level: Tensor) -> Tensor:
     block = setting.denoise.covariance_block
     if block is None or observation.antenna_noise is not None:
         return level

@@ -48,6 +48,11 @@ class Setting(NamedTuple):
     prior_variance: Tensor | None = None
     relax_damping: bool = False
 
+    @property
+    def follows_errors(self) -> bool:
+        """Whether the directions of the noise come from the denoiser's errors; see `covariance.py`."""
+        return self.denoise.follows_errors and self.modes is not None and self.fixed_noise is None
+
 
 class Stamp:
     """Tells whether a tensor of a module, or a further one, has been replaced or edited since; or autograd switched."""

@@ -12,6 +12,7 @@ from torchura.denoisers.contract import traits_of, uncompiled
 from torchura.denoisers.location import LocationDenoiser
 from torchura.denoisers.noise import Noise
 from torchura.denoisers.on_planes import OnPlanes, Recalibration, runs_on_planes
+from torchura.detectors.layers.covariance import follows_errors
 from torchura.detectors.layers.observation import Observation
 from torchura.system.scenario import Scenario
 
@@ -45,6 +46,7 @@ class Denoising:
     ) -> None:
         self.denoiser, self.covariance_block, self.onsager_block = denoiser, covariance_block, onsager_block
         self.form = (covariance_block, onsager_block, by_row)
+        self.follows_errors = covariance_block is not None and not by_row and follows_errors(denoiser)
         self._on_complex = on_complex
         self._on_planes = None
         self.pools_antennas = False
@@ -130,7 +132,7 @@ def denoise_complex(
     s, by_row = observation.s, noise.form == "row"
     noise = noise.in_blocks(covariance_block, observation.scenario.antennas, r)
     if not by_row and s.taps > 1:
-        noise = Noise(noise.values.tile(s.taps), "antenna")
+        noise = noise.for_taps(s.taps)
     energy = None if by_row or s.energy is None else s.energy[:, None]
 
     def with_prior(log_odds: Tensor | None) -> Output:

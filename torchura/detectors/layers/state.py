@@ -25,6 +25,7 @@ class Iterate(NamedTuple):
         r: Like x.
         noise: [..., F, 1, 1], the variance of the noise in r, if all rows share it.
         row_noise: Otherwise each row's, [..., K, 1, N], for K equal groups of columns.
+        errors: [..., F/K, K, K], the posterior covariance summed over the rows, if the layer follows its directions.
     """
 
     x: Tensor
@@ -32,6 +33,7 @@ class Iterate(NamedTuple):
     r: Tensor | None = None
     noise: Tensor | None = None
     row_noise: Tensor | None = None
+    errors: Tensor | None = None
 
     def effective_noise(self) -> Tensor | None:
         """As in an `Estimate`."""

@@ -190,7 +190,7 @@ def explanation(estimate: Estimate) -> tuple[str, float]:
 
 def _users(scenario: Scenario, decoded: Decoded, codeword_energy: Tensor | None) -> tuple[Tensor, Tensor]:
     """The geometric mean of the declared users' energy over what it should be, or 1; and their number."""
-    _, llr, r, antenna_noise, row_noise = decoded.iterate
+    _, llr, r, antenna_noise, row_noise, _ = decoded.iterate
     assert llr is not None and r is not None
     expected = _expected(scenario, llr)
     declared, crowded = declared_rows(scenario, llr, decoded.log_odds)

@@ -156,7 +156,7 @@ def _level_ratio(check: NoiseCheck, observation: Observation, outcome: Outcome) 
 
 def _sampled_rows(observation: Observation, outcome: Outcome) -> tuple[Tensor, Tensor, Tensor]:
     """X̂ and R [slots, F, parts, K] and their noise [slots, F, K], for K evenly spaced codewords and taps."""
-    x, _, r, noise, row_noise = outcome.answer.iterate
+    x, _, r, noise, row_noise, _ = outcome.answer.iterate
     s = observation.s
     if row_noise is None:
         assert noise is not None

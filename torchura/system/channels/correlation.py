@@ -39,10 +39,16 @@ def local_scattering(angles_deg: Array, antennas: int, angular_spread_deg: float
     """
     angles = array("angles_deg", angles_deg).deg2rad()
     spread = math.radians(number("angular_spread_deg", angular_spread_deg, 0))
-    antenna = np.arange(whole("antennas", antennas))
+    return scattering_in_sector(whole("antennas", antennas), angles, spread, sector=0.0)
+
+
+def scattering_in_sector(antennas: int, angles: Tensor, spread: float, sector: float) -> Tensor:
+    """`local_scattering` in radians, on average over directions that are uniform in a `sector` around the `angles`."""
+    antenna = np.arange(antennas)
     highest = math.ceil(1.2 * math.pi * len(antenna)) + _BESSEL_MARGIN
     order = np.arange(-highest, highest + 1)
-    terms = jv(order[:, None], math.pi * antenna) * np.exp(-((order[:, None] * spread) ** 2) / 2)
+    smoothing = np.exp(-((order * spread) ** 2) / 2) * np.sinc(order * sector / (2 * math.pi))
+    terms = jv(order[:, None], math.pi * antenna) * smoothing[:, None]
     first_row = torch.exp(1j * angles[..., None] * torch.from_numpy(order)) @ torch.from_numpy(terms + 0j)
     lag = torch.from_numpy(antenna - antenna[:, None])
     return torch.where(lag >= 0, first_row[..., lag.abs()], first_row[..., lag.abs()].conj())
