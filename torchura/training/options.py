@@ -39,7 +39,7 @@ class TrainingOptions:
         vary: Keys of the scenario to draw anew for each step, each with its range: {"snr_db": (-15, -5)}. The
             draws are uniform, those of `noise_var` in decibels. The detector is told each step's noise level and
             nothing else. Validation takes the first scenario, with nothing varied.
-        fit_samples: Start each `GaussianMixture` from a fit to so many true channels of each location.
+        fit_samples: Start each mixture from a fit to so many true channels of each location.
         gradient_clip: The largest norm of the gradient.
         validate_every: The steps between validations, and between checkpoints.
         validation_slots: How many slots a validation takes.

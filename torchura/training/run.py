@@ -4,6 +4,7 @@ import logging
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -30,13 +31,13 @@ from torchura.training.data.networks import ScenarioSource
 from torchura.training.data.unlabelled import UnlabelledSlots
 from torchura.training.module import DetectorModule, require_trainable
 from torchura.training.objectives.losses import Loss
-from torchura.training.objectives.mixture_fit import fit_mixtures
+from torchura.training.objectives.mixture_fit import fit_mixtures, fitted_to_signals
 from torchura.training.objectives.stein import require_trainable_without_labels
 from torchura.training.optimization.optimizers import OptimizerFactory, make_optimizer
 from torchura.training.options import TrainingOptions, require_options
 from torchura.training.resuming.checkpoints import CHECKPOINT_FILE, Checkpoints
 from torchura.training.resuming.identity import Identity
-from torchura.training.trainer.callbacks import Checkpointing, Progress, Stopped
+from torchura.training.trainer.callbacks import Checkpointing, Holding, Progress, Stopped
 from torchura.training.trainer.placement import Placement, no_script, place, trainer_arguments
 
 _LOG_FOLDER = "tensorboard"
@@ -65,7 +66,7 @@ def train(
     The layers of an iterative detector are trained as those of a network, as in Borgerding, Schniter and Rangan,
     "AMP-inspired deep networks for sparse linear inverse problems", 2017. From received signals alone, its denoisers
     are trained on Stein's unbiased estimate of their error ("Estimation of the mean of a multivariate normal
-    distribution", 1981).
+    distribution", 1981). A `CovarianceMixture` is instead fitted to the users that the detector finds, and takes no steps.
 
     Ctrl-C or SIGTERM ends the step, writes a checkpoint and raises KeyboardInterrupt.
 
@@ -108,12 +109,16 @@ def train(
         require_same_shape(first, detector.scenario, "the true scenario and the detector's")
     if isinstance(slots.data, UnlabelledSlots):
         require_trainable_without_labels(detector, own_loss=loss is not None)
+    held = {each for mixture in fitted_to_signals(detector, slots) for each in mixture.parameters()}
+    if held >= {each for each in detector.parameters() if each.requires_grad}:
+        options = slots.options = replace(options, steps=1)  # nothing is left to train, but a step writes a checkpoint
     if baseline is None and others:  # with a list, the detector assumes each network as it is
         baseline = sharing_weights(detector, first).untrained()
     own_optimizer = None if optimizer is None else make_optimizer(detector, options, optimizer)
     factory = None if own_optimizer is None else lambda _: own_optimizer
     module = DetectorModule(detector, options, loss=loss, optimizer=factory, baseline=baseline)
     callbacks, loggers = _listed("callbacks", callbacks, Callback), _listed("loggers", loggers, Logger)
+    callbacks += [Holding(held)] if held else []
     placement = place(options, detector.codebook.device)
     size = options.batch_size
     require_memory(size * detector.slot_bytes(), f"a batch of {size:,} slots", "lower batch_size", placement.device)

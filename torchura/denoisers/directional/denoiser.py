@@ -12,7 +12,16 @@ from torchura._core.errors import TorchuraError
 from torchura._core.memory import require_memory
 from torchura._core.parts import kept_property
 from torchura._core.random import generator, normal
-from torchura._core.tensors import at_precision, from_parts, full_precision, power, readable, real_dtype, to_parts
+from torchura._core.tensors import (
+    at_precision,
+    from_parts,
+    full_precision,
+    power,
+    readable,
+    real_dtype,
+    signal_dtype,
+    to_parts,
+)
 from torchura.denoisers.bernoulli_gaussian import BernoulliGaussian
 from torchura.denoisers.contract import Denoised, Denoiser, Form, Traits
 from torchura.denoisers.directional.fitting import Fitted, Samples, fit_components
@@ -20,6 +29,7 @@ from torchura.denoisers.directional.posterior import Gaussians, Rows, posterior
 from torchura.denoisers.location import checked_log_odds, require_shapes
 from torchura.denoisers.matched.denoiser import MatchedDenoiser
 from torchura.system.channels.bank import ChannelBank
+from torchura.system.channels.correlation import matrix_root
 from torchura.system.channels.moments import is_correlated, mean_gains
 from torchura.system.scenario import Scenario, require_same_shape
 
@@ -38,8 +48,8 @@ class CovarianceMixture(Denoiser):
 
         gain · (A_k A_kᴴ + floor_k · I)
 
-    where A_k has `rank` columns. One more component is the Bayes denoiser's, for channels that fit no other. At first
-    it has nearly all the weight. Learn the others with `fit`, by training, or from Y alone with `train(..., data=Y)`.
+    where A_k has `rank` columns. One more component has the scenario's mean covariance, for channels that fit no other. At first
+    it has nearly all the weight, which gives the Bayes denoiser. Learn the others with `fit`, by training, or from Y alone with `train(..., data=Y)`.
 
     Detectors tell it of the directions in their noise. The floor is then given the same shape, which is much faster.
     For such priors see Koller, Fesl, Turan and Utschick, "An asymptotically MSE-optimal estimator based on Gaussian
@@ -63,7 +73,7 @@ class CovarianceMixture(Denoiser):
 
     prior_gains: Tensor
     prior_log_odds: Tensor
-    _tap_shares: Tensor
+    _mean_root: Tensor
     _fits_channels = True  # training may start it from `fit`
 
     def __init__(
@@ -104,11 +114,8 @@ class CovarianceMixture(Denoiser):
         self._shape, self._sizes = (scenario.total_codewords, scenario.columns), scenario.codewords.tolist()
         self._taps = scenario.taps
         self._has_one_gain = bool((self.prior_gains == self.prior_gains[0]).all())
-        # With delays, a gain is the power of all taps together.
-        shares = scenario.replace(gains=torch.ones_like(scenario.gains)).tap_gains.mT * scenario.taps
-        shares = shares.mean(0, keepdim=True) if self.shared else shares
-        shares = shares.repeat_interleave(scenario.antennas, dim=-1)
-        self.register_buffer("_tap_shares", shares.to(self.prior_gains), persistent=False)
+        root = matrix_root(_mean_covariance(scenario, self.shared))
+        self.register_buffer("_mean_root", to_parts(root).contiguous().to(self.prior_gains), persistent=False)
         self.register_buffer("_row_location", scenario.row_location.to(self.prior_gains.device), persistent=False)
 
     @kept_property
@@ -120,7 +127,7 @@ class CovarianceMixture(Denoiser):
 
     @property
     def weights(self) -> Tensor:
-        """[U or 1, K], the probability of each component. The rest is that of the Bayes denoiser's."""
+        """[U or 1, K], the probability of each component. The rest is that of the mean covariance."""
         return self.logits.softmax(-1)[:, :-1]
 
     @property
@@ -225,8 +232,8 @@ class CovarianceMixture(Denoiser):
             is_heard = gains > 0
             inverse = torch.where(is_heard, 1 / gains, 0)
             samples = Samples(vectors[mask] * inverse.sqrt()[..., None], noise[mask] * inverse, is_heard)
-            diagonal, rng = self._tap_shares[index].cpu().double(), generator(self.seed, "fit", index)
-            fits.append(fit_components(samples, diagonal, components, rank, rounds, rng))
+            root, rng = from_parts(self._mean_root[index].cpu().double()), generator(self.seed, "fit", index)
+            fits.append(fit_components(samples, root @ root, components, rank, rounds, rng))
         directions, values, floors, weights, gain = Fitted(*map(torch.stack, zip(*fits, strict=True)))
         self.factors.copy_(to_parts(directions * values.sqrt().unsqueeze(-2)))
         self.log_floors.copy_((floors + _LEAST_FLOOR * gain[:, None]).clamp_min(1e-30).log())
@@ -304,8 +311,8 @@ class CovarianceMixture(Denoiser):
         log_weights = self.logits[index].to(precision).log_softmax(-1)
         factors = from_parts(self.factors[index].to(precision)).transpose(0, 1)
         learned = Gaussians(factors, self.log_floors[index].to(precision).exp().mT, log_weights[:-1])
-        deviations = self._tap_shares[index].sqrt() * (self.log_gain_shift[index, :, None] / 2).exp()
-        return [learned, Gaussians(deviations.diag_embed().unsqueeze(1).to(like.dtype), None, log_weights[-1:])]
+        root = self._mean_root[index] * (self.log_gain_shift[index] / 2).exp().view(-1, 1, 1, 1)
+        return [learned, Gaussians(from_parts(root.to(precision)).unsqueeze(1), None, log_weights[-1:])]
 
     def _as_columns(self, rows: Tensor) -> Tensor:
         """From [slots, N, D·F] to [slots, B, D·M, N]."""
@@ -315,3 +322,15 @@ class CovarianceMixture(Denoiser):
     def _as_rows(self, columns: Tensor) -> Tensor:
         """The way back."""
         return columns.unflatten(2, (self._taps, -1)).permute(0, 4, 2, 1, 3).flatten(2)
+
+
+def _mean_covariance(scenario: Scenario, shared: bool) -> Tensor:
+    """[U or 1, B, D·M, D·M], the covariance of a column that the Bayes denoiser assumes, with a mean diagonal of 1."""
+    antennas = torch.eye(scenario.antennas, dtype=torch.float64).expand(1, scenario.radio_units, -1, -1)
+    if is_correlated(scenario):
+        antennas = diagonal_blocks(scenario.channel.antenna_correlation(scenario), scenario.antennas).flatten(1, 2).mT
+    taps = scenario.taps * scenario.replace(gains=torch.ones_like(scenario.gains)).tap_gains.mT
+    if shared:
+        antennas, taps = antennas.mean(0, keepdim=True), taps.mean(0, keepdim=True)
+    covariance = block_diagonal(taps[..., None, None] * antennas.unsqueeze(2))
+    return covariance.to(signal_dtype(torch.float64, scenario.real))

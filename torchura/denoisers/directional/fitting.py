@@ -2,7 +2,7 @@
 
 Each round gives every vector to the components that explain it. A component then keeps the leading eigenvectors of its
 members' covariance, and the mean of the other eigenvalues as its floor. See Tipping and Bishop, "Mixtures of
-probabilistic principal component analyzers" (1999). One more component is held at a given diagonal covariance.
+probabilistic principal component analyzers" (1999). One more component is held at a given covariance, but for its power.
 """
 
 from typing import NamedTuple
@@ -40,8 +40,8 @@ class Fitted(NamedTuple):
         directions: [K, B, P, ρ], orthonormal.
         values: [K, B, ρ].
         floors: [K, B].
-        weights: [K + 1], the last for the diagonal component.
-        power: [B], the mean power of the vectors over that of the given diagonal.
+        weights: [K + 1], the last for the given covariance.
+        power: [B], the mean power of the vectors over that of the given covariance.
     """
 
     directions: Tensor
@@ -52,25 +52,26 @@ class Fitted(NamedTuple):
 
 
 def fit_components(
-    samples: Samples, diagonal: Tensor, components: int, rank: int, rounds: int, rng: np.random.Generator
+    samples: Samples, covariance: Tensor, components: int, rank: int, rounds: int, rng: np.random.Generator
 ) -> Fitted:
-    """From `components` of the vectors, by their likeness to the rest. `diagonal` is [B, P]."""
+    """From `components` of the vectors, by their likeness to the rest. The given `covariance` is [B, P, P]."""
     vectors, noise, heard = samples
     signal = power(vectors).mean(-1) - noise
     reliability = heard / (1 + noise).square()
     mean_power = _weighted_mean(signal, reliability).clamp_min(0)
     # Components of very unequal power are each sorted at their own scale.
     resolution = noise + _LEAST_NOISE * signal.clamp_min(0) + torch.finfo(torch.float32).eps * mean_power + 1e-30
-    gain = mean_power / diagonal.mean(-1)
-    of_diagonal = _log_likelihood_of_diagonal(samples, resolution, diagonal * gain[:, None])
+    values, directions = torch.linalg.eigh(covariance)
+    gain = mean_power / values.mean(-1).clamp_min(1e-300)
+    of_given = _log_likelihood(samples, resolution, directions, values.clamp_min(0) * gain[:, None], 0 * gain)
 
     shares = _first_shares(vectors, components, rng)
     for _ in range(rounds):
         members = shares[:, :-1].unbind(1)
         parts = [_component(samples, share[:, None] * reliability, rank) for share in members]
-        weights = (shares.sum(0) + 1) / (len(vectors) + components + 1)  # none may die out, least of all the diagonal
+        weights = (shares.sum(0) + 1) / (len(vectors) + components + 1)  # so that none dies out
         scores = [_log_likelihood(samples, resolution, *each) for each in parts]
-        shares = (torch.stack([*scores, of_diagonal], dim=1) + weights.log()).softmax(1)
+        shares = (torch.stack([*scores, of_given], dim=1) + weights.log()).softmax(1)
     directions, values, floors = map(torch.stack, zip(*parts, strict=True))
     return Fitted(directions, values, floors, weights, gain)
 
@@ -110,12 +111,6 @@ def _log_likelihood(samples: Samples, noise: Tensor, directions: Tensor, values:
     misfit = (power(vectors).sum(-1, keepdim=True) - (along * values / (values + white)).sum(-1, keepdim=True)) / white
     log_determinant = vectors.shape[-1] * white.log() + (values / white).log1p().sum(-1, keepdim=True)
     return -half(vectors) * ((misfit + log_determinant).squeeze(-1) * samples.heard).sum(1)
-
-
-def _log_likelihood_of_diagonal(samples: Samples, noise: Tensor, diagonal: Tensor) -> Tensor:
-    variance = diagonal + noise.unsqueeze(-1)
-    terms = (power(samples.vectors) / variance + variance.log()).sum(-1)
-    return -half(samples.vectors) * (terms * samples.heard).sum(1)
 
 
 def _weighted_mean(values: Tensor, weights: Tensor) -> Tensor:

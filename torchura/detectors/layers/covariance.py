@@ -15,6 +15,7 @@ from torch import Tensor, nn
 from torchura._core.blocks import (
     block_diagonal,
     diagonal_blocks,
+    diagonal_of,
     from_diagonal,
     gram_blocks,
     hermitian_part,
@@ -32,6 +33,9 @@ from torchura.system.scenario import Scenario
 
 # From this many symbols for each antenna of a block, its sample covariance makes no more errors than the shrunk one.
 _SYMBOLS_FOR_EACH_ANTENNA = 64
+# Errors take after the noise that the denoiser was told of. At high SNR, a direction that was once wrongly taken as quiet
+# would stay so, and the slot would stall. This share of the errors is taken as white, which costs under 0.02 dB.
+_WHITE_SHARE = 0.25
 
 
 class ChannelModes(Part):
@@ -101,10 +105,12 @@ def follows_errors(denoiser: nn.Module) -> bool:
 
 
 def posterior_covariance(c: Tensor, jacobian: Tensor) -> Tensor:
-    """Σ_rows V, from the noise covariance that a denoiser was told and its summed Jacobian, all in blocks."""
+    """Σ_rows V, in part made white, from the noise that a denoiser was told and its summed Jacobian, all in blocks."""
     if is_diagonal(c):
         c = from_diagonal(c.flatten(-3), jacobian.shape[-1])
-    return hermitian_part(c.to(jacobian.dtype) @ jacobian)
+    errors, block = hermitian_part(c.to(jacobian.dtype) @ jacobian), jacobian.shape[-1]
+    white = from_diagonal(pool_antennas(diagonal_of(errors), block), block)
+    return (1 - _WHITE_SHARE) * errors + _WHITE_SHARE * white
 
 
 def covariance_of_errors(observation: Observation, errors: Tensor, level: Tensor) -> Tensor:

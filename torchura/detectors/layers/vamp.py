@@ -13,7 +13,7 @@ from typing import Any, NamedTuple, Self
 import torch
 from torch import Tensor
 
-from torchura._core.blocks import gram_blocks, identity_like
+from torchura._core.blocks import eigenpairs, gram_blocks, identity_like
 from torchura._core.planes import (
     column_energy,
     diagonal,
@@ -25,12 +25,18 @@ from torchura._core.planes import (
 )
 from torchura._core.tensors import antenna_energy, pool_antennas
 from torchura.detectors.layers.base import IterationLayer, Setting, require_memory_fits
-from torchura.detectors.layers.covariance import ChannelModes, chance_share, unless_antennas_are_dead
+from torchura.detectors.layers.covariance import (
+    ChannelModes,
+    chance_share,
+    posterior_covariance,
+    unless_antennas_are_dead,
+)
 from torchura.detectors.layers.denoising import Denoising
 from torchura.detectors.layers.handover import summed_slope
 from torchura.detectors.layers.observation import Observation
 from torchura.detectors.layers.spectrum import PlaneBasis, shared_spectrum
 from torchura.detectors.layers.state import Iterate, register_memory
+from torchura.system.channels.correlation import scale_blocks
 
 SMALLEST_ERROR = 1e-4  # of the noise: an error below that cannot be measured, and no longer matters
 LARGEST_SLOPE = 0.99  # the extrinsic estimate grows without bound as the slope nears 1
@@ -90,15 +96,18 @@ class VAMPLayer(IterationLayer):
         old = _recalled(observation, setting.denoise, last, memory)
 
         z = basis.into(y) if last is None else basis.into(y - s.multiply(old.a)) - basis.values * old.u
-        filtered, c, variance = _linear_stage(observation, setting, z, old.v)
+        errors = last.errors if last is not None and setting.follows_errors else None
+        filtered, c, variance = _linear_stage(observation, setting, z, old.v, errors)
         u = old.u + self.scaled("step", filtered)
         r = s.adjoint(basis.out_of(u), plus=None if last is None else old.a)
-        x, llr, jacobian = setting.denoise(observation, r, self.scaled("noise_scale", c), self._recalibration())
+        told = self.scaled("noise_scale", c)
+        x, llr, jacobian = setting.denoise(observation, r, told, self._recalibration())
         p = self.scaled("onsager_scale", jacobian) / s.size
         p = diagonal(p) if setting.denoise.onsager_block is None else p
         new = _extrinsic(observation, x, r, old.a, u, variance, p)
 
-        iterate = Iterate(x, llr, r, self.scaled("noise_scale", variance))
+        errors = posterior_covariance(told, jacobian) if setting.follows_errors else None
+        iterate = Iterate(x, llr, r, self.scaled("noise_scale", variance), errors=errors)
         if basis.is_identity and not setting.damping and "damping" not in self._learned:
             return iterate, new
         steadying = _steadying(new.v, old.v, basis, s.size)
@@ -141,12 +150,17 @@ def _recalled(observation: Observation, denoise: Denoising, last: Iterate | None
 
 
 def _linear_stage(
-    observation: Observation, setting: Setting, z: Tensor, expected: Tensor
+    observation: Observation, setting: Setting, z: Tensor, expected: Tensor, errors: Tensor | None
 ) -> tuple[Tensor, Tensor, Tensor]:
     """k d Z, c, and c as a variance that each radio unit's antennas share."""
     assert observation.basis is not None
     e, thermal, block = observation.basis.values, observation.thermal, setting.denoise.onsager_block
     load = observation.s.size / z.shape[-1]
+    if errors is not None:
+        v = _error_variance(z, e, thermal, expected, observation.pooled)
+        filtered, c = _stage_along_errors(observation, z, e, v, load, errors)
+        return filtered, c, linear_filter(e, v, thermal, load)[1]
+
     is_correlated = block is not None and observation.antenna_noise is None
     if not is_correlated or observation.dead is not None:
         gain, variance = linear_filter(e, _error_variance(z, e, thermal, expected, observation.pooled), thermal, load)
@@ -235,9 +249,28 @@ def _correlated_stage(
         pooled = _error_variance(z, e, thermal, nothing, lambda values: _pooled(values, modes.block))
         v = v.lerp(pooled, for_each_column(chance_share((v * e.mean() + thermal).flatten(-3), modes.block, residual)))
     gain, c = linear_filter(e, v, thermal, load)
-    c = c.view(*c.shape[:-3], -1, 1, block)
-    c = c + 16 * torch.finfo(c.dtype).eps * c.amax(-1, keepdim=True)
-    return times_blocks(gain * z, q.mH), (q * c) @ q.mH
+    return times_blocks(gain * z, q.mH), _from_eigenpairs(c, q, block)
+
+
+def _stage_along_errors(
+    observation: Observation, z: Tensor, e: Tensor, v: Tensor, load: float, errors: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The same for an error of P that has the measured variance v, and the directions of the last `errors`."""
+    block, deviation = errors.shape[-1], observation.thermal.sqrt()
+    # In units of each antenna's noise, that noise is white in any basis.
+    ratio = v / observation.pooled(diagonal(errors)).clamp_min(torch.finfo(v.dtype).tiny)
+    values, q = eigenpairs(scale_blocks(errors, (ratio.sqrt() / deviation).flatten(-3)))
+    along = for_each_column(values.flatten(-2)).clamp_min(SMALLEST_ERROR / e.mean())
+    gain, c = linear_filter(e, along, torch.ones_like(along), load)
+    filtered = times_blocks(gain * times_blocks(z / deviation, q), q.mH) * deviation
+    return filtered, scale_blocks(_from_eigenpairs(c, q, block), deviation.flatten(-3))
+
+
+def _from_eigenpairs(values: Tensor, q: Tensor, block: int) -> Tensor:
+    """The blocks with these eigenvalues [..., F, 1, 1], loaded so that rounding leaves them positive."""
+    values = values.view(*values.shape[:-3], -1, 1, block)
+    values = values + 16 * torch.finfo(values.dtype).eps * values.amax(-1, keepdim=True)
+    return (q * values) @ q.mH
 
 
 def _principal_axes(z: Tensor, thermal: Tensor, block: int) -> Tensor:

@@ -9,7 +9,8 @@ at one radio unit is, starting from x̂ = 0:
     r_n  = x̂_n + e_n (x_n − x̂_n) + √(e_n c_n) z_n
     x̂_n ← η(r_n; c)
 
-e_n is the energy of codeword n, times a factor of mean 1 for its chance overlap with the slot's other users.
+e_n is the energy of codeword n, times a factor of mean 1 for its chance overlap with the slot's other users. If the
+denoiser takes a covariance, c is spread over directions as the detector expects; see `layers/covariance.py`.
 """
 
 import math
@@ -34,6 +35,7 @@ from torchura.theory.sampling.strata import Senders, choose_slots, systematic_va
 
 _SAMPLES = 2**17  # rows by default, which set an error rate of 1% to about 3%
 _BUDGET = 3 * 2**23  # entries that pass through the denoisers by default, which takes about half a second
+_DIRECTIONS_BUDGET = 6  # slots differ more where each has directions of its own, so it takes more of them
 _LEAST_SLOTS, _MOST_SLOTS = 8, 512
 _OVERDRAFT = 4  # the least slots may cost so many budgets; beyond that, the default is to do without
 _GROUP_ENTRIES = 2**18  # of the slots that are iterated together, so that their arrays stay in the cache
@@ -48,7 +50,8 @@ _MOST_CROWDED = 0.8  # the variance of the overlap has a pole at 1, where the us
 def affordable_rows(recursion: Recursion) -> int | None:
     """The default number of rows, or None if even the fewest slots would cost too much."""
     codewords = recursion.scenario.total_codewords
-    slots = _BUDGET / (codewords * recursion.row_cost * (recursion.iterations + _OWN_STEPS + 2))
+    budget = _BUDGET * (_DIRECTIONS_BUDGET if recursion.follows_errors else 1)
+    slots = budget / (codewords * recursion.row_cost * (recursion.iterations + _OWN_STEPS + 2))
     if _OVERDRAFT * slots < _LEAST_SLOTS:
         return None
     return min(_SAMPLES, codewords * min(max(int(slots), _LEAST_SLOTS), _MOST_SLOTS))
@@ -119,8 +122,9 @@ class _Group:
         recursion, length = self.recursion, self.scenario.length
         x = scaled(self.channels, self.active[..., None])
         fed, e, noises, mse = -x, self.energies, [], []  # `fed` is the error that is fed back: x̂ − x, for AMP
+        directions = None
         for t in range(recursion.iterations):
-            covariance, noise = self._noise(fed, e)
+            covariance, noise = self._noise(fed, e, directions)
             offset = noise + scaled(fed, 1 - e)
             mean, _, jacobian = recursion.denoise(t, r := x + offset, covariance)
             error = mean - x
@@ -129,6 +133,7 @@ class _Group:
             if t == recursion.iterations - 1 or recursion.has_settled(noises, _SETTLED):
                 break
             fed, e = recursion.fed_back(error, offset, jacobian), self.energies * self._crowding(r, mean)
+            directions = recursion.directions(t, covariance, jacobian)
 
         # Each row is now tried in the state that it did not have, which gives N samples of both kinds.
         other = self.channels - x
@@ -151,7 +156,7 @@ class _Group:
             presence=torch.stack([(~self.active).sum(1), self.active.sum(1)], dim=1).double(),
         )
 
-    def _noise(self, fed: Tensor, e: Tensor) -> tuple[Tensor, Tensor]:
+    def _noise(self, fed: Tensor, e: Tensor, directions: Tensor | None) -> tuple[Tensor, Tensor]:
         """The covariance that each slot's detector measures, and the noise √(e_n c_n) z_n of each row."""
         recursion, scenario = self.recursion, self.scenario
         own = unit_power(scenario, fed).mul_(e)
@@ -163,8 +168,8 @@ class _Group:
         if recursion.block == 1:
             moment = at_antennas(total)[..., None, None]
         else:
-            # The few rows of one slot show correlations that its noise does not have. So all slots share one shape.
-            shape = recursion.moment(fed.flatten(0, 1))
+            # The few errors of one slot would each count in their own noise. Without `directions`, all share one shape.
+            shape = recursion.moment(fed.flatten(0, 1)) if directions is None else directions
             moment = scale_blocks(shape, at_antennas(total / recursion.per_radio_unit(shape).clamp_min(1e-300)).sqrt())
         parts = recursion.noise(moment / scenario.length)
         covariance = scale_blocks(parts.total, at_antennas(self.chi).sqrt())

@@ -20,9 +20,10 @@ from torchura._core.blocks import (
     times_blocks,
 )
 from torchura._core.checks import require_finite
-from torchura._core.tensors import antenna_energy, pool_antennas, signal_dtype, to_parts
+from torchura._core.tensors import antenna_energy, at_precision, pool_antennas, signal_dtype, to_parts
 from torchura.denoisers.contract import Denoised, checked, traits_of
 from torchura.detectors.evolution import StateEvolution
+from torchura.detectors.layers.covariance import covariance_block_of, follows_errors, posterior_covariance
 from torchura.detectors.layers.vamp import LARGEST_SLOPE, SMALLEST_ERROR, linear_filter
 from torchura.system.channels.correlation import matrix_root
 from torchura.system.channels.moments import channel_blocks
@@ -59,6 +60,7 @@ class Recursion:
     Attributes:
         scenario: The same problem with codewords of unit energy.
         block: K, the number of antennas among which the noise can be correlated.
+        follows_errors: Whether each slot's noise has directions of its own, which the denoisers' errors tell.
         row_cost: The work of denoising one row, in entries.
     """
 
@@ -79,6 +81,9 @@ class Recursion:
         same_noise = evolution.noise_schedule is None and len(set(evolution.noise_scales or [1])) == 1
         self._layers_are_alike = same_noise and len(set(evolution.denoisers)) == 1
         self.block = _block_size(self.truth, evolution)
+        self.follows_errors = evolution.noise_schedule is None and all(
+            covariance_block_of(each, truth) and follows_errors(each) for each in set(evolution.denoisers)
+        )
         self.row_cost = truth.columns + traits_of(evolution.denoisers[0]).width
 
     def moment(self, rows: Tensor) -> Tensor:
@@ -115,7 +120,7 @@ class Recursion:
     def denoise(self, t: int, r: Tensor, covariance: Tensor) -> Denoised:
         """Layer t's denoiser on r [slots, N, D·F], told of the noise as the detector would tell it.
 
-        The Jacobian is given only if the denoiser returns a diagonal one by itself.
+        The Jacobian is given only if the denoiser returns one by itself. It has the shape of that noise.
         """
         denoiser = self.evolution.denoisers[t]
         noise, form = self._told(t, covariance.expand(len(r), *covariance.shape[-3:]))
@@ -130,8 +135,19 @@ class Recursion:
 
         means, llrs, jacobians = zip(*blocks, strict=True)
         require_finite(f"the mean of {type(denoiser).__name__} in sampled state evolution", mean := joined(means))
-        diagonal = noise.ndim == 2 and jacobians[0] is not None
-        return Denoised(mean, joined(llrs), joined(jacobians) if diagonal else None)
+        return Denoised(mean, joined(llrs), None if jacobians[0] is None else joined(jacobians))
+
+    def directions(self, t: int, covariance: Tensor, jacobian: Tensor | None) -> Tensor | None:
+        """The covariance of each slot's errors by layer t's own posterior, in blocks; None unless it is followed."""
+        if jacobian is None or not self.follows_errors:
+            return None
+        told = self._told(t, covariance)[0]
+        if told.ndim == 3:
+            told, jacobian = told.unsqueeze(1), jacobian.unsqueeze(1)
+        errors = posterior_covariance(told, jacobian).unflatten(1, (self.scenario.taps, -1)).sum(1)
+        if errors.shape[-1] != self.block:
+            errors = diagonal_blocks(block_diagonal(errors), self.block)
+        return at_precision(errors, torch.float64)
 
     def fed_back(self, error: Tensor, noise: Tensor, jacobian: Tensor | None = None) -> Tensor:
         """The error that the next iteration starts from, given the denoiser's and the noise that it saw [..., N, D·F].
@@ -143,7 +159,7 @@ class Recursion:
             return error
         shape = (*error.shape[:-2], -1, self.scenario.total_antennas)
         errors, noises = error.reshape(shape), noise.reshape(shape)
-        if jacobian is None:
+        if jacobian is None or jacobian.ndim >= error.ndim:  # it may be a matrix
             slope = (to_parts(errors) * to_parts(noises)).sum(-3).sum(-1) / antenna_energy(noises)
         else:
             slope = jacobian.real.reshape(shape).sum(-2) / errors.shape[-2]
@@ -174,7 +190,7 @@ class Recursion:
             variance = evolution.noise_schedule[t].cpu().expand_as(variance)
         variance = scale * variance.repeat_interleave(scenario.antennas, dim=-1)
         forms = traits_of(evolution.denoisers[t]).noise
-        if "covariance" not in forms:
+        if not covariance_block_of(evolution.denoisers[t], scenario):
             return variance.repeat(1, scenario.taps).to(self.dtype.to_real()), {}
         diagonal = evolution.noise_schedule is not None or covariance.shape[-1] == 1
         blocks = from_diagonal(variance, scenario.antennas) if diagonal else scale * covariance
@@ -196,4 +212,8 @@ def _block_size(scenario: Scenario, evolution: StateEvolution) -> int:
     forms = [traits_of(denoiser).noise for denoiser in set(evolution.denoisers)]
     if blocks is None or any("covariance" in each and "blocks" not in each for each in forms):
         return scenario.total_antennas
-    return scenario.antennas if blocks.triu(1).any() or any("covariance" in each for each in forms) else 1
+    return (
+        scenario.antennas
+        if blocks.triu(1).any() or any("covariance" in each or each[0] == "blocks" for each in forms)
+        else 1
+    )

@@ -1,4 +1,4 @@
-"""Starting a mixture from a fit to true channels."""
+"""Fitting mixtures before the first step: to true channels, or to the users that the detector itself finds."""
 
 from typing import Any
 
@@ -8,14 +8,36 @@ from torch import Tensor
 from torchura._core.errors import TorchuraError
 from torchura._core.memory import require_memory
 from torchura._core.random import generator
-from torchura.detectors.detector import Detector
+from torchura._core.tensors import in_eval_mode
+from torchura.denoisers import CovarianceMixture
+from torchura.detectors.detector import Detector, fitting_batch_size
+from torchura.detectors.switches import unchecked
 from torchura.evaluation.recorded import RecordedSlots
 from torchura.system.simulation.slots import draw_channels
 from torchura.training.data.datamodule import SlotDataModule
+from torchura.training.data.unlabelled import UnlabelledSlots
+from torchura.training.objectives.stein import gives_no_noise, measuring
+from torchura.training.optimization.optimizers import is_trained
+
+_DECODING_ROUNDS = 3  # the second gains tenths of a decibel, and the third hundredths
+_EM_ROUNDS = 20
+_VECTORS_FOR_EACH_COMPONENT = 400  # more gain little, and a long recording would take hours to decode
+
+
+def fitted_to_signals(detector: Detector, slots: SlotDataModule) -> list[CovarianceMixture]:
+    """The mixtures that `fit_mixtures` learns from Y alone.
+
+    They take no gradient steps afterwards. With so many weights, they would learn the noise of the recording.
+    """
+    if not isinstance(slots.data, UnlabelledSlots):
+        return []
+    return [each for each in detector.modules() if isinstance(each, CovarianceMixture) and is_trained(each)]
 
 
 def fit_mixtures(detector: Detector, slots: SlotDataModule) -> None:
-    """Fit each `GaussianMixture` to `fit_samples` channels of each location, if that option is set."""
+    """Fit each mixture to `fit_samples` channels of each location, if that option is set; or else to Y alone."""
+    if from_signals := fitted_to_signals(detector, slots):
+        return _fit_to_signals(detector, from_signals, slots)
     samples, scenario = slots.options.fit_samples, slots.networks.scenarios[0]
     mixtures: list[Any] = [module for module in detector.modules() if getattr(module, "_fits_channels", False)]
     if not mixtures or samples is None:
@@ -29,6 +51,50 @@ def fit_mixtures(detector: Detector, slots: SlotDataModule) -> None:
         vectors, location = _recorded_channels(slots.data, slots.training_slots, samples * scenario.locations)
     for mixture in mixtures:
         mixture.fit(vectors, location)
+
+
+def _fit_to_signals(detector: Detector, mixtures: list[CovarianceMixture], slots: SlotDataModule) -> None:
+    """The r of a declared row is its channel in noise of a known variance. Each fit lets the next decoding find more."""
+    assert slots.data is not None
+    wanted = _VECTORS_FOR_EACH_COMPONENT * max(each.weights.numel() for each in mixtures)
+    for _ in range(_DECODING_ROUNDS):
+        found = _declared_users(measuring(detector), slots.data, slots.training_slots, wanted)
+        alike: dict[tuple[Any, ...], CovarianceMixture] = {}  # untied layers would each repeat the same fit
+        for mixture in mixtures:
+            first = alike.setdefault((mixture.factors.shape, mixture.seed), mixture)
+            if mixture is not first:
+                for own, fitted in zip(mixture.parameters(), first.parameters(), strict=True):
+                    own.detach().copy_(fitted.detach())
+                continue
+            try:
+                mixture._fit_in_noise(*found, _EM_ROUNDS)
+            except TorchuraError as error:
+                raise TorchuraError(f"{slots.training_slots:,} slots hold too few users: {error}") from None
+
+
+@torch.no_grad()
+def _declared_users(detector: Detector, data: RecordedSlots, slots: int, wanted: int) -> tuple[Tensor, Tensor, Tensor]:
+    """In the first slots, until there are enough: their r [K, D·F], location [K] and noise [K, B]."""
+    scenario, size = detector.scenario, fitting_batch_size(detector.slot_bytes())
+    parts = []
+    for start in range(0, slots, size):
+        y = data.batch(range(start, min(start + size, slots))).y
+        with in_eval_mode(detector), unchecked(detector):
+            estimate = detector.decode(y)
+        if estimate.r is None or estimate.effective_noise is None:
+            raise gives_no_noise(detector)
+        # A diverged slot holds no users, and a dead antenna would be learned as part of their channels.
+        is_usable = y.ne(0).any(1).all(1)
+        if estimate.diverged is not None:
+            is_usable = is_usable & ~estimate.diverged.cpu()
+        declared = estimate.active(scenario, detector.default_threshold()).cpu() & is_usable[:, None]
+        slot, row = declared.nonzero().unbind(1)
+        noise = estimate.effective_noise.cpu().double().unflatten(1, (-1, scenario.antennas)).mean(2)
+        parts.append((estimate.r.cpu()[declared], scenario.row_location[row], noise[slot]))
+        if (wanted := wanted - len(row)) <= 0:
+            break
+    r, location, noise = map(torch.cat, zip(*parts, strict=True))
+    return r, location, noise
 
 
 def _recorded_channels(data: RecordedSlots, slots: int, wanted: int) -> tuple[Tensor, Tensor]:

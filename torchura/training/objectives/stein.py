@@ -13,20 +13,31 @@ Stein's unbiased risk estimator", 2018.
 from typing import NamedTuple
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
+from torchura._core.blocks import diagonal_of, from_diagonal
 from torchura._core.errors import TorchuraError
+from torchura._core.planes import for_each_column
 from torchura._core.tensors import power
 from torchura.denoisers.calling import denoise
 from torchura.denoisers.contract import traits_of
 from torchura.denoisers.noise import Noise
 from torchura.detectors.detector import Detector
 from torchura.detectors.estimate import Estimate
+from torchura.detectors.layers.base import observe_slots
+from torchura.detectors.layers.covariance import (
+    covariance_block_of,
+    covariance_of_errors,
+    follows_errors,
+    posterior_covariance,
+)
+from torchura.detectors.layers.observation import Powers
 from torchura.detectors.layers.spectrum import Spectrum
 from torchura.detectors.vamp import VAMP
 from torchura.training.optimization.optimizers import is_trained, trained_beside_denoisers
 
 _LAYERS_OF_A_SLOT = 2  # at which the gradient is taken; it then costs about as much as decoding the slot
+_DIRECTION_ROUNDS = 2  # from white noise; a third moves the estimate by hundredths of a decibel
 
 
 class Risk(NamedTuple):
@@ -62,7 +73,7 @@ def stein_loss(detector: Detector, y: Tensor, step: int) -> Tensor:
     with torch.no_grad():
         history = detector.decode(y, history=True).history
     if not history:
-        raise _gives_no_noise(detector)
+        raise gives_no_noise(detector)
     picks = torch.arange(len(y) * _LAYERS_OF_A_SLOT)
     slots, layers = picks // _LAYERS_OF_A_SLOT, (picks + step * len(picks)) % len(history)
     terms = []
@@ -95,7 +106,7 @@ def measuring(detector: Detector) -> Detector:
 
 def _risk(detector: Detector, layer: int, estimate: Estimate, y: Tensor, slots: Tensor) -> Risk:
     if estimate.r is None or estimate.effective_noise is None or not detector.denoisers:
-        raise _gives_no_noise(detector)
+        raise gives_no_noise(detector)
     denoiser = getattr(detector, "_applied_denoiser", detector.denoisers.__getitem__)(layer)
     codebook, taps = detector.codebook, detector.scenario.taps
     r, c = estimate.r[slots], estimate.effective_noise[slots].tile(taps)
@@ -104,6 +115,10 @@ def _risk(detector: Detector, layer: int, estimate: Estimate, y: Tensor, slots: 
         told = of_rows if traits_of(denoiser).some_rows else c[:, None].expand_as(of_rows)
         mean, _, slope = denoise(denoiser, r, Noise(told, "row"))
         noise, passed = of_rows.sum(1), (of_rows * slope.real).sum(1)
+    elif (block := covariance_block_of(denoiser, detector.scenario)) and follows_errors(denoiser):
+        covariance = _noise_covariance(detector, denoiser, y[slots], r, estimate.effective_noise[slots], block)
+        mean, _, jacobian = denoise(denoiser, r, covariance, block=block)
+        noise, passed = covariance.variance * r.shape[1], diagonal_of(covariance.values @ jacobian)
     else:
         mean, _, slope = denoise(denoiser, r, Noise(c, "antenna"))
         noise, passed = c * r.shape[1], c * slope.real
@@ -113,7 +128,21 @@ def _risk(detector: Detector, layer: int, estimate: Estimate, y: Tensor, slots: 
     return Risk(error * alive, (power(r).sum(1) - excess * noise) * alive, noise / r.shape[1])
 
 
-def _gives_no_noise(detector: Detector) -> TorchuraError:
+@torch.no_grad()
+def _noise_covariance(detector: Detector, denoiser: nn.Module, y: Tensor, r: Tensor, c: Tensor, block: int) -> Noise:
+    """That of the noise in r. An estimate holds only its variance c, so the directions are found again, as layers do."""
+    scenario, taps = detector.scenario, detector.scenario.taps
+    observation = observe_slots(y, detector.codebook, scenario, Powers.of(scenario))
+    level = observation.floor + observation.pooled(for_each_column(c))
+    covariance = from_diagonal(c, block).to(r.dtype)
+    for _ in range(_DIRECTION_ROUNDS):
+        jacobian = denoise(denoiser, r, Noise(covariance, "blocks").for_taps(taps), block=block)[2]
+        errors = posterior_covariance(covariance, jacobian.unflatten(1, (taps, -1)).sum(1))
+        covariance = covariance_of_errors(observation, errors, level)
+    return Noise(covariance, "blocks").for_taps(taps)
+
+
+def gives_no_noise(detector: Detector) -> TorchuraError:
     return TorchuraError(
         "without labels, the error is estimated from each layer's denoiser, r and effective_noise, and "
         f"{type(detector).__name__} does not give them; use AMP, VAMP or EP, or give labels"

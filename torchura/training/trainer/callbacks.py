@@ -1,7 +1,7 @@
 """What `train` does beside the steps: checkpoints, stopping on a signal, and the progress bar."""
 
 import signal
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
@@ -9,6 +9,7 @@ from typing import Any
 import torch
 from lightning.pytorch import Callback, LightningModule, Trainer
 from lightning.pytorch.callbacks import Checkpoint
+from torch import Tensor
 
 from torchura._core.signals import STOP_SIGNALS, StopRequest, handling
 from torchura.evaluation.progress import progress_bar
@@ -69,6 +70,17 @@ class Checkpointing(Checkpoint):
         if number not in STOP_SIGNALS and not self.request:
             signal.raise_signal(number)  # SLURM's notice reached another process, and the first one must act on it
         raise Stopped
+
+
+class Holding(Callback):
+    """Keeps these weights out of the optimiser's steps."""
+
+    def __init__(self, weights: Iterable[Tensor]) -> None:
+        self._weights = list(weights)
+
+    def on_before_optimizer_step(self, *_: Any) -> None:  # type: ignore[override]
+        for each in self._weights:
+            each.grad = None
 
 
 class Progress(Callback):
