@@ -37,7 +37,13 @@ LAYERS = [
     {"kind": "vamp", "damping": 0.2},
     {"kind": "ep", "damping": 0.5, "relax_damping": True},
 ]
-MODELS_OF_V4 = {"unfolded": {"scenario": FLAT, "detector": {"kind": "unfolded", "layers": LAYERS}}}
+MODELS_OF_V4 = {
+    "unfolded": {"scenario": FLAT, "detector": {"kind": "unfolded", "layers": LAYERS}},
+    "directions": {
+        "scenario": FLAT | {"antennas": 4, "channel": {"kind": "rays", "angles_deg": [[0, 30], [-30, 0]]}},
+        "detector": {"iterations": 3, "denoiser": {"kind": "covariance_mixture", "components": 3, "rank": 2}},
+    },
+}
 SIMULATED = ["wyner", "scenario.length=8", "scenario.codewords=4"]
 
 

@@ -63,6 +63,8 @@ DENOISERS = {
     "neural": {"hidden": 4},
     "matched": {"components": 4},
     "shared": {"hidden": 4},
+    "covariance_mixture": {"components": 2, "rank": 1},
+    "covariance_mixture/shared": {"components": 2, "rank": 1, "shared": True},
 }
 CODEBOOKS = {
     "gaussian": lambda kind, scenario, seed: kind(scenario, seed=seed),
@@ -82,6 +84,7 @@ CHANNELS = {
     "fading/spread": lambda flip: ura.Fading(spread=True, shadowing_db=3),
     "fading/collisions": lambda flip: ura.Fading(collisions=True, rician_k=1, correlation=0.5),
     "bank": lambda flip: ura.ChannelBank((flipped if flip else torch.clone)(0.6 * randn(2, 50, 2 * ANTENNAS))),
+    "rays": lambda flip: ura.Rays(sector_deg=60, angles_deg=(-1) ** flip * torch.tensor([[20, -40], [50, 10]])),
 }
 DELAYS = {
     None: None,
@@ -136,9 +139,11 @@ class Case(NamedTuple):
 def is_possible(case):
     """What the library refuses by design is left out, and so is decoding the longest code again, which is slow."""
     flat, real = case.delays is None, case.channel == "fading/real"
+    is_matched = case.denoiser == "matched" or (case.denoiser is None and case.delays not in (None, "custom"))
     return not (
         (case.detector in WITHOUT_DENOISER and case.denoiser is not None)
         or (case.detector == "separated" and case.denoiser not in (None, "bernoulli_gaussian"))
+        or (case.channel == "rays" and is_matched)  # it is fitted to samples, which differ in the mirrored channel
         or (case.signal == "jammed" and case.codebook == "prach")
         or (real and case.codebook in ("fourier", "zadoff_chu", "prach"))
         or (not flat and (real or case.detector in ("separated", "covariance") or "/full" in str(case.denoiser)))
@@ -230,6 +235,9 @@ class Trial:
 def the_units_and_the_order_of_the_antennas_do_not_matter(trial):
     scenario = scenario_of(trial.case, flip=True)
     detector = build(trial.case, _amplified(scenario.replace(noise_var=2**-40 * scenario.noise_var), 2**-40))
+    for each in detector.modules():
+        if isinstance(each, ura.CovarianceMixture):  # its weights belong to the antennas
+            each.factors.copy_(flipped(each.factors.movedim(3, -1)).movedim(-1, 3))
     assert_same(detector(2**-20 * flipped(trial.y)), trial.answer, x=lambda x: 2**20 * flipped(x))
 
 

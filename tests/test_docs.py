@@ -70,9 +70,10 @@ def test_recipes_run(recipe, tmp_path, monkeypatch, capsys):
 
 
 @pytest.mark.filterwarnings("ignore:.*diverged")
-def test_the_recipe_that_mixes_layers_runs(tmp_path, monkeypatch, capsys):
-    monkeypatch.setattr(sys, "argv", ["mixed_layers", "--out", str(tmp_path), "--steps", "2", "--slots", "4"])
+@pytest.mark.parametrize(("recipe", "own"), [("mixed_layers", "Gate"), ("beams", "Beams")])
+def test_the_recipes_that_compare_detectors_run(recipe, own, tmp_path, monkeypatch, capsys):
+    monkeypatch.setattr(sys, "argv", [recipe, "--out", str(tmp_path), "--steps", "2", "--slots", "4"])
     with torch.random.fork_rng():
-        namespace = runpy.run_path(str(ROOT / "train" / "mixed_layers.py"), run_name="__main__")
-    assert capsys.readouterr().out.count("NMSE") >= 5
-    assert isinstance(ura.load(tmp_path / "model.pt", allow=[namespace["Gate"]]), ura.Unfolded)
+        namespace = runpy.run_path(str(ROOT / "train" / f"{recipe}.py"), run_name="__main__")
+    assert capsys.readouterr().out.count("NMSE") >= 4
+    assert isinstance(ura.load(tmp_path / "model.pt", allow=[namespace[own]]), ura.Detector)

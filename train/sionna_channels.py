@@ -3,8 +3,9 @@
     pip install sionna-no-rt
     python train/sionna_channels.py
 
-Sionna draws a bank of channel vectors, with path loss and shadowing. A mixture is fitted to one half of the bank
-and tested on the other, beside the Bayes detector that assumes the mean gains.
+Sionna draws a bank of channel vectors at two arrays, with path loss and shadowing. Two mixtures are fitted to one half
+of the bank: one of gains, and one of covariances, which also learns directions. They are tested on the other half,
+beside the untrained detectors that know the mean gains or the mean covariance.
 """
 
 import math
@@ -19,10 +20,10 @@ from sionna.phy.channel.tr38901 import PanelArray, UMi
 import torchura as ura
 
 CARRIER = 3.5e9
-ANTENNAS = 4
+ANTENNAS = 16
 RADIO_UNITS = torch.tensor([[-100.0, 0.0, 10.0], [100.0, 0.0, 10.0]])
 CENTRES = torch.tensor([[-50.0, 0.0, 1.5], [50.0, 0.0, 1.5]])  # of two square locations
-DROPS, USERS = 200, 10  # for each location
+BATCHES, DROPS, USERS = 16, 50, 10  # for each location
 
 
 def array(columns: int) -> PanelArray:
@@ -46,17 +47,28 @@ def channels_around(centre: torch.Tensor) -> torch.Tensor:
 
 def main() -> None:
     config.seed = 0
-    fitting, testing = torch.stack([channels_around(centre) for centre in CENTRES]).chunk(2, dim=1)
+    # A few drops at a time, since Sionna holds every ray of every link.
+    bank = torch.stack([torch.cat([channels_around(centre) for _ in range(BATCHES)]) for centre in CENTRES])
+    fitting, testing = bank.chunk(2, dim=1)
 
-    sizes = {"activity": 0.05, "codewords": 256, "length": 128, "antennas": ANTENNAS, "noise_var": 1e-11}
+    sizes = {"activity": 0.05, "codewords": 128, "length": 48, "antennas": ANTENNAS, "noise_var": 1e-11}
     known = ura.Scenario(torch.ones(2, 2), **sizes, channel=ura.ChannelBank(fitting))
     known = known.replace(gains=ura.mean_gains(known))
-    codebook = ura.GaussianCodebook(known)
+    codebook = ura.GaussianCodebook(known, unit_norm=True)
     slots = ura.SlotDataset(known.replace(channel=ura.ChannelBank(testing)), codebook, size=128)
 
-    mixture = ura.GaussianMixture(known, components=16).fit(fitting)
-    for name, denoiser in (("Mean gains", None), ("Fitted mixture", mixture)):
-        print(name, ura.evaluate(ura.AMP(known, codebook, 10, denoiser), slots), sep="\n", end="\n\n")
+    mean_covariance = ura.BernoulliGaussian(known, full_covariance=True)
+    detectors = {
+        "AMP, mean gains": ura.AMP(known, codebook, 12),
+        "AMP, mean covariance": ura.AMP(known, codebook, 12, mean_covariance),
+        "EP, mean gains": ura.EP(known, codebook),
+        "AMP, mixture of gains": ura.AMP(known, codebook, 12, ura.GaussianMixture(known, 16).fit(fitting)),
+        "AMP, mixture of covariances": ura.AMP(known, codebook, 12, ura.CovarianceMixture(known, 32, 4).fit(fitting)),
+    }
+    for name, detector in detectors.items():
+        report = ura.evaluate(detector, slots, theory=False, decision="map")
+        nmse, errors = (report.metrics[each].empirical for each in ("nmse", "equal_error"))
+        print(f"{name:28} NMSE {10 * math.log10(nmse):5.1f} dB  errors at MD = FA {errors:5.1%}")
 
 
 if __name__ == "__main__":

@@ -65,6 +65,7 @@ nav:  # reference.py puts the API reference before the last section
       - layers.md
       - Your own denoiser: extending.md
       - training.md
+      - Directions of channels: directions.md
       - embedding.md
       - learned-pilots.md
       - own-data.md

@@ -13,6 +13,7 @@ Networks:
 Channels:
   - Fading
   - ChannelBank
+  - Rays
   - Delays
   - Delays.tdlc300
   - Delays.exponential
@@ -61,6 +62,8 @@ Denoisers:
   - MatchedDenoiser
   - GaussianMixture
   - GaussianMixture.fit
+  - CovarianceMixture
+  - CovarianceMixture.fit
   - NeuralDenoiser
   - SharedDenoiser
 Evaluation:

@@ -5,7 +5,7 @@ import platform
 import numpy as np
 import torch
 
-from tests.benchmarks import ep, exported, messages, pursuit, release, scale, speed, taps, training
+from tests.benchmarks import directions, ep, exported, messages, pursuit, release, scale, speed, taps, training
 from tests.benchmarks.timing import show
 from torchura._core.memory import hold_freed_memory
 
@@ -21,3 +21,4 @@ pursuit.run()
 messages.run()
 training.run()
 taps.run()
+directions.run()

@@ -164,3 +164,21 @@ def test_the_diagonal_of_a_correlation_scales_the_gains():
         assert_close(channel_covariance(each), channel_covariance(plain), rtol=1e-12)
     assert_close(draw(scaled), draw(plain), rtol=1e-9)
     assert_close(ura.predict(scaled).nmse, ura.predict(plain).nmse, rtol=1e-6)
+
+
+def test_rays_have_their_stated_covariance_and_few_directions_for_each_user():
+    channel = ura.Rays(spread_deg=3, sector_deg=50, angles_deg=[[20, -40]])
+    scenario = ura.Scenario([[1, 0.25]], 0.5, 400, 8, antennas=8, noise_var=1, channel=channel)
+    h = channel.draw(scenario, torch.zeros(20_000, dtype=torch.long), np.random.default_rng(0))
+    stated = torch.block_diag(*(channel.antenna_correlation(scenario)[0] * scenario.gains[0, :, None, None]))
+    assert_close(h.mH @ h / len(h), stated, rtol=0, atol=0.04)
+    assert channel.is_correlated(scenario)
+
+    # The paths of one user share its direction, and those of two users do not.
+    wide = scenario.replace(gains=[[1]], antennas=16, channel=ura.Rays(spread_deg=0), delays=ura.Delays([0, 1]))
+    _, x, active = ura.SlotDataset(wide, ura.GaussianCodebook(wide))[0]
+    first, second = torch.nn.functional.normalize(x[active].view(-1, 2, 16), dim=-1).unbind(1)
+    assert_close((first * second.conj()).sum(-1).abs(), torch.ones(len(first)), rtol=1e-4)
+    assert (first * second.roll(1, 0).conj()).sum(-1).abs().mean() < 0.3
+    with pytest.raises(ura.TorchuraError, match="scenario is real"):
+        wide.replace(real=True, delays=None)

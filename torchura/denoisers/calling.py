@@ -57,6 +57,7 @@ def denoise(
     if "covariance" in traits.noise:
         noise = noise.in_blocks(columns, 1, r)
     options: dict[str, Any] = {"log_odds": log_odds} | ({"rows": rows, "energy": energy} if traits.some_rows else {})
+    options["directions"] = noise.directions
     given, size = noise.values, noise.values.shape[-1] if noise.form == "blocks" else block
     shape = r.shape if noise.form == "row" else (*r.shape[:-2], columns)
     wanted = own = shape if size is None else (*r.shape[:-2], columns // size, size, size)

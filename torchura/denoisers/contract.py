@@ -52,6 +52,8 @@ class Traits:
         width: The columns of its largest intermediate array, beyond those of r. Batches are sized by it.
         takes_prior: Whether it takes `log_odds` [..., K], the logit of each row's own chance of being active, in
             place of the scenario's. It may be infinite. The LLR still leaves it out.
+        takes_directions: Whether, beside a noise of the form "row", it takes `directions` [..., B, M, M]. A row's noise
+            then has that covariance, with each antenna scaled by the root of its variance.
     """
 
     noise: tuple[Form, ...] = ("antenna",)
@@ -61,6 +63,7 @@ class Traits:
     jacobian_probes: int = 0
     width: int = 0
     takes_prior: bool = False
+    takes_directions: bool = False
 
     def __post_init__(self) -> None:
         given = [self.noise] if isinstance(self.noise, str) else self.noise

@@ -12,11 +12,12 @@ from torchura._core.tensors import pool_antennas
 class Noise(NamedTuple):
     """A variance for each "antenna" [..., F] or each "row" [..., N, F], or a covariance in "blocks" [..., F/K, K, K].
 
-    A full covariance is one block.
+    A full covariance is one block. For `directions`, see `Traits.takes_directions`.
     """
 
     values: Tensor
     form: Literal["antenna", "row", "blocks"]
+    directions: Tensor | None = None
 
     @staticmethod
     def of_blocks(blocks: Tensor) -> "Noise":

@@ -66,7 +66,7 @@ def train(
     The layers of an iterative detector are trained as those of a network, as in Borgerding, Schniter and Rangan,
     "AMP-inspired deep networks for sparse linear inverse problems", 2017. From received signals alone, its denoisers
     are trained on Stein's unbiased estimate of their error ("Estimation of the mean of a multivariate normal
-    distribution", 1981). A `CovarianceMixture` is instead fitted to the users that the detector finds, and takes no steps.
+    distribution", 1981). A `CovarianceMixture` takes no steps; it is fitted to the users that the detector finds.
 
     Ctrl-C or SIGTERM ends the step, writes a checkpoint and raises KeyboardInterrupt.
 

@@ -29,7 +29,7 @@ from torchura.denoisers.directional.posterior import Gaussians, Rows, posterior
 from torchura.denoisers.location import checked_log_odds, require_shapes
 from torchura.denoisers.matched.denoiser import MatchedDenoiser
 from torchura.system.channels.bank import ChannelBank
-from torchura.system.channels.correlation import matrix_root
+from torchura.system.channels.correlation import matrix_root, scale_blocks
 from torchura.system.channels.moments import is_correlated, mean_gains
 from torchura.system.scenario import Scenario, require_same_shape
 
@@ -48,8 +48,9 @@ class CovarianceMixture(Denoiser):
 
         gain · (A_k A_kᴴ + floor_k · I)
 
-    where A_k has `rank` columns. One more component has the scenario's mean covariance, for channels that fit no other. At first
-    it has nearly all the weight, which gives the Bayes denoiser. Learn the others with `fit`, by training, or from Y alone with `train(..., data=Y)`.
+    where A_k has `rank` columns. One more component has the scenario's mean covariance, for channels that fit no other.
+    At first it has nearly all the weight, which gives the Bayes denoiser. Learn the others with `fit`, by training, or
+    from Y alone with `train(..., data=Y)`.
 
     Detectors tell it of the directions in their noise. The floor is then given the same shape, which is much faster.
     For such priors see Koller, Fesl, Turan and Utschick, "An asymptotically MSE-optimal estimator based on Gaussian
@@ -74,6 +75,7 @@ class CovarianceMixture(Denoiser):
     prior_gains: Tensor
     prior_log_odds: Tensor
     _mean_root: Tensor
+    _row_location: Tensor
     _fits_channels = True  # training may start it from `fit`
 
     def __init__(
@@ -123,7 +125,9 @@ class CovarianceMixture(Denoiser):
         """It takes a prior and any form of noise, and prefers a covariance for each radio unit."""
         _, components, units, size, rank = self.factors.shape[:5]
         width = units * (components * rank + size)
-        return Traits(("blocks", "antenna", "row"), gives_jacobian=True, width=width, takes_prior=True)
+        return Traits(
+            ("blocks", "antenna", "row"), gives_jacobian=True, width=width, takes_prior=True, takes_directions=True
+        )
 
     @property
     def weights(self) -> Tensor:
@@ -149,12 +153,18 @@ class CovarianceMixture(Denoiser):
         return BernoulliGaussian(scenario.replace(gains=mean_gains(scenario)), full_covariance=full_covariance)
 
     def forward(
-        self, r: Tensor, noise_var: Tensor, *, form: Form = "antenna", log_odds: Tensor | None = None
+        self,
+        r: Tensor,
+        noise_var: Tensor,
+        *,
+        form: Form = "antenna",
+        log_odds: Tensor | None = None,
+        directions: Tensor | None = None,
     ) -> Denoised:
         """Denoise `r` [..., N, D·F] in noise of the variance `noise_var` [..., D·F]; see `Denoised`.
 
-        `Traits` describes `form` and `log_odds`. Where each row has its own noise, the antennas and taps of a radio unit
-        keep their mean proportions, and share their mean slope.
+        `Traits` describes `form`, `log_odds` and `directions`. Where each row has its own noise, the antennas and taps
+        of a radio unit keep their mean proportions, and share their mean slope.
         """
         choice("form", form, ("antenna", "blocks", "row"))
         require_shapes(self.scenario, self._shape, r, noise_var, form)
@@ -165,10 +175,16 @@ class CovarianceMixture(Denoiser):
         own_axes = noise_var.shape[-{"antenna": 1, "row": 2, "blocks": 3}[form] :]
         noise = at_precision(noise_var, precision).expand(*leading, *own_axes).reshape(-1, *own_axes)
 
+        if directions is not None:
+            if form != "row":
+                raise TorchuraError("directions go with form='row'; otherwise give a covariance, with form='blocks'")
+            axes = directions.shape[-3:]
+            directions = directions.expand(*leading, *axes).reshape(-1, *axes).tile(self._taps, 1, 1)
+
         with full_precision(r):
             columns = self._as_columns(r.reshape(-1, *r.shape[-2:]))
             if form == "row":
-                mean, llr, jacobian = self._in_noise_of_each_row(columns, noise, log_odds)
+                mean, llr, jacobian = self._in_noise_of_each_row(columns, noise, directions, log_odds)
             else:
                 blocks = noise if form == "blocks" else from_diagonal(noise, self.scenario.antennas)
                 mean, llr, jacobian = self._in_common_noise(columns, blocks, log_odds)
@@ -179,7 +195,7 @@ class CovarianceMixture(Denoiser):
         )
 
     @torch.no_grad()
-    def fit(self, vectors: Array, location: Array | None = None, *, rounds: int = 20) -> Self:
+    def fit(self, vectors: Array, location: Array | None = None, *, rounds: int = 12) -> Self:
         """Fit the components to channel samples by expectation-maximisation, in place.
 
         Args:
@@ -229,9 +245,7 @@ class CovarianceMixture(Denoiser):
         fits = []
         for index, mask in enumerate(chosen):
             gains = self._gains_of(vectors, location, index)[mask] / self._taps
-            is_heard = gains > 0
-            inverse = torch.where(is_heard, 1 / gains, 0)
-            samples = Samples(vectors[mask] * inverse.sqrt()[..., None], noise[mask] * inverse, is_heard)
+            samples = Samples.of(vectors[mask], noise[mask], gains)
             root, rng = from_parts(self._mean_root[index].cpu().double()), generator(self.seed, "fit", index)
             fits.append(fit_components(samples, root @ root, components, rank, rounds, rng))
         directions, values, floors, weights, gain = Fitted(*map(torch.stack, zip(*fits, strict=True)))
@@ -261,19 +275,23 @@ class CovarianceMixture(Denoiser):
 
     def _in_common_noise(self, r: Tensor, blocks: Tensor, log_odds: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """For a covariance [slots, D·B, M, M]. The Jacobian has the same shape."""
-        by_unit = blocks.unflatten(1, (self._taps, -1)).transpose(1, 2)
-        # The transposes turn rows into columns and back.
-        mean, llr, jacobians = self._posterior(r, block_diagonal(by_unit).mT.to(r.dtype), None, log_odds)
+        mean, llr, jacobians = self._posterior(r, self._of_columns(blocks).to(r.dtype), None, log_odds)
         jacobian = diagonal_blocks(torch.stack(jacobians).sum(0).mT, self.scenario.antennas)
         return mean, llr, jacobian.transpose(1, 2).flatten(1, 2)
 
-    def _in_noise_of_each_row(self, r: Tensor, c: Tensor, log_odds: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    def _in_noise_of_each_row(
+        self, r: Tensor, c: Tensor, directions: Tensor | None, log_odds: Tensor
+    ) -> tuple[Tensor, Tensor, Tensor]:
         """For variances [slots, N, D·F]. Each row is scaled, so that all are left with the same noise."""
         deviation = self._as_columns(c).sqrt()
         least = deviation.amin(2, keepdim=True)  # a dead antenna's is huge
         variance = (deviation / least).mean(-1).square()
         scale = least.reciprocal()
-        mean, llr, traces = self._posterior(r * scale, variance.diag_embed().to(r.dtype), scale.squeeze(2), log_odds)
+        if directions is None:
+            noise = variance.diag_embed()
+        else:
+            noise = scale_blocks(self._of_columns(directions), variance.sqrt().flatten(1))
+        mean, llr, traces = self._posterior(r * scale, noise.to(r.dtype), scale.squeeze(2), log_odds)
         shares = variance.reciprocal() / variance.reciprocal().sum(-1, keepdim=True)
         return mean * least, llr, self._as_rows(shares.unsqueeze(-1) * torch.cat(traces, dim=-1).unsqueeze(2))
 
@@ -313,6 +331,10 @@ class CovarianceMixture(Denoiser):
         learned = Gaussians(factors, self.log_floors[index].to(precision).exp().mT, log_weights[:-1])
         root = self._mean_root[index] * (self.log_gain_shift[index] / 2).exp().view(-1, 1, 1, 1)
         return [learned, Gaussians(from_parts(root.to(precision)).unsqueeze(1), None, log_weights[-1:])]
+
+    def _of_columns(self, blocks: Tensor) -> Tensor:
+        """From a covariance of rows, [slots, D·B, M, M], to that of their columns, [slots, B, D·M, D·M]."""
+        return block_diagonal(blocks.unflatten(1, (self._taps, -1)).transpose(1, 2)).mT
 
     def _as_columns(self, rows: Tensor) -> Tensor:
         """From [slots, N, D·F] to [slots, B, D·M, N]."""

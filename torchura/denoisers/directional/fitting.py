@@ -2,9 +2,13 @@
 
 Each round gives every vector to the components that explain it. A component then keeps the leading eigenvectors of its
 members' covariance, and the mean of the other eigenvalues as its floor. See Tipping and Bishop, "Mixtures of
-probabilistic principal component analyzers" (1999). One more component is held at a given covariance, but for its power.
+probabilistic principal component analyzers" (1999). One more component has a given covariance, but for its power.
+
+With few or noisy vectors, a component mostly keeps the members whose noise it has learned. So the log-likelihoods are
+divided by a temperature, which lets neighbours share their members. It is chosen on vectors that are held out.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +21,9 @@ from torchura.denoisers.powers import half
 # Of the mean power. Exact vectors are sorted as if seen in this noise; otherwise the weakest eigenvalues would decide.
 _LEAST_NOISE = 0.02
 _LEAST_SHARE = 1e-4  # a vector that belongs to a component less than this is left out of its covariance, to save time
+_TEMPERATURES = (1, 2, 3, 4, 6, 8)  # noisy vectors of 32 antennas are best served by 4, and exact ones of few by 1
+_TRIAL_ROUNDS = 3  # at each, going on from the one before
+_HELD_OUT = 6  # one vector in so many
 
 
 class Samples(NamedTuple):
@@ -24,13 +31,25 @@ class Samples(NamedTuple):
 
     Attributes:
         vectors: [S, B, P], in units of their gains.
+        signal: [S, B], their mean power without the noise.
         noise: [S, B], the variance of the white noise in them.
         heard: [S, B], whether the radio unit has a gain at all.
     """
 
     vectors: Tensor
+    signal: Tensor
     noise: Tensor
     heard: Tensor
+
+    @staticmethod
+    def of(vectors: Tensor, noise: Tensor, gains: Tensor) -> "Samples":
+        """From vectors and their noise in any units, and their `gains` [S, B] in the same."""
+        inverse = torch.where(gains > 0, 1 / gains, 0)
+        vectors, noise = vectors * inverse.sqrt().unsqueeze(-1), noise * inverse
+        return Samples(vectors, power(vectors).mean(-1) - noise, noise, gains > 0)
+
+    def at(self, index: Tensor) -> "Samples":
+        return Samples(*(each[index] for each in self))
 
 
 class Fitted(NamedTuple):
@@ -41,7 +60,7 @@ class Fitted(NamedTuple):
         values: [K, B, ρ].
         floors: [K, B].
         weights: [K + 1], the last for the given covariance.
-        power: [B], the mean power of the vectors over that of the given covariance.
+        power: [B], the mean power of the vectors, by which the given covariance is scaled.
     """
 
     directions: Tensor
@@ -55,33 +74,61 @@ def fit_components(
     samples: Samples, covariance: Tensor, components: int, rank: int, rounds: int, rng: np.random.Generator
 ) -> Fitted:
     """From `components` of the vectors, by their likeness to the rest. The given `covariance` is [B, P, P]."""
-    vectors, noise, heard = samples
-    signal = power(vectors).mean(-1) - noise
-    reliability = heard / (1 + noise).square()
-    mean_power = _weighted_mean(signal, reliability).clamp_min(0)
-    # Components of very unequal power are each sorted at their own scale.
-    resolution = noise + _LEAST_NOISE * signal.clamp_min(0) + torch.finfo(torch.float32).eps * mean_power + 1e-30
-    values, directions = torch.linalg.eigh(covariance)
-    gain = mean_power / values.mean(-1).clamp_min(1e-300)
-    of_given = _log_likelihood(samples, resolution, directions, values.clamp_min(0) * gain[:, None], 0 * gain)
+    shares = _first_shares(samples, components, rng)
+    order = torch.from_numpy(rng.permutation(len(shares)))
+    held_out, kept = order[: len(order) // _HELD_OUT], order[len(order) // _HELD_OUT :]
+    temperature = _best_temperature(samples.at(kept), samples.at(held_out), shares[kept], covariance, rank)
+    return _iterate(samples, shares, covariance, rank, rounds, temperature)[0]
 
-    shares = _first_shares(vectors, components, rng)
+
+def _best_temperature(samples: Samples, held_out: Samples, shares: Tensor, covariance: Tensor, rank: int) -> int:
+    """It rises for as long as the held-out vectors become likelier."""
+    best, best_likelihood = _TEMPERATURES[0], -math.inf
+    for temperature in _TEMPERATURES:
+        fitted, shares = _iterate(samples, shares, covariance, rank, _TRIAL_ROUNDS, temperature)
+        likelihood = float(_scores(held_out, fitted, covariance).logsumexp(1).sum())
+        if likelihood <= best_likelihood:
+            break
+        best, best_likelihood = temperature, likelihood
+    return best
+
+
+def _iterate(
+    samples: Samples, shares: Tensor, covariance: Tensor, rank: int, rounds: int, temperature: int
+) -> tuple[Fitted, Tensor]:
+    """The fit, and each vector's `shares` [S, K + 1] in its components."""
+    reliability = samples.heard / (1 + samples.noise).square()
+    gain = _weighted_mean(samples.signal, reliability).clamp_min(0)
     for _ in range(rounds):
-        members = shares[:, :-1].unbind(1)
-        parts = [_component(samples, share[:, None] * reliability, rank) for share in members]
-        weights = (shares.sum(0) + 1) / (len(vectors) + components + 1)  # so that none dies out
-        scores = [_log_likelihood(samples, resolution, *each) for each in parts]
-        shares = (torch.stack([*scores, of_given], dim=1) + weights.log()).softmax(1)
-    directions, values, floors = map(torch.stack, zip(*parts, strict=True))
-    return Fitted(directions, values, floors, weights, gain)
+        parts = [_component(samples, share[:, None] * reliability, rank) for share in shares[:, :-1].unbind(1)]
+        directions, values, floors = map(torch.stack, zip(*parts, strict=True))
+        weights = (shares.sum(0) + 1) / (len(shares) + shares.shape[1])  # so that none dies out
+        fitted = Fitted(directions, values, floors, weights, gain)
+        log_likelihoods = _scores(samples, fitted, covariance) - weights.log()
+        shares = (log_likelihoods / temperature + weights.log()).softmax(1)
+    return fitted, shares
 
 
-def _first_shares(vectors: Tensor, components: int, rng: np.random.Generator) -> Tensor:
-    """[S, K + 1]. Each vector goes to the seed with which it has the largest squared correlation."""
-    unit = torch.nn.functional.normalize(vectors, dim=-1, eps=1e-150)
-    seeds = unit[torch.from_numpy(rng.choice(len(unit), components, replace=False))]
-    likeness = sum(power(each @ seed.mH) for each, seed in zip(unit.unbind(1), seeds.unbind(1), strict=True))
-    return torch.nn.functional.one_hot(torch.as_tensor(likeness).argmax(1), components + 1).double()
+def _scores(samples: Samples, fitted: Fitted, covariance: Tensor) -> Tensor:
+    """[S, K + 1], the log of each component's weight times its likelihood."""
+    # Components of very unequal power are each sorted at their own scale.
+    noise = samples.noise + _LEAST_NOISE * samples.signal.clamp_min(0) + 1e-7 * fitted.power + 1e-30
+    values, directions = torch.linalg.eigh(covariance)
+    given = (directions, values.clamp_min(0) * fitted.power[:, None], torch.zeros_like(fitted.power))
+    parts = [*zip(fitted.directions, fitted.values, fitted.floors, strict=True), given]
+    return torch.stack([_log_likelihood(samples, noise, *each) for each in parts], dim=1) + fitted.weights.log()
+
+
+def _first_shares(samples: Samples, components: int, rng: np.random.Generator) -> Tensor:
+    """[S, K + 1]. Each vector goes to the seed that it is most like, in its direction and in its power."""
+    scores, noise = [], samples.noise + 1e-7 * samples.signal.mean(0).abs() + 1e-30
+    for index in rng.choice(len(samples.vectors), components, replace=False):
+        seed = samples.vectors[index]
+        energy = power(seed).sum(-1, keepdim=True)
+        direction = seed / energy.sqrt().clamp_min(1e-150)
+        # Half of its power lies in its direction, and half is white.
+        scores.append(_log_likelihood(samples, noise, direction[..., None], energy / 2, power(seed).mean(-1) / 2))
+    return torch.nn.functional.one_hot(torch.stack(scores, dim=1).argmax(1), components + 1).double()
 
 
 def _component(samples: Samples, weights: Tensor, rank: int) -> tuple[Tensor, Tensor, Tensor]:
@@ -108,7 +155,8 @@ def _log_likelihood(samples: Samples, noise: Tensor, directions: Tensor, values:
     vectors = samples.vectors
     white = (floor + noise).unsqueeze(-1)
     along = power(torch.einsum("sbp,bpr->sbr", vectors, directions.conj()))
-    misfit = (power(vectors).sum(-1, keepdim=True) - (along * values / (values + white)).sum(-1, keepdim=True)) / white
+    energy = vectors.shape[-1] * (samples.signal + samples.noise).unsqueeze(-1)
+    misfit = (energy - (along * values / (values + white)).sum(-1, keepdim=True)) / white
     log_determinant = vectors.shape[-1] * white.log() + (values / white).log1p().sum(-1, keepdim=True)
     return -half(vectors) * ((misfit + log_determinant).squeeze(-1) * samples.heard).sum(1)
 

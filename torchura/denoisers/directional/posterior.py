@@ -144,6 +144,7 @@ class _Fit:
 
     def trace_within(self, chance: Tensor) -> Tensor:
         """Σ_k π_k tr covariance_k, [slots, B, rows]."""
+        assert self._g is not None
         along = (row_energy(self._basis).unsqueeze(-2) @ self._g).squeeze(-2)
         return (chance * (self._u.shape[-2] * self._w + along)).sum(2)
 

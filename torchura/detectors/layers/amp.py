@@ -20,7 +20,7 @@ from torchura.detectors.layers.base import IterationLayer, Setting, require_memo
 from torchura.detectors.layers.covariance import (
     covariance,
     covariance_of_errors,
-    posterior_covariance,
+    errors_to_follow,
     unless_antennas_are_dead,
 )
 from torchura.detectors.layers.denoising import Denoising
@@ -122,7 +122,7 @@ class AMPLayer(IterationLayer):
 
         x = self.damp(mean, x, setting.damping)
         onsager = self.damp(new_onsager, onsager, setting.damping)
-        errors = posterior_covariance(c, jacobian) if setting.follows_errors else None
+        errors = errors_to_follow(c, jacobian) if setting.follows_errors else None
         return Iterate(x, llr, r, diagonal(c), errors=errors), AMPMemory(x, onsager, level)
 
     def _filtered(self, z: Tensor, basis: PlaneBasis | None) -> Tensor:
@@ -183,7 +183,7 @@ def _effective_noise(
     errors = last.errors
     if errors is None:  # whatever came before did not say, so the denoiser is asked about this r
         measured = _measured_covariance(observation, setting, z, level)
-        errors = posterior_covariance(measured, setting.denoise(observation, r, measured, None)[2])
+        errors = errors_to_follow(measured, setting.denoise(observation, r, measured, None)[2])
     return covariance_of_errors(observation, errors, level)
 
 

@@ -33,8 +33,8 @@ from torchura.system.scenario import Scenario
 
 # From this many symbols for each antenna of a block, its sample covariance makes no more errors than the shrunk one.
 _SYMBOLS_FOR_EACH_ANTENNA = 64
-# Errors take after the noise that the denoiser was told of. At high SNR, a direction that was once wrongly taken as quiet
-# would stay so, and the slot would stall. This share of the errors is taken as white, which costs under 0.02 dB.
+# Errors take after the noise that the denoiser was told of. At high SNR, a direction that was wrongly taken as quiet
+# would stay so, and the slot would stall. So this share of them is taken as white, which costs under 0.02 dB.
 _WHITE_SHARE = 0.25
 
 
@@ -105,10 +105,15 @@ def follows_errors(denoiser: nn.Module) -> bool:
 
 
 def posterior_covariance(c: Tensor, jacobian: Tensor) -> Tensor:
-    """Σ_rows V, in part made white, from the noise that a denoiser was told and its summed Jacobian, all in blocks."""
+    """Σ_rows V, from the noise that a denoiser was told and its summed Jacobian, all in blocks."""
     if is_diagonal(c):
         c = from_diagonal(c.flatten(-3), jacobian.shape[-1])
-    errors, block = hermitian_part(c.to(jacobian.dtype) @ jacobian), jacobian.shape[-1]
+    return hermitian_part(c.to(jacobian.dtype) @ jacobian)
+
+
+def errors_to_follow(c: Tensor, jacobian: Tensor) -> Tensor:
+    """The same as a layer hands it on, with a share of it made white."""
+    errors, block = posterior_covariance(c, jacobian), jacobian.shape[-1]
     white = from_diagonal(pool_antennas(diagonal_of(errors), block), block)
     return (1 - _WHITE_SHARE) * errors + _WHITE_SHARE * white
 

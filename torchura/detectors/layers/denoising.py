@@ -46,7 +46,9 @@ class Denoising:
     ) -> None:
         self.denoiser, self.covariance_block, self.onsager_block = denoiser, covariance_block, onsager_block
         self.form = (covariance_block, onsager_block, by_row)
-        self.follows_errors = covariance_block is not None and not by_row and follows_errors(denoiser)
+        self.follows_errors = covariance_block is not None and follows_errors(denoiser)
+        if by_row:
+            self.follows_errors = self.follows_errors and traits_of(denoiser).takes_directions and on_complex is None
         self._on_complex = on_complex
         self._on_planes = None
         self.pools_antennas = False
@@ -80,10 +82,17 @@ class Denoising:
         """The same denoiser, ready for `each_row`."""
         return Denoising(self.denoiser, observation, self.covariance_block, None, by_row=True)
 
-    def each_row(self, observation: Observation, r: Tensor, c: Tensor, recalibration: Recalibration | None) -> Output:
+    def each_row(
+        self,
+        observation: Observation,
+        r: Tensor,
+        c: Tensor,
+        recalibration: Recalibration | None,
+        directions: Tensor | None = None,
+    ) -> Output:
         """Denoise the planes r in a noise c for each row and radio unit, [..., D·B, 1 or M, 1, N].
 
-        The Jacobian is each row's slope, in the shape of c.
+        The Jacobian is each row's slope, in the shape of c. For `directions`, see `Traits.takes_directions`.
         """
         units = r.unflatten(-3, (c.shape[-4], -1))
         if self._on_planes is not None and self.pools_antennas:
@@ -98,9 +107,8 @@ class Denoising:
             factor, llr, slope = self._on_planes(power, of_antennas, half, observation.log_odds, recalibration)
             mean = r * factor
         else:
-            mean, llr, slope = self._complex(
-                observation, r, Noise(from_planes(of_antennas), "row"), None, recalibration
-            )
+            noise = Noise(from_planes(of_antennas), "row", directions)
+            mean, llr, slope = self._complex(observation, r, noise, None, recalibration)
             slope = slope.real.mT
         slope = slope.reshape(*units.shape[:-2], 1, -1)
         return mean, llr, slope if c.shape[-3] > 1 else _mean_over_antennas(observation, slope)

@@ -20,12 +20,13 @@ from torchura._core.planes import column_energy, from_planes, to_planes
 from torchura._core.tensors import antenna_energy, from_parts, signal_dtype, to_parts
 from torchura.denoisers.contract import traits_of
 from torchura.detectors.layers.base import IterationLayer, Setting
-from torchura.detectors.layers.covariance import covariance_block_of
+from torchura.detectors.layers.covariance import covariance_block_of, covariance_of_errors, errors_to_follow
 from torchura.detectors.layers.denoising import Denoising, noise_of_each_entry, row_activity
 from torchura.detectors.layers.handover import noise_by_row
 from torchura.detectors.layers.observation import Observation
 from torchura.detectors.layers.operator import Operator
 from torchura.detectors.layers.state import Iterate, register_memory
+from torchura.system.channels.correlation import scale_blocks
 from torchura.system.codebooks.codebook import Codebook
 from torchura.system.codebooks.kernels import product
 from torchura.system.scenario import Scenario
@@ -105,7 +106,8 @@ class EPLayer(IterationLayer):
         correlation, inverse_q, c = _cavities(observation, old)
         r = torch.addcmul(_by_unit(old.m, c), correlation, self.scaled("step", inverse_q)).flatten(-4, -3)
         told = self.scaled("noise_scale", c)
-        x, llr, p = setting.denoise.each_row(observation, r, told, self._recalibration())
+        directions, errors = _directions(observation, setting.denoise, last, r, told)
+        x, llr, p = setting.denoise.each_row(observation, r, told, self._recalibration(), directions)
         new = _sites(x, r, c, self.scaled("onsager_scale", p))
 
         full = (
@@ -116,7 +118,7 @@ class EPLayer(IterationLayer):
         kept = self.damp(torch.zeros_like(full), full, setting.damping)
         m = _by_unit(new.m, kept).lerp(_by_unit(old.m, kept), kept).flatten(-4, -3)
         damped = EPMemory(m, new.v.lerp(old.v, kept), new.c, new.gain * (1 - kept))
-        return Iterate(x, llr, r, row_noise=_reported(observation, told)), damped
+        return Iterate(x, llr, r, row_noise=_reported(observation, told), errors=errors), damped
 
     def _prepare(self) -> None:
         require_room(self.scenario, self._operator(), 1, 0)
@@ -247,6 +249,23 @@ def _cavities(observation: Observation, sites: EPMemory) -> tuple[Tensor, Tensor
         excess = (thermal / noise).tile(s.taps, 1)[..., None, None]
         c = (c * excess).clamp_max(torch.finfo(y.dtype).max / 1e3)
     return _by_unit(s.correlate(solved), c).to(y.dtype), inverse_q.to(y.dtype), c.to(y.dtype)
+
+
+def _directions(
+    observation: Observation, denoise: Denoising, last: Iterate | None, r: Tensor, c: Tensor
+) -> tuple[Tensor | None, Tensor | None]:
+    """The directions of all rows' noise, and the errors to hand on. Both are None unless those are followed."""
+    if not denoise.follows_errors:
+        return None, None
+    of_entries = noise_of_each_entry(observation, c, observation.scenario.antennas)
+    level = of_entries.mean(-1, keepdim=True).unflatten(-3, (observation.s.taps, -1)).mean(-4)
+
+    def errors_in(noise: Tensor) -> Tensor:
+        return errors_to_follow(noise, denoise(observation, r, noise, None)[2])
+
+    errors = errors_in(level) if last is None or last.errors is None else last.errors
+    covariance = covariance_of_errors(observation, errors, level)
+    return scale_blocks(covariance, level.flatten(-3).rsqrt()), errors_in(covariance)
 
 
 def _whitened_energy(s: Operator, whitener: Tensor) -> Tensor:

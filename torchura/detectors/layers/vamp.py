@@ -28,7 +28,7 @@ from torchura.detectors.layers.base import IterationLayer, Setting, require_memo
 from torchura.detectors.layers.covariance import (
     ChannelModes,
     chance_share,
-    posterior_covariance,
+    errors_to_follow,
     unless_antennas_are_dead,
 )
 from torchura.detectors.layers.denoising import Denoising
@@ -96,7 +96,7 @@ class VAMPLayer(IterationLayer):
         old = _recalled(observation, setting.denoise, last, memory)
 
         z = basis.into(y) if last is None else basis.into(y - s.multiply(old.a)) - basis.values * old.u
-        errors = last.errors if last is not None and setting.follows_errors else None
+        errors = _last_errors(observation, setting, last, z, old)
         filtered, c, variance = _linear_stage(observation, setting, z, old.v, errors)
         u = old.u + self.scaled("step", filtered)
         r = s.adjoint(basis.out_of(u), plus=None if last is None else old.a)
@@ -106,7 +106,7 @@ class VAMPLayer(IterationLayer):
         p = diagonal(p) if setting.denoise.onsager_block is None else p
         new = _extrinsic(observation, x, r, old.a, u, variance, p)
 
-        errors = posterior_covariance(told, jacobian) if setting.follows_errors else None
+        errors = errors_to_follow(told, jacobian) if setting.follows_errors else None
         iterate = Iterate(x, llr, r, self.scaled("noise_scale", variance), errors=errors)
         if basis.is_identity and not setting.damping and "damping" not in self._learned:
             return iterate, new
@@ -147,6 +147,21 @@ def _recalled(observation: Observation, denoise: Denoising, last: Iterate | None
         return first._replace(a=last.x)
     p = over_taps((slope / observation.s.size).clamp(0.0, _LARGEST_FIRST_SLOPE), observation.s.taps)
     return first._replace(a=(last.x - p * last.r) / (1 - p))
+
+
+def _last_errors(
+    observation: Observation, setting: Setting, last: Iterate | None, z: Tensor, old: VAMPMemory
+) -> Tensor | None:
+    """Those whose directions the noise has, if they are followed."""
+    if last is None or not setting.follows_errors:
+        return None
+    if last.errors is not None:
+        return last.errors
+    # Whatever came before did not say, so the denoiser is asked about an r that is formed without them.
+    assert observation.basis is not None
+    filtered, c, _ = _linear_stage(observation, setting, z, old.v, None)
+    r = observation.s.adjoint(observation.basis.out_of(old.u + filtered), plus=old.a)
+    return errors_to_follow(c, setting.denoise(observation, r, c, None)[2])
 
 
 def _linear_stage(

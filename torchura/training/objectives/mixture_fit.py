@@ -20,7 +20,7 @@ from torchura.training.objectives.stein import gives_no_noise, measuring
 from torchura.training.optimization.optimizers import is_trained
 
 _DECODING_ROUNDS = 3  # the second gains tenths of a decibel, and the third hundredths
-_EM_ROUNDS = 20
+_EM_ROUNDS = 12
 _VECTORS_FOR_EACH_COMPONENT = 400  # more gain little, and a long recording would take hours to decode
 
 
@@ -37,11 +37,12 @@ def fitted_to_signals(detector: Detector, slots: SlotDataModule) -> list[Covaria
 def fit_mixtures(detector: Detector, slots: SlotDataModule) -> None:
     """Fit each mixture to `fit_samples` channels of each location, if that option is set; or else to Y alone."""
     if from_signals := fitted_to_signals(detector, slots):
-        return _fit_to_signals(detector, from_signals, slots)
+        _fit_to_signals(detector, from_signals, slots)
+        return
     samples, scenario = slots.options.fit_samples, slots.networks.scenarios[0]
     mixtures: list[Any] = [module for module in detector.modules() if getattr(module, "_fits_channels", False)]
     if not mixtures or samples is None:
-        return
+        return None
     width = 2 * scenario.columns + 3 * max(mixture.components for mixture in mixtures)
     require_memory(8 * width * samples * scenario.locations, "fitting the mixture", "lower fit_samples")
     if slots.data is None:
@@ -54,7 +55,7 @@ def fit_mixtures(detector: Detector, slots: SlotDataModule) -> None:
 
 
 def _fit_to_signals(detector: Detector, mixtures: list[CovarianceMixture], slots: SlotDataModule) -> None:
-    """The r of a declared row is its channel in noise of a known variance. Each fit lets the next decoding find more."""
+    """The r of a declared row is its channel in noise of a known variance. Each fit helps to find more."""
     assert slots.data is not None
     wanted = _VECTORS_FOR_EACH_COMPONENT * max(each.weights.numel() for each in mixtures)
     for _ in range(_DECODING_ROUNDS):

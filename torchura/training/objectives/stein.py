@@ -130,7 +130,7 @@ def _risk(detector: Detector, layer: int, estimate: Estimate, y: Tensor, slots: 
 
 @torch.no_grad()
 def _noise_covariance(detector: Detector, denoiser: nn.Module, y: Tensor, r: Tensor, c: Tensor, block: int) -> Noise:
-    """That of the noise in r. An estimate holds only its variance c, so the directions are found again, as layers do."""
+    """That of the noise in r. An estimate holds only its variance c, so the directions are found again."""
     scenario, taps = detector.scenario, detector.scenario.taps
     observation = observe_slots(y, detector.codebook, scenario, Powers.of(scenario))
     level = observation.floor + observation.pooled(for_each_column(c))

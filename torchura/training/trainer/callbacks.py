@@ -78,7 +78,7 @@ class Holding(Callback):
     def __init__(self, weights: Iterable[Tensor]) -> None:
         self._weights = list(weights)
 
-    def on_before_optimizer_step(self, *_: Any) -> None:  # type: ignore[override]
+    def on_before_optimizer_step(self, *_: Any) -> None:
         for each in self._weights:
             each.grad = None
 
