@@ -42,7 +42,7 @@ def fit_mixtures(detector: Detector, slots: SlotDataModule) -> None:
     samples, scenario = slots.options.fit_samples, slots.networks.scenarios[0]
     mixtures: list[Any] = [module for module in detector.modules() if getattr(module, "_fits_channels", False)]
     if not mixtures or samples is None:
-        return None
+        return
     width = 2 * scenario.columns + 3 * max(mixture.components for mixture in mixtures)
     require_memory(8 * width * samples * scenario.locations, "fitting the mixture", "lower fit_samples")
     if slots.data is None:
