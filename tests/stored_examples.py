@@ -39,6 +39,8 @@ LAYERS = [
 ]
 MODELS_OF_V4 = {
     "unfolded": {"scenario": FLAT, "detector": {"kind": "unfolded", "layers": LAYERS}},
+    "markov": {"scenario": FLAT | {"traffic": {"kind": "markov", "stay": 0.8, "slots": 3, "causal": False}}},
+    "groups": {"scenario": FLAT, "detector": {"kind": "ep", "iterations": 3, "traffic": {"kind": "groups", "size": 4}}},
     "directions": {
         "scenario": FLAT | {"antennas": 4, "channel": {"kind": "rays", "angles_deg": [[0, 30], [-30, 0]]}},
         "detector": {"iterations": 3, "denoiser": {"kind": "covariance_mixture", "components": 3, "rank": 2}},

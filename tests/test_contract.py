@@ -235,8 +235,10 @@ class Trial:
 def the_units_and_the_order_of_the_antennas_do_not_matter(trial):
     scenario = scenario_of(trial.case, flip=True)
     detector = build(trial.case, _amplified(scenario.replace(noise_var=2**-40 * scenario.noise_var), 2**-40))
-    for each in detector.modules():
+    for each, original in zip(detector.modules(), trial.detector.modules(), strict=True):
         if isinstance(each, ura.CovarianceMixture):  # its weights belong to the antennas
+            for own, given in zip(each.parameters(), original.parameters(), strict=True):
+                own.copy_(given)
             each.factors.copy_(flipped(each.factors.movedim(3, -1)).movedim(-1, 3))
     assert_same(detector(2**-20 * flipped(trial.y)), trial.answer, x=lambda x: 2**20 * flipped(x))
 
@@ -321,6 +323,7 @@ def test_contract(case, tmp_path):
 
 def test_every_kind_is_listed():
     tables = dict(zip(("detector", "denoiser", "codebook", "channel", "delays"), FACTORS[:-1], strict=True))
+    tables |= {"traffic": ("markov", "groups")}  # sequences have other shapes; see detectors/test_traffic.py
     tables |= {"scenario": SCENARIOS, "path_loss": PATH_LOSSES, "unfolded_layer": UNFOLDED_LAYERS}
     listed = {family: {name.split("/")[0] for name in table if name} for family, table in tables.items()}
     assert listed == {family: set(members.kinds) for family, members in FAMILIES.items()}

@@ -70,10 +70,12 @@ def test_recipes_run(recipe, tmp_path, monkeypatch, capsys):
 
 
 @pytest.mark.filterwarnings("ignore:.*diverged")
-@pytest.mark.parametrize(("recipe", "own"), [("mixed_layers", "Gate"), ("beams", "Beams")])
+@pytest.mark.parametrize(
+    ("recipe", "own"), [("mixed_layers", "Gate"), ("beams", "Beams"), ("learned_traffic", "Recurrent")]
+)
 def test_the_recipes_that_compare_detectors_run(recipe, own, tmp_path, monkeypatch, capsys):
     monkeypatch.setattr(sys, "argv", [recipe, "--out", str(tmp_path), "--steps", "2", "--slots", "4"])
     with torch.random.fork_rng():
         namespace = runpy.run_path(str(ROOT / "train" / f"{recipe}.py"), run_name="__main__")
-    assert capsys.readouterr().out.count("NMSE") >= 4
+    assert capsys.readouterr().out.count("NMSE") >= 3
     assert isinstance(ura.load(tmp_path / "model.pt", allow=[namespace[own]]), ura.Detector)

@@ -66,6 +66,7 @@ nav:  # reference.py puts the API reference before the last section
       - Your own denoiser: extending.md
       - training.md
       - Directions of channels: directions.md
+      - traffic.md
       - embedding.md
       - learned-pilots.md
       - own-data.md

@@ -14,6 +14,9 @@ Channels:
   - Fading
   - ChannelBank
   - Rays
+  - Markov
+  - Groups
+  - Traffic
   - Delays
   - Delays.tdlc300
   - Delays.exponential

@@ -5,7 +5,7 @@ import platform
 import numpy as np
 import torch
 
-from tests.benchmarks import directions, ep, exported, messages, pursuit, release, scale, speed, taps, training
+from tests.benchmarks import directions, ep, exported, messages, pursuit, release, scale, speed, taps, traffic, training
 from tests.benchmarks.timing import show
 from torchura._core.memory import hold_freed_memory
 
@@ -22,3 +22,4 @@ messages.run()
 training.run()
 taps.run()
 directions.run()
+traffic.run()

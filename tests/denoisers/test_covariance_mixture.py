@@ -174,12 +174,18 @@ def test_a_temperature_keeps_a_fit_to_noisy_vectors_from_learning_their_noise(mo
     assert chosen < error() - 0.2
 
 
+def test_the_rows_of_idle_codewords_are_left_out_of_a_fit():
+    x = channels(ARRAY, 100)
+    alone, among_zeros = (ura.CovarianceMixture(ARRAY, 2, 2).fit(each) for each in (x, torch.cat([0 * x, x])))
+    assert alone.covariances.equal(among_zeros.covariances)
+
+
 @pytest.mark.parametrize(
     ("attempt", "message"),
     [
         (lambda: ura.CovarianceMixture(ARRAY).fit(randn(100, 16)), "need at least 384 vectors, but there are 100"),
         (lambda: ura.CovarianceMixture(small(), 2).fit(randn(9, 6), [0] * 9), "0 for location 1.*shared=True"),
-        (lambda: ura.CovarianceMixture(small(), 2).fit(randn(9, 6), [2] * 9), "2 locations, but vectors for 2"),
+        (lambda: ura.CovarianceMixture(small(), 2).fit(randn(9, 6), [2] * 9), "0 to 1, but the vectors' run to 2"),
         (lambda: ura.CovarianceMixture(ARRAY, 2).fit(randn(100, 8)), "16 columns"),
         (lambda: ura.CovarianceMixture(ARRAY, 2).fit(torch.zeros(100, 16)), "all zero"),
         (lambda: ura.CovarianceMixture(ARRAY, 2).fit(randn(100, 16) / 0), "finite"),

@@ -79,6 +79,14 @@ def test_before_any_learning_it_is_as_good_as_bayes(kind):
     assert nmse_db(ours.x, x) < nmse_db(bayes.x, x) + 0.1
 
 
+def test_between_the_samples_it_starts_as_good_as_the_matched_denoiser():
+    scenario = ura.Scenario([[1.0]], 0.1, 48, 64, 4, 0.3, delays=ura.Delays([0], [1], latest=3.0))
+    codebook = ura.GaussianCodebook(scenario, unit_norm=True)
+    y, x, _ = batch(scenario, codebook, 16)
+    ours, matched = (ura.AMP(scenario, codebook, 6, each)(y) for each in (ura.CovarianceMixture(scenario, 8, 4), None))
+    assert nmse_db(ours.x, x) < nmse_db(matched.x, x) + 0.2
+
+
 def test_a_white_share_of_the_errors_keeps_a_clean_slot_from_stalling(monkeypatch):
     clean = TRUTH.replace(noise_var=1e-7, codewords=128, channel=ura.Rays())
     codebook = ura.GaussianCodebook(clean, unit_norm=True)
@@ -140,6 +148,9 @@ def test_it_is_saved_and_transferred_to_another_code(fitted, tmp_path):
     moved = ura.transfer(detector, longer)
     y, x, _ = batch(longer, moved.codebook, 8)
     assert nmse_db(moved(y).x, x) < nmse_db(moved.untrained()(y).x, x) - 1
+    with pytest.warns(ura.TorchuraWarning, match="not carried over"):
+        other = ura.transfer(detector, TRUTH.replace(antennas=8))
+    assert other.denoiser.logits.equal(ura.CovarianceMixture(other.scenario, 6, 3).logits)
 
 
 def test_it_is_learned_from_y_alone_and_its_error_is_estimated(tmp_path):
@@ -149,6 +160,9 @@ def test_it_is_learned_from_y_alone_and_its_error_is_estimated(tmp_path):
     measured = nmse_db(detector(y[64:]).x, x[64:])
     assert measured < BAYES - 3.5
     assert metrics["val_estimated_nmse_db"] == pytest.approx(measured, abs=1)
+    live = torch.arange(16) != 3
+    train(detector, tmp_path, data=y[:48] * live, resume=False)
+    assert nmse_db(detector(Y * live).x[..., live], X[..., live]) < BAYES - 3
     with pytest.raises(ura.TorchuraError, match="1 slots hold too few users"):
         train(detector, tmp_path, data=y[:2], resume=False)
 

@@ -15,7 +15,7 @@ Form: TypeAlias = Literal["antenna", "row", "covariance", "blocks"]
 
 
 class Denoised(NamedTuple):
-    """The output of a denoiser: any `nn.Module` whose `forward(r, noise_var)` treats each row alone.
+    """The output of a denoiser: any `nn.Module` whose `forward(r, noise_var)` treats each slot alone.
 
     It gets `r` [..., N, F], the rows of X in Gaussian noise, and that noise's variance [..., F]. If it has
     the attribute `full_covariance = True` it gets the covariance E[nᴴn], [..., F, F], instead. A `Denoiser`
@@ -54,6 +54,7 @@ class Traits:
             place of the scenario's. It may be infinite. The LLR still leaves it out.
         takes_directions: Whether, beside a noise of the form "row", it takes `directions` [..., B, M, M]. A row's noise
             then has that covariance, with each antenna scaled by the root of its variance.
+        mixes_rows: Whether a row's result depends on other rows of its slot. Predictions then draw whole slots.
     """
 
     noise: tuple[Form, ...] = ("antenna",)
@@ -64,6 +65,7 @@ class Traits:
     width: int = 0
     takes_prior: bool = False
     takes_directions: bool = False
+    mixes_rows: bool = False
 
     def __post_init__(self) -> None:
         given = [self.noise] if isinstance(self.noise, str) else self.noise
@@ -137,9 +139,13 @@ def traits_of(denoiser: nn.Module) -> Traits:
 
 
 def _plain_traits(denoiser: nn.Module) -> Traits:
-    """A plain module declares its traits by two optional attributes."""
+    """A plain module declares its traits by three optional attributes."""
     form: Form = "covariance" if getattr(denoiser, "full_covariance", False) else "antenna"
-    return Traits((form,), jacobian_probes=getattr(denoiser, "jacobian_probes", 0))
+    return Traits(
+        (form,),
+        jacobian_probes=getattr(denoiser, "jacobian_probes", 0),
+        mixes_rows=getattr(denoiser, "mixes_rows", False),
+    )
 
 
 def wants_covariance(denoiser: nn.Module) -> bool:

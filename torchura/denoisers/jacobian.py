@@ -166,7 +166,7 @@ def _traced(call: _Call, r: Tensor) -> tuple[Tensor, Tensor, Tensor]:
 
 
 def _for_each(directions: Tensor, r: Tensor, function: Callable[[Tensor], Tensor]) -> Tensor:
-    """The results for `directions` [K, N or 1, F], along a new first axis.
+    """The results for `directions` [K, N, F], along a new first axis.
 
     In turn they take little memory. But tracing 2F backward passes takes minutes, so an export takes all at once.
     """
@@ -176,19 +176,25 @@ def _for_each(directions: Tensor, r: Tensor, function: Callable[[Tensor], Tensor
 
 
 def _units(r: Tensor) -> Tensor:
-    return torch.eye(r.shape[-1], dtype=r.real.dtype, device=r.device).to(r.dtype).unsqueeze(-2)
+    """[F, N, F]: for each antenna, a random sign in each row."""
+    signs = _probes(1, r.shape[-1], r.shape[-2], False)[0].to(r.device, r.real.dtype)
+    return (signs * torch.eye(r.shape[-1], dtype=signs.dtype, device=r.device).unsqueeze(-2)).to(r.dtype)
 
 
 def _derivative(unit: Tensor, pull_back: Callable[[Tensor], Tensor]) -> Tensor:
-    """Of one output antenna by every input antenna, in every row at once, as rows are independent."""
+    """Of one output antenna by every input antenna of the same row, in every row at once.
+
+    The rows' signs cancel, so it is exact for independent rows. If rows mix, the signs make it an unbiased estimate.
+    """
+    signs = unit.sum(-1, keepdim=True)
     if not unit.is_complex():
-        return pull_back(unit)
+        return pull_back(unit) * signs
     # Backward along g returns g·conj(∂η/∂r) + conj(g)·∂η/∂r̄. A second pass along i·g cancels the second part.
-    return (pull_back(unit) - 1j * pull_back(1j * unit)).conj() / 2
+    return (pull_back(unit) - 1j * pull_back(1j * unit)).conj() * signs / 2
 
 
 def _diagonal_of_each_row(r: Tensor, pull_back: Callable[[Tensor], Tensor]) -> Tensor:
-    return _for_each(_units(r), r, lambda unit: (_derivative(unit, pull_back) * unit).sum(-1)).movedim(0, -1)
+    return _for_each(_units(r), r, lambda unit: (_derivative(unit, pull_back) * unit * unit).sum(-1)).movedim(0, -1)
 
 
 def _estimated(r: Tensor, pull_back: Callable[[Tensor], Tensor], probes: int, block: int | None) -> Tensor:

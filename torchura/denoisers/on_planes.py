@@ -12,7 +12,7 @@ from torchura.denoisers.location import LocationDenoiser
 from torchura.denoisers.powers import posterior
 
 Recalibration: TypeAlias = Callable[[Tensor], Tensor]
-"""From the denoiser's LLR to the one that is used in its place."""
+"""From the denoiser's LLR [..., N] to the one that is used in its place."""
 
 
 def runs_on_planes(denoiser: nn.Module) -> bool:
@@ -77,16 +77,21 @@ class OnPlanes:
         if self._noise_by_row:
             c = c.reshape(*c.shape[:-2], *self._groups)
         active = self._formula(self._grouped(power), c, count)
-        llr = active.llr if recalibration is None else recalibration(active.llr)
+        llr = active.llr
+        if recalibration is not None:
+            llr = self._grouped(recalibration(self._ungrouped(llr).squeeze(-2)).unsqueeze(-2))
         prior = self._log_odds if log_odds is None else self._grouped(log_odds.unsqueeze(-2))
+        if self._padded_rows is not None:
+            prior = prior.masked_fill(self._padded_rows < 0, -math.inf)
+        shrinkage, slope = posterior(active, llr + prior, summed=self._summed)
         if self._padded_rows is None:
-            shrinkage, slope = posterior(active, llr + prior, summed=self._summed)
             return shrinkage.reshape(*power.shape[:-1], 1, power.shape[-1]), llr.flatten(-3), slope
-        shrinkage, slope = posterior(
-            active, llr + prior.masked_fill(self._padded_rows < 0, -math.inf), summed=self._summed
-        )
-        shrinkage = shrinkage.flatten(-2).index_select(-1, self._places).unsqueeze(-2)
-        return shrinkage, llr.flatten(-3).index_select(-1, self._places), slope
+        return self._ungrouped(shrinkage).unsqueeze(-2), self._ungrouped(llr).squeeze(-2), slope
+
+    def _ungrouped(self, values: Tensor) -> Tensor:
+        """From [..., G, n] to [..., N]."""
+        flat = values.flatten(-2)
+        return flat if self._padded_rows is None else flat.index_select(-1, self._places)
 
     def _grouped(self, values: Tensor) -> Tensor:
         """From [..., N] to [..., G, n]."""

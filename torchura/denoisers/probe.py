@@ -24,13 +24,7 @@ def probe(denoiser: nn.Module, r: Tensor, variance: Tensor, *, per_row: bool) ->
     With `per_row`, also require that it can be given a noise for each row.
     """
     name = type(denoiser).__name__
-
-    def call(r: Tensor, variance: Tensor) -> Denoised:
-        noise = noise_for(denoiser, None, variance).to(r.dtype if wants_covariance(denoiser) else variance.dtype)
-        # The same random numbers every time, should it draw any, and the global ones as they were.
-        with torch.random.fork_rng(devices=[r.device] if r.is_cuda else []):
-            return checked(denoiser(r.clone(), noise.clone()), denoiser, r)
-
+    call, traits = _caller(denoiser), traits_of(denoiser)
     with in_eval_mode(denoiser):
         alone = call(r[None], variance[None])
         if not _agree(alone, call(torch.stack([r, 3 * r.flip(0)]), torch.stack([variance, 5 * variance])), 0):
@@ -38,12 +32,9 @@ def probe(denoiser: nn.Module, r: Tensor, variance: Tensor, *, per_row: bool) ->
                 f"{name} mixes the slots of a batch, so its results depend on the batch size; "
                 "it must not reduce over the leading axes of r or noise_var"
             )
-        half = len(r) // 2
-        if half and not _agree(alone, call(torch.cat([r[:half], 3 * r[half:]])[None], variance[None]), 0, slice(half)):
-            warn(
-                f"{name} mixes the rows of r, so neither its Onsager term nor state evolution is right; "
-                "each row's result must depend on that row alone"
-            )
+        if traits.mixes_rows or mixes_rows(denoiser, r, variance):
+            if not traits.mixes_rows and not traits.jacobian_probes:
+                warn_of_mixing(denoiser)
         elif alone.jacobian is not None and (ratio := _jacobian_mismatch(call, r[None], variance[None], alone)):
             warn(
                 f"{name} returns a Jacobian that is not its own: it is {ratio} the derivative of its mean, summed "
@@ -51,6 +42,38 @@ def probe(denoiser: nn.Module, r: Tensor, variance: Tensor, *, per_row: bool) ->
             )
         if per_row and "row" not in traits_of(denoiser).noise:
             _require_single_rows(name, call, r, variance, alone)
+
+
+@torch.no_grad()
+def mixes_rows(denoiser: nn.Module, r: Tensor, variance: Tensor) -> bool:
+    """Whether, with its weights as they are now, a change in some rows of r [N, F] shows in the others."""
+    call, half = _caller(denoiser), len(r) // 2
+    with in_eval_mode(denoiser):
+        alone = call(r[None], variance[None])
+        # Changing half finds what pools the slot, and changing every other row finds what looks at neighbours.
+        for kept in (torch.arange(len(r), device=r.device) < half, torch.arange(len(r), device=r.device) % 2 == 0):
+            if kept.any() and not _agree(
+                alone, call(torch.where(kept[:, None], r, 3 * r)[None], variance[None]), 0, kept
+            ):
+                return True
+    return False
+
+
+def warn_of_mixing(denoiser: nn.Module) -> None:
+    warn(
+        f"{type(denoiser).__name__} mixes the rows of r. Its Onsager term is then estimated, and predictions draw "
+        "whole slots. If that is meant, give it the attribute or the trait mixes_rows=True"
+    )
+
+
+def _caller(denoiser: nn.Module) -> _Call:
+    def call(r: Tensor, variance: Tensor) -> Denoised:
+        noise = noise_for(denoiser, None, variance).to(r.dtype if wants_covariance(denoiser) else variance.dtype)
+        # The same random numbers every time, should it draw any, and the global ones as they were.
+        with torch.random.fork_rng(devices=[r.device] if r.is_cuda else []):
+            return checked(denoiser(r.clone(), noise.clone()), denoiser, r)
+
+    return call
 
 
 def _agree(expected: Denoised, given: Denoised, slot: int, rows: slice | Tensor = slice(None)) -> bool:

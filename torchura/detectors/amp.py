@@ -20,6 +20,7 @@ from torchura.detectors.layers.theory import state_evolution_of
 from torchura.detectors.safeguards.policy import DAMPINGS, dampings_for
 from torchura.system.codebooks.codebook import Codebook
 from torchura.system.scenario import Scenario
+from torchura.system.traffic import Traffic
 
 
 class AMPState(NamedTuple):
@@ -79,6 +80,7 @@ class AMP(GuardedLayers):
         low_precision: bool = False,
         shrink_covariance: bool = True,
         shortcuts: bool = True,
+        traffic: Traffic | nn.Module | None = None,
     ) -> None:
         super().__init__(
             scenario,
@@ -93,6 +95,7 @@ class AMP(GuardedLayers):
             damping=damping,
             shrink_covariance=shrink_covariance,
             shortcuts=shortcuts,
+            traffic=traffic,
         )
         self.learn_filter, self.low_precision = bool(learn_filter), bool(low_precision)
         if learn_filter:

@@ -138,6 +138,23 @@ def _register(kind: type[Estimate]) -> None:
 _register(Estimate)
 
 
+def as_slots(estimate: Estimate) -> Estimate:
+    """An estimate of sequences, with their slots one after another along one axis. Any other is left as it is."""
+    if estimate.llr.ndim < 3:
+        return estimate
+
+    def joined(value: Any) -> Any:
+        return value.flatten(0, 1) if isinstance(value, Tensor) else value
+
+    history = None if estimate.history is None else tuple(map(as_slots, estimate.history))
+    errors = None if estimate.squared_error is None else estimate.squared_error.flatten(1, 2)
+    flat = Estimate._make([*map(joined, estimate[:6]), history, errors])
+    vars(flat).update(
+        {name: value if name == "default_threshold" else joined(value) for name, value in vars(estimate).items()}
+    )
+    return flat
+
+
 def checked_prior(prior: Array, shape: tuple[int, ...]) -> Tensor:
     """Probabilities as a tensor of this `shape`, [..., N]. Leading axes of the prior may be missing."""
     p = as_tensor("prior", prior)

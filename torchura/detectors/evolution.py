@@ -22,6 +22,7 @@ class StateEvolution:
         spectrum: For VAMP, the min(L, N) eigenvalues of S Sᴴ at unit energy. None if they are all equal.
         assumed_noise_var: For VAMP, the σ² that it assumes, in the scenario's units. None is the true one.
         covers_channels: False if the detector estimates the channels again, so that only MD and FA are predicted.
+        traffic: For each iteration, a module from LLRs to what is added to them, or None.
     """
 
     algorithm: Literal["amp", "vamp", "separated"]
@@ -31,6 +32,7 @@ class StateEvolution:
     spectrum: Tensor | None = None
     assumed_noise_var: float | None = None
     covers_channels: bool = True
+    traffic: Sequence[nn.Module | None] | None = None
 
     def is_bayes(self, truth: Scenario) -> bool:
         """Whether every denoiser is the Bayes denoiser of Gaussian channels on `truth`, and is told the true noise.

@@ -72,6 +72,9 @@ class Layered(Detector):
         """Whether y is on the CPU, and no module or hook of a user's can see or keep a tensor of its decoding."""
         if not readable(y) or is_differentiating_forward(y):
             return False
+        traffic = [each.traffic for each in self.layers if getattr(each, "traffic", None) is not None]
+        if any(isinstance(each, nn.Module) for each in traffic):
+            return False
         parts = (self.codebook, *self._distinct_denoisers(), *self.layers)
         return all(type(each).__module__.startswith("torchura.") and is_only_forward(each) for each in parts)
 

@@ -154,7 +154,11 @@ class Unfolded(Layered):
             return "its layers have codebooks of their own"
         facts = [
             LayerFacts(
-                each, each.denoiser, each.damping, covariance_block_of(each.denoiser, truth) or each._onsager_block
+                each,
+                each.denoiser,
+                each.damping,
+                covariance_block_of(each.denoiser, truth) or each._onsager_block,
+                each._traffic_model,
             )
             for each in layers
         ]

@@ -13,6 +13,7 @@ from torch.utils.data import Subset
 
 from torchura._core.errors import TorchuraError, warn
 from torchura.detectors.detector import Detector, as_detector, fitting_batch_size
+from torchura.detectors.layers.traffic import assumed_sequences
 from torchura.evaluation.rare.sampler import Sampler, Weighted
 from torchura.evaluation.recorded import Recorded, RecordedSlots
 from torchura.system.codebooks.comparison import same_codebook
@@ -41,6 +42,7 @@ class Source:
         detector: The module that will decode them, as a `Detector`.
         simulator: The `SlotDataset` that they are all or part of, or None for recorded slots.
         scenario: The simulator's, or else the one that the detector assumes.
+        sequence: The slots of one item.
         sampler: What draws them, with importance sampling.
     """
 
@@ -67,9 +69,16 @@ class Source:
         self._size = len(slots if self._recorded is None else self._recorded)
         if not self._size:
             raise TorchuraError(f"{name} is empty")
+        self.sequence = (self.scenario.sequence if self._recorded is None else self._recorded.sequence) or 1
+        if self.sequence == 1 and assumed_sequences(self.detector) - {1}:  # it would take a batch for a sequence
+            raise TorchuraError(f"the detector's traffic has sequences, but {name} are single slots")
 
     def __len__(self) -> int:
         return self._size
+
+    def items_in(self, slots: int) -> int:
+        """How many items make a batch of about so many slots."""
+        return max(1, slots // self.sequence)
 
     def tilt(self) -> None:
         """From now on, draw the slots by importance sampling."""
@@ -77,6 +86,10 @@ class Source:
             raise TorchuraError(
                 "rare draws slots of its own, so it cannot use recorded slots, or a subclass of SlotDataset; pass a "
                 "SlotDataset, or leave out rare"
+            )
+        if self.scenario.traffic is not None:
+            raise TorchuraError(
+                "rare weighs slots whose codewords are independent, but this scenario has traffic; leave out rare"
             )
         self.sampler = Sampler(self.simulator)
 

@@ -55,16 +55,21 @@ class _Scores(NamedTuple):
 def _scored(source: Source, title: str, progress: bool) -> Generator[_Scores, None, None]:
     """Batch by batch."""
     detector, slots, done = source.detector, len(source), 0
-    size = _BYTES_PER_SCORE * slots * source.scenario.total_codewords
+    size = _BYTES_PER_SCORE * slots * source.sequence * source.scenario.total_codewords
     require_memory(size, f"calibrating on {slots:,} slots", "use fewer")
-    with progress_bar(title, slots, progress) as show, closing(source.batches(batch_size_for(detector))) as batches:
+    with (
+        progress_bar(title, slots, progress) as show,
+        closing(source.batches(source.items_in(batch_size_for(detector)))) as batches,
+    ):
         for batch in batches:
             with decoding(source):
                 estimate = detector.decode(batch.slot.y)
             active = batch.slot.active.to(estimate.llr.device)
             seen = checked_on_host(detector, estimate, observe(estimate, None, active, active), batch)
             weighted = (
-                (torch.ones(len(active)).double(), torch.empty(0)) if batch.weighted is None else batch.weighted[1:]
+                (torch.ones(len(seen["active"])).double(), torch.empty(0))
+                if batch.weighted is None
+                else batch.weighted[1:]
             )
             show(done := done + len(active), "")
             yield _Scores(torch.from_numpy(seen["score"]), torch.from_numpy(seen["active"]), *weighted)
@@ -100,7 +105,8 @@ def calibrated(source: Source, rule: Rule, progress: bool, least: int | None) ->
     """
     run_pilot(source, rule, progress)
     parts: list[_Scores] = []
-    slots = least or len(source)
+    available = len(source) * source.sequence
+    slots = min(least * source.sequence, available) if least else available
     with closing(_scored(source, "Calibrating", progress)) as batches:
         while True:
             while sum(len(part.score) for part in parts) < slots:
@@ -108,9 +114,9 @@ def calibrated(source: Source, rule: Rule, progress: bool, least: int | None) ->
             scores = _Scores(*(each[:slots] for each in _Scores.joined(parts)))  # batches differ between devices
             threshold = scores.thresholds(rule, source.scenario)
             errors = scores.errors(threshold, source.scenario)
-            if slots == len(source) or errors.sum(1).min() >= _EQUAL_ERRORS:
+            if slots == available or errors.sum(1).min() >= _EQUAL_ERRORS:
                 return threshold, slots, _doubt(rule, scores, errors, source.sampler is not None)
-            slots = min(2 * slots, len(source))
+            slots = min(2 * slots, available)
 
 
 def _doubt(rule: Rule, scores: _Scores, errors: Tensor, tilted: bool) -> str | None:

@@ -14,16 +14,17 @@ from torchura._core.processes import gathered
 from torchura._core.signals import StopRequest, deferred_stop
 from torchura._core.tensors import in_eval_mode
 from torchura.detectors.detector import Detector
-from torchura.detectors.estimate import Estimate
+from torchura.detectors.estimate import Estimate, as_slots
 from torchura.detectors.switches import unchecked
 from torchura.evaluation.batches import Batch, Source
 from torchura.evaluation.downlink_rate import Downlink
 from torchura.evaluation.own_metrics import Extras
 from torchura.evaluation.rare.rates import effective_errors, with_weighted_rates
-from torchura.evaluation.tally import Observed, Tally, count_errors, observe, to_host, typical
+from torchura.evaluation.tally import Observed, Tally, count_errors, observe, sequence_of, to_host, typical
 from torchura.evaluation.user_errors import count_users, observe_users
 from torchura.system.codebooks.tapped import in_taps_of
 from torchura.system.scenario import same_taps
+from torchura.system.simulation.draws import one_after_another
 
 
 class Counting(Protocol):
@@ -58,13 +59,14 @@ class Counter:
             weighed = with_weighted_rates(tally, self.source.sampler)
             kinds = {"effective misses": "md", "effective false alarms": "fa"}
             return tally.slots, {name: effective_errors(weighed, kind) for name, kind in kinds.items()}
-        return tally.slots, {"missed": tally.count("md"), "false alarms": tally.count("fa")}
+        return tally["md"].slots, {"missed": tally.count("md"), "false alarms": tally.count("fa")}
 
     def __call__(self, batch: Batch, first_slot: int, step: int) -> list[Tally]:
-        """A tally for each `step` slots."""
+        """A tally for each `step` slots, or sequences."""
         seen, tallies = self._observed(batch), []
+        length = sequence_of(seen)
         for start in range(0, len(batch.slot.y), step):
-            part = {name: values[start : start + step] for name, values in seen.items()}
+            part = {name: values[start * length : (start + step) * length] for name, values in seen.items()}
             tally = count_errors(self.source.scenario, part) | count_users(self.source.scenario, part)
             if self._downlink is not None:
                 tally |= self._downlink.count(part, first_slot + start)
@@ -81,14 +83,19 @@ class Counter:
             start = time.perf_counter()
             estimate = detector.decode(y, threshold=self._threshold, truth=x if x.shape[-1] else None)
             decoded = time.perf_counter()
+            sequence, estimate = y.shape[1:-2], as_slots(estimate)
             users = observe_users(detector, estimate, batch.draw)
+        slot = one_after_another(batch.slot)
+        x, active = x.reshape(len(slot.y), *x.shape[-2:]), slot.active
         device = estimate.llr.device  # a plain module answers wherever it is
         x, active, self._row_threshold = x.to(device), active.to(device), self._row_threshold.to(device)
         declared = estimate.llr > self._row_threshold
-        seen = observe(estimate, x, active, declared) | users | self._extras.observe(estimate, batch.slot)
+        seen = observe(estimate, x, active, declared) | users | self._extras.observe(estimate, slot)
+        if sequence:
+            seen["sequence"] = torch.full([len(active)], sequence[0])
         if lost is not None:
             # What the detector's taps cannot hold is error whatever it answers.
-            lost = lost.to(device)
+            lost = lost.to(device).reshape(active.shape)
             for name, more in (("row_error", lost), ("power", lost.sum(1)), ("error_by_iteration", lost.sum(1, True))):
                 if name in seen:
                     seen[name] = seen[name] + more
@@ -97,7 +104,7 @@ class Counter:
         host = checked_on_host(detector, estimate, seen, batch)
         # A GPU is known to have finished only once its answer is on the host.
         seconds = (decoded if device.type == "cpu" else time.perf_counter()) - start
-        return host | {"seconds": np.full(len(y), seconds / len(y))}
+        return host | {"seconds": np.full(len(active), seconds / len(active))}
 
 
 @contextmanager

@@ -7,7 +7,7 @@ from torch import Tensor
 from torchura._core.errors import TorchuraError
 from torchura._core.tensors import at_precision, readable, row_energy, to_parts
 from torchura.evaluation.intervals import Floats, student
-from torchura.evaluation.tally import Observed, Tally
+from torchura.evaluation.tally import Observed, Tally, sequence_of
 from torchura.system.scenario import Scenario
 from torchura.theory.downlink import clusters, rate_in_bits, require_flat
 from torchura.theory.exact.error_rates import location_weights
@@ -43,7 +43,7 @@ class Downlink:
         return {"downlink_received": received, "downlink_radiated": row_energy(beams).sum(-1)}
 
     def count(self, seen: Observed, first_slot: int) -> Tally:
-        group = (first_slot + np.arange(len(seen["active"]))) % _GROUPS
+        group = (first_slot + np.arange(len(seen["active"])) // sequence_of(seen)) % _GROUPS
         users = seen["active"].sum(1) / self.scenario.length
         by_slot = {
             "downlink_received": seen["downlink_received"],
@@ -54,7 +54,7 @@ class Downlink:
 
     def measured(self, tally: Tally, noise_var: float) -> dict[str, tuple[Floats, ...]]:
         """The rates with their intervals, by the jackknife over groups of slots. NaN where nobody was served."""
-        groups = min(_GROUPS, tally.slots)
+        groups = min(_GROUPS, tally["md"].slots)
         received, budget = (
             torch.from_numpy(np.concatenate([sums.sum(0)[None], sums.sum(0) - sums[:groups]]))
             for sums in (tally.totals["downlink_received"], tally.totals["downlink_budget"])

@@ -1,5 +1,7 @@
 """Ratios of sums over slots, with 95% intervals. Errors within a slot are correlated; slots are independent.
 
+Where slots come in sequences, those are independent, and each counts as one slot here.
+
 At high SNR most errors fall in a few bad slots. A run that has met too few of those sees both a low mean and a
 small scatter. So the interval's far end allows for one more bad slot, as Fay and Feuer's does for weighted counts.
 """
@@ -26,12 +28,14 @@ class Ratio:
     sums: Floats
 
     @classmethod
-    def of(cls, a: Floats, b: Floats | float, weight: Floats | None = None) -> "Ratio":
-        """From one value, or one array, for each slot along the first axis."""
+    def of(cls, a: Floats, b: Floats | float, weight: Floats | None = None, *, sequence: int = 1) -> "Ratio":
+        """From one value, or one array, for each slot along the first axis. So many in a row are a `sequence`."""
         a = np.asarray(a, dtype=np.float64)
         b = np.zeros_like(a) + b
         if weight is not None:
             a, b = (a.T * weight).T, (b.T * weight).T
+        if sequence > 1:
+            a, b = (each.reshape(-1, sequence, *each.shape[1:]).sum(1) for each in (a, b))
         aa, bb = a * a, b * b
         return cls(len(a), np.array([a, b, aa, a * b, bb, aa * a, aa * b, a * bb, bb * b]).sum(1))
 

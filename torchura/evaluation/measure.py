@@ -62,7 +62,8 @@ def evaluate(
 ) -> Report:
     """Measure a detector on slots, beside the best theory there is for it, in constant memory.
 
-    The 95% intervals rest on the scatter between slots. They follow Korn and Graubard, "Confidence intervals for
+    The 95% intervals rest on the scatter between slots, or between sequences if the traffic has them. Counts of slots
+    among the arguments then count sequences. The intervals follow Korn and Graubard, "Confidence intervals for
     proportions with small expected number of positive counts estimated from survey data", 1998; and for weighted slots
     Fay and Feuer, "Confidence intervals for directly standardized rates", 1997. The weights of `rare` are those of
     Hesterberg, "Weighted average importance sampling and defensive mixture distributions", 1995.
@@ -148,8 +149,8 @@ def evaluate(
             source.tilt()
             if separate is not None and type(separate.simulator) is SlotDataset:
                 separate.tilt()
-        size = batch_size or batch_size_for(detector)
-        _require_room(source, min(size, len(source)))
+        size = batch_size or source.items_in(batch_size_for(detector))
+        _require_room(source, min(size, len(source)) * source.sequence)
         point = operating_point(
             detector,
             scenario,
@@ -170,7 +171,7 @@ def evaluate(
         summary = Summary(
             scenario, codebook, decision, point, expected, downlink, extras, seed, simulator is None, source.sampler
         )
-        step = size if target is None else batch_size or counting_step(detector)
+        step = size if target is None else batch_size or source.items_in(counting_step(detector))
         return run(Counter(source, point.threshold, downlink, extras), summary.report, size, step)
 
 

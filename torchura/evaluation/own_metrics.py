@@ -9,9 +9,8 @@ from torch import Tensor
 from torchura._core.checks import as_tensor
 from torchura._core.errors import TorchuraError
 from torchura.detectors.estimate import Estimate
-from torchura.evaluation.intervals import Ratio
 from torchura.evaluation.reports.table import LABELS, SCORED
-from torchura.evaluation.tally import Observed, Tally
+from torchura.evaluation.tally import Observed, Tally, ratios_of
 from torchura.system.simulation.draws import Slot
 
 Extra: TypeAlias = Callable[[Estimate, Slot], Any]
@@ -56,7 +55,7 @@ class Extras:
                     f"metric '{name}' returned NaN or infinity; if it is a ratio that some slots lack, return its "
                     "numerator and its denominator as a pair"
                 )
-            ratios[f"own {name}"] = Ratio.of(values, weights, seen.get("weight"))
+            ratios[f"own {name}"] = ratios_of(seen)(values, weights)
         return Tally(ratios)
 
     def measured(self, tally: Tally | None) -> dict[str, tuple[Any, ...]]:

@@ -1,7 +1,7 @@
 """Slots that the user recorded, checked and put into the form of simulated ones."""
 
 from collections.abc import Iterable, Mapping, Sequence, Sized
-from typing import Annotated, Any, TypeAlias
+from typing import Annotated, Any, TypeAlias, cast
 
 import torch
 from torch import Tensor
@@ -26,6 +26,9 @@ class RecordedSlots(Dataset[Slot]):
 
     Where the true channels were not recorded, a slot's `x` has no columns: it is [N, 0].
 
+    An item is a sequence if the data has an axis for that, as in Y [sequences, slots, L, F]. Otherwise, if the
+    scenario's traffic has sequences, so many consecutive slots make one.
+
     Args:
         data: See `Recorded`. Labels are bools, or 0 and 1 of any dtype.
         scenario: Gives the shapes.
@@ -34,6 +37,7 @@ class RecordedSlots(Dataset[Slot]):
 
     Attributes:
         has_channels: Whether the true channels were recorded.
+        sequence: The slots of an item, or None if an item is one slot.
     """
 
     def __init__(
@@ -47,19 +51,41 @@ class RecordedSlots(Dataset[Slot]):
         self._arrays = self._stacked(self._fields(data)) if _holds_arrays(data) else None
         indexed = isinstance(data, Sized) and hasattr(data, "__getitem__") and not isinstance(data, IterableDataset)
         self._items: Any = data if self._arrays or indexed else self._streamed(data)
+        self.sequence: int | None = None
+        self._joined = 1  # how many stored slots make an item
         if not len(self):
             raise TorchuraError(f"{name} is empty")
         self.has_channels = len(self._slot_fields(0)) == 3
+        self._find_sequences()
         self[0]  # wrong shapes are reported before any work starts
 
     def __len__(self) -> int:
-        return len(self._arrays[0] if self._arrays else self._items)
+        return len(self._arrays[0] if self._arrays else self._items) // self._joined
 
     def __getitem__(self, index: int) -> Slot:
         return Slot(*(part[0] for part in self.batch([range(len(self))[index]])))
 
     def batch(self, indices: Sequence[int]) -> Slot:
-        """The slots at `indices`, stacked along a first axis, on the device that holds them."""
+        """The items at `indices`, stacked along a first axis, on the device that holds them."""
+        if self.sequence is None or self._has_sequence_axis:
+            return self._stored_batch(indices)
+        slots = [self._joined * index + place for index in indices for place in range(self._joined)]
+        return Slot(*(part.unflatten(0, (-1, self._joined)) for part in self._stored_batch(slots)))
+
+    def _find_sequences(self) -> None:
+        scenario, shape = self.scenario, as_tensor(f"y of {self._name}", self._slot_fields(0)[0]).shape
+        is_sequence = len(shape) == 3 and shape[1:] == (scenario.length, scenario.total_antennas)
+        self._has_sequence_axis = is_sequence and (shape[0] > 1 or scenario.sequence == 1)
+        if self._has_sequence_axis:
+            self.sequence = shape[0]
+        elif scenario.sequence is not None:
+            if len(self) % scenario.sequence:
+                raise TorchuraError(
+                    f"{self._name} has {len(self):,} slots, which are no whole sequences of {scenario.sequence}"
+                )
+            self.sequence = self._joined = scenario.sequence
+
+    def _stored_batch(self, indices: Sequence[int]) -> Slot:
         slots = [self._shaped(index) for index in indices]
         y, *channels, active = (torch.stack(parts) for parts in zip(*slots, strict=True))
         if not (y.sum() + sum(x.sum() for x in channels)).isfinite() or not _is_mask(active).all():
@@ -120,7 +146,7 @@ class RecordedSlots(Dataset[Slot]):
         scenario, fields = self.scenario, self._slot_fields(index)
         if (len(fields) == 3) != self.has_channels:
             raise TorchuraError(f"only some slots of {self._name} have true channels: slots 0 and {index} differ")
-        shapes = {
+        shapes: dict[str, tuple[int, ...]] = {
             "y": (scenario.length, scenario.total_antennas),
             "x": (scenario.total_codewords, scenario.columns),
             "active": (scenario.total_codewords,),
@@ -128,6 +154,8 @@ class RecordedSlots(Dataset[Slot]):
         parts = []
         for field, value in zip(self._field_names, fields, strict=True):
             what, shape = f"{field} of slot {index} of {self._name}", shapes[field]
+            if self._has_sequence_axis:
+                shape = (cast(int, self.sequence), *shape)
             part = as_tensor(what, value).detach()
             # Only an axis of length 1 may be missing or extra, as for a single antenna.
             if part.shape != shape and part.squeeze().shape != tuple(size for size in shape if size > 1):

@@ -1,5 +1,6 @@
 """What is counted of decoded slots. Its size does not grow with their number."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
 
@@ -8,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchura._core.tensors import row_energy
-from torchura.detectors.estimate import Estimate
+from torchura.detectors.estimate import Estimate, as_slots
 from torchura.evaluation.gain_groups import GainGroups
 from torchura.evaluation.intervals import POWERS, Floats, Ratio
 from torchura.system.scenario import Scenario
@@ -22,7 +23,7 @@ FLAGS = ("diverged", "rescued", "mismatched")
 
 Observed = dict[str, np.ndarray]
 """What the host needs of a decoded batch, by name. Every array has the slots along its first axis.
-With importance sampling, "weight" holds the slots' weights."""
+With importance sampling, "weight" holds the slots' weights. With sequences, "sequence" holds their length."""
 
 
 @dataclass(frozen=True)
@@ -73,13 +74,25 @@ class Tally:
         return rate, min(rate, bounds[:, 0].max(1).min()), max(rate, bounds[:, 1].min(1).max())
 
 
+def ratios_of(seen: Observed) -> Callable[..., Ratio]:
+    """`Ratio.of` for these slots, with their weights and their sequences."""
+    return partial(Ratio.of, weight=seen.get("weight"), sequence=sequence_of(seen))
+
+
+def sequence_of(seen: Observed) -> int:
+    return int(seen["sequence"][0]) if "sequence" in seen else 1
+
+
 def count_batch(scenario: Scenario, estimate: Estimate, x: Tensor | None, active: Tensor, declared: Tensor) -> Tally:
-    """Tally one batch [batch, ...]. Without true channels, x is None or has no columns."""
+    """Tally one batch [batch, ...], or one of sequences. Without true channels, x is None or has no columns."""
     return count_errors(scenario, to_host(observe(estimate, x, active, declared)))
 
 
 def observe(estimate: Estimate, x: Tensor | None, active: Tensor, declared: Tensor) -> dict[str, Tensor]:
-    """Reduce a decoded batch, on its device, to what `count_errors` needs."""
+    """Reduce a decoded batch, on its device, to what `count_errors` needs. Sequences are put one after another."""
+    if active.ndim == 3:
+        x, lengths = None if x is None else x.flatten(0, 1), torch.full([active[..., 0].numel()], active.shape[1])
+        return observe(as_slots(estimate), x, active.flatten(0, 1), declared.flatten(0, 1)) | {"sequence": lengths}
     seen = {"score": estimate.llr, "active": active, "declared": declared}
     if x is None or not x.shape[-1]:
         seen["row_error"] = row_energy(estimate.x)  # right for the idle rows, and used for no others
@@ -130,14 +143,14 @@ def count_errors(scenario: Scenario, seen: Observed) -> Tally:
     hit, false = active & declared, ~active & declared
     users, missed, false_alarms = (_by_location(scenario, mask) for mask in (active, active & ~declared, false))
     idle = scenario.codewords.numpy() - users
-    ratio = partial(Ratio.of, weight=seen.get("weight"))
+    ratio, items = ratios_of(seen), len(active) // sequence_of(seen)
     ratios = {
         "md": ratio(missed.sum(1), users.sum(1)),
         "fa": ratio(false_alarms.sum(1), idle.sum(1)),
         "power_false_alarm": ratio((row_error * false).sum(1, dtype=np.float64), false_alarms.sum(1)),
         "md_by_location": ratio(missed, users),
         "fa_by_location": ratio(false_alarms, idle),
-        **_curves(seen["score"], active, seen.get("weight")),
+        **_curves(seen["score"].reshape(items, -1), active.reshape(items, -1), seen.get("weight")),
     }
     if (groups := GainGroups.of(scenario.gains.detach().numpy())) is not None:
         ratios["md_by_gain"] = ratio(groups.total(missed), groups.total(users))

@@ -1,14 +1,11 @@
 """The errors of what a detector says about the users: their timing, their position and their number."""
 
-from functools import partial
-
 import numpy as np
 from torch import Tensor
 
 from torchura.detectors.detector import Detector
 from torchura.detectors.estimate import Estimate
-from torchura.evaluation.intervals import Ratio
-from torchura.evaluation.tally import MOST_EXAMPLES, Observed, Tally, typical
+from torchura.evaluation.tally import MOST_EXAMPLES, Observed, Tally, ratios_of, typical
 from torchura.system.scenario import Scenario
 from torchura.system.simulation.draws import Draw
 from torchura.system.users import Users
@@ -32,7 +29,7 @@ def observe_users(detector: Detector, estimate: Estimate, draw: Draw | None) -> 
 def count_users(scenario: Scenario, seen: Observed) -> Tally:
     """Timing and position are judged on the sent codewords that were detected, and the count on all sent ones."""
     sent, found = seen["active"], seen["active"] & seen["declared"]
-    ratio, ratios, examples = partial(Ratio.of, weight=seen.get("weight")), {}, {}
+    ratio, ratios, examples = ratios_of(seen), {}, {}
     if "delay" in seen:
         squares = np.where(found, seen["delay"] - seen["true_delay"], 0) ** 2
         ratios["timing_error"] = ratio(squares.sum(1), found.sum(1))

@@ -97,7 +97,7 @@ class Comparison:
             estimate = detector.decode(slot.y, threshold=threshold)
             self._answers.append((estimate.x, estimate.active(detector.scenario, threshold)))
             self.rescued += 0 if estimate.rescued is None else int(estimate.rescued.sum())
-        self.slots = sum(len(x) for x, _ in self._answers)
+        self.slots = sum(active[..., 0].numel() for _, active in self._answers)
         self.declared = sum(int(active.sum()) for _, active in self._answers)
         answers = iter(self._answers)
         self.reference = self.figures(lambda y: next(answers))

@@ -18,7 +18,7 @@ from torchura.detectors.switches import unchecked
 from torchura.evaluation.recorded import Recorded
 from torchura.exporting.comparison import Comparison, ExportReport
 from torchura.exporting.formats import INPUT, format_of, quiet_exporters
-from torchura.exporting.program import Receiver, frozen, in_real_arithmetic, traced
+from torchura.exporting.program import Receiver, frozen, in_real_arithmetic, sequence_axis, traced
 from torchura.io.models.files import Allowed
 from torchura.studies.config import Source
 from torchura.studies.detect import decision_thresholds
@@ -46,7 +46,8 @@ def export(
 
     The file maps "y" [slots, L, F, 2] to "x" [slots, N, F, 2], "llr" [slots, N] and "active" [slots, N]. It is in
     single precision, and takes one slot or more. The last axis holds the real and the imaginary part; in a real
-    scenario it has size 1. A file at `path` is replaced whole or not at all.
+    scenario it has size 1. If the traffic has sequences, the first axis counts those, and a second their slots. A
+    file at `path` is replaced whole or not at all.
 
     The file decodes each slot once. If that makes it worse than the detector with its safeguards, a warning names a
     damping and a depth that close the gap.
@@ -131,7 +132,7 @@ def _batches(slots: Any, detector: Detector, experiment: Experiment | None) -> l
     if slots is None and experiment is not None:
         slots = experiment.recorded("test")
     if slots is None:
-        users = float(truth.activity @ truth.codewords.double())
+        users = float(truth.activity @ truth.codewords.double()) * (truth.sequence or 1)
         slots = min(max(round(_USERS / users), _LEAST_SLOTS), _MOST_SLOTS)
     if isinstance(slots, Real):
         slots = SlotDataset(truth, detector.codebook, whole("slots", slots))
@@ -148,13 +149,17 @@ def _batches(slots: Any, detector: Detector, experiment: Experiment | None) -> l
 
 def _metadata(detector: Detector, threshold: Tensor) -> dict[str, Any]:
     scenario, parts = detector.scenario, 1 if detector.scenario.real else 2
-    size = scenario.total_codewords
+    size, leading = scenario.total_codewords, ["slots", *sequence_axis(scenario)]
     return header("export", _VERSION) | {
         "written_by": f"torchura {__version__}",
         "detector": type(detector).__name__,
         "iterations": detector.depth,
-        "inputs": {INPUT: ["slots", scenario.length, scenario.total_antennas, parts]},
-        "outputs": {"x": ["slots", size, scenario.columns, parts], "llr": ["slots", size], "active": ["slots", size]},
+        "inputs": {INPUT: [*leading, scenario.length, scenario.total_antennas, parts]},
+        "outputs": {
+            "x": [*leading, size, scenario.columns, parts],
+            "llr": [*leading, size],
+            "active": [*leading, size],
+        },
         "conventions": {
             "types": "active is boolean, and all else is float32",
             "last axis": "the real part" if scenario.real else "the real part, then the imaginary part",

@@ -16,6 +16,7 @@ from torchura.detectors.detector import Detector
 from torchura.detectors.estimate import exact_at, row_thresholds
 from torchura.detectors.layers.spectrum import Spectrum
 from torchura.system.codebooks.codebook import Codebook
+from torchura.system.scenario import Scenario
 
 _EXAMPLE_SLOTS = 2  # with one, the tracer would fix their number
 
@@ -78,9 +79,14 @@ def in_real_arithmetic(program: ExportedProgram, detector: Detector) -> tuple[Ex
         ) from error
 
 
+def sequence_axis(scenario: Scenario) -> list[int]:
+    """The size of the axis that follows the first in all arrays of a file, if there are sequences."""
+    return [] if scenario.sequence is None else [scenario.sequence]
+
+
 def example(detector: Detector) -> Tensor:
     scenario = detector.scenario
-    shape = (_EXAMPLE_SLOTS, scenario.length, scenario.total_antennas)
+    shape = (_EXAMPLE_SLOTS, *sequence_axis(scenario), scenario.length, scenario.total_antennas)
     return to_parts(torch.zeros(shape, dtype=signal_dtype(torch.float32, scenario.real))).clone()
 
 

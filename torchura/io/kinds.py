@@ -30,11 +30,14 @@ from torchura.system import (
     Fading,
     FourierCodebook,
     GaussianCodebook,
+    Groups,
+    Markov,
     PathLoss,
     PRACHCodebook,
     QPSKCodebook,
     Rays,
     Scenario,
+    Traffic,
     ZadoffChuCodebook,
     scenarios,
 )
@@ -45,11 +48,11 @@ class Family(NamedTuple):
 
     Attributes:
         kinds: What builds each, by name. The first is the default.
-        base: If a config may also name a user's class as "module:Class", what that must be a subclass of.
+        base: If a config may also name a user's class as "module:Class", the bases of which it needs one.
     """
 
     kinds: dict[str, Callable[..., Any]]
-    base: type | None = None
+    base: type | tuple[type, ...] | None = None
 
 
 LAYER = "unfolded_layer"  # the family of the items of an argument that takes a sequence of modules
@@ -70,6 +73,7 @@ FAMILIES = {
     ),
     "channel": Family({"fading": Fading, "bank": ChannelBank, "rays": Rays}, Channel),
     "delays": Family({"custom": Delays, "tdlc300": Delays.tdlc300, "exponential": Delays.exponential}),
+    "traffic": Family({"markov": Markov, "groups": Groups}, (Traffic, nn.Module)),
     "path_loss": Family({"power_law": PathLoss}),
     "codebook": Family(
         {

@@ -110,6 +110,10 @@ class FrameDataset(Dataset[Frame]):
         hold_fading: bool = False,
     ) -> None:
         self._slots = SlotDataset(scenario, codebook, size, seed)
+        if scenario.traffic is not None:
+            raise TorchuraError(
+                "the messages decide which codewords a frame holds, so its scenario cannot have traffic"
+            )
         require_code(scenario, code)
         self.scenario, self.codebook, self.code = self._slots.scenario, codebook, code
         self.size, self.seed = self._slots.size, self._slots.seed

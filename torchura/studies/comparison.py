@@ -24,7 +24,7 @@ def differences(old: Scenario, new: Scenario) -> list[str]:
     if old.gains.shape == new.gains.shape and not _same(old.gains, new.gains):
         gap = float((10 * (new.gains / old.gains).log10()).nan_to_num(0, torch.inf, torch.inf).abs().max())
         found.append(f"gains (by up to {gap:.3g} dB)" if gap < torch.inf else "gains (in which links exist)")
-    for name in ("channel", "delays"):
+    for name in ("channel", "delays", "traffic"):
         was, now = getattr(old, name), getattr(new, name)
         if not _same(was, now):
             was, now = (repr(each) if " at 0x" not in repr(each) else type(each).__name__ for each in (was, now))

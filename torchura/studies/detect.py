@@ -11,6 +11,7 @@ from torchura._core.errors import TorchuraError
 from torchura._core.processes import find_device
 from torchura._core.tensors import in_eval_mode, signal_dtype
 from torchura.detectors.detector import Detector, fitting_batch_size
+from torchura.detectors.estimate import as_slots
 from torchura.detectors.statistics import statistics_for
 from torchura.evaluation.batches import Source
 from torchura.evaluation.progress import progress_bar
@@ -52,6 +53,10 @@ def detect_file(experiment: Experiment, file: Path, out: Path, *, overwrite: boo
 
         threshold = decision_thresholds(experiment, detector, truth, options.decision)
         size = options.batch_size or fitting_batch_size(detector.slot_bytes())
+        if sequence := truth.sequence:
+            if recording.size % sequence:
+                raise TorchuraError(f"{file} has {recording.size:,} slots, which are no whole sequences of {sequence}")
+            size = sequence * max(1, size // sequence)
         counts = dict.fromkeys(("active", "diverged", "mismatched"), 0)
         with (
             tempfile.TemporaryDirectory(prefix=".partial", dir=out) as scratch,
@@ -62,7 +67,7 @@ def detect_file(experiment: Experiment, file: Path, out: Path, *, overwrite: boo
             writer = DetectionWriter(Path(scratch), recording.size, recording.single)
             for start in range(0, recording.size, size):
                 y = recording.read(start, size, dtype).to(device)
-                arrays = _decoded(detector, y, threshold)
+                arrays = _decoded(detector, y, threshold, sequence)
                 writer.append(**arrays)
                 counts = {name: count + int(arrays[name].sum()) for name, count in counts.items()}
                 show(start + len(y), f"{counts['active']:,} messages")
@@ -79,9 +84,11 @@ def detect_file(experiment: Experiment, file: Path, out: Path, *, overwrite: boo
     return Detected(recording.size, counts["active"], counts["diverged"], counts["mismatched"], detector.scenario)
 
 
-def _decoded(detector: Detector, y: torch.Tensor, threshold: torch.Tensor) -> dict[str, torch.Tensor]:
-    """The arrays of detections.npz for one batch."""
-    estimate = detector.decode(y, threshold=threshold)
+def _decoded(
+    detector: Detector, y: torch.Tensor, threshold: torch.Tensor, sequence: int | None
+) -> dict[str, torch.Tensor]:
+    """The arrays of detections.npz for one batch, in which so many consecutive slots may make a `sequence`."""
+    estimate = as_slots(detector.decode(y.unflatten(0, (-1, sequence)) if sequence else y, threshold=threshold))
     detector.check_answer(estimate)
     flags = {"diverged": estimate.diverged, "mismatched": estimate.mismatched}
     flags = {name: torch.zeros(len(y), dtype=torch.bool) if flag is None else flag for name, flag in flags.items()}

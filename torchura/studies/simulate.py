@@ -14,6 +14,7 @@ from torchura.evaluation.progress import progress_bar
 from torchura.io.slots.datasets import require_room, write_dataset
 from torchura.studies.experiment import Experiment
 from torchura.studies.folders import claimed
+from torchura.system.simulation.draws import one_after_another
 from torchura.system.simulation.slots import SlotDataset, Split
 
 _BATCH_BYTES = 2**23
@@ -29,22 +30,23 @@ def simulate_file(experiment: Experiment, out: Path, split: Split, *, matlab: bo
     config = {name: section for name, section in plain(experiment.config).items() if section is not None}
     text = yaml.safe_dump(config, sort_keys=False, default_flow_style=None)
     facts = {name: np.asarray(getattr(scenario, name)) for name in ("gains", "activity", "codewords", "noise_var")}
+    sequence = scenario.sequence or 1  # the slots of each sequence are written one after another
     if scenario.delays is not None:
         facts["tap_basis"] = scenario.tap_basis.numpy()
 
     entry = signal_dtype(codebook.energy.dtype, scenario.real).itemsize
     slot_bytes = {"Y": entry * scenario.length * scenario.total_antennas, "X": entry * codebook.size * scenario.columns}
-    sizes = {name: size * len(slots) for name, size in slot_bytes.items()} | {"active": codebook.size * len(slots)}
+    sizes = {name: size * len(slots) * sequence for name, size in (slot_bytes | {"active": codebook.size}).items()}
     sizes["S"] = codebook.dtype.itemsize * codebook.length * codebook.size
 
     def batches() -> Iterator[dict[str, np.ndarray]]:
         for index in torch.arange(codebook.size).split(max(1, _BATCH_BYTES // (entry * codebook.length))):
             yield {"S": codebook.columns(index.to(codebook.device)).mT.numpy(force=True)}
-        step = max(1, _BATCH_BYTES // sum(slot_bytes.values()))
+        step = max(1, _BATCH_BYTES // (sequence * sum(slot_bytes.values())))
         with progress_bar("Simulating", len(slots), shown=True) as show:
             for start in range(0, len(slots), step):
                 indices = range(start, min(start + step, len(slots)))
-                y, x, active = (part.numpy(force=True) for part in slots.batch(indices))
+                y, x, active = (part.numpy(force=True) for part in one_after_another(slots.batch(indices)))
                 yield {"Y": y, "X": x, "active": active}
                 show(indices.stop, "")
 

@@ -16,6 +16,7 @@ from torchura.system.codebooks.tapped import frequency_response
 from torchura.system.geometry import PathLoss
 from torchura.system.scenario import Scenario
 from torchura.system.simulation.slots import Slot, SlotDataset
+from torchura.system.traffic import Groups, Markov, Traffic
 from torchura.system.users import Users
 
 __all__ = [
@@ -27,6 +28,8 @@ __all__ = [
     "Fading",
     "FourierCodebook",
     "GaussianCodebook",
+    "Groups",
+    "Markov",
     "PRACHCodebook",
     "PathLoss",
     "QPSKCodebook",
@@ -34,6 +37,7 @@ __all__ = [
     "Scenario",
     "Slot",
     "SlotDataset",
+    "Traffic",
     "Users",
     "ZadoffChuCodebook",
     "frequency_response",

@@ -9,6 +9,7 @@ from torch import Tensor
 from torchura._core.checks import Array, number, whole
 from torchura.system.channels.channel import Channel
 from torchura.system.scenario import Scenario, noise_at
+from torchura.system.traffic import Traffic
 
 _MOST_POINTS = 10**7
 _CELL_RANGE_KM = (0.05, 1.0)
@@ -25,6 +26,7 @@ def one_cell(
     noise_dbm: float = -109.0,
     seed: int = 0,
     channel: Channel | None = None,
+    traffic: Traffic | None = None,
 ) -> Scenario:
     """One base station, and users at distances d uniform from 50 m to 1 km. Their gains [users, 1] span 48 dB.
 
@@ -39,7 +41,7 @@ def one_cell(
         power_dbm: A user's transmit power.
         noise_dbm: The noise power at each antenna.
         seed: For the positions.
-        channel: As for `Scenario`.
+        channel, traffic: As for `Scenario`.
 
     Example:
         >>> ura.scenarios.one_cell(users=200).gains.shape
@@ -47,7 +49,9 @@ def one_cell(
     """
     km = _generator(seed).uniform(*_CELL_RANGE_KM, (whole("users", users, maximum=_MOST_POINTS), 1))
     gains = 10 ** (-12.81 - 3.67 * np.log10(km))
-    return Scenario(gains, activity, 1, length, antennas, _noise_var(power_dbm, noise_dbm, length), channel=channel)
+    return Scenario(
+        gains, activity, 1, length, antennas, _noise_var(power_dbm, noise_dbm, length), channel=channel, traffic=traffic
+    )
 
 
 def cell_free(
@@ -62,6 +66,7 @@ def cell_free(
     noise_dbm: float = -94.0,
     seed: int = 0,
     channel: Channel | None = None,
+    traffic: Traffic | None = None,
 ) -> Scenario:
     """Users and radio units uniform in a square of `side` metres whose edges wrap, with gains [users, radio_units].
 
@@ -78,7 +83,7 @@ def cell_free(
         power_dbm: A user's transmit power.
         noise_dbm: The noise power at each antenna.
         seed: For the positions.
-        channel: As for `Scenario`.
+        channel, traffic: As for `Scenario`.
 
     Example:
         >>> ura.scenarios.cell_free(users=50, radio_units=4).gains.shape
@@ -102,6 +107,7 @@ def cell_free(
         path_loss=_urban_microcell,
         torus=(side, side),
         channel=channel,
+        traffic=traffic,
     )
 
 

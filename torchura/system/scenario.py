@@ -17,6 +17,7 @@ from torchura.system.channels.delays import Delays
 from torchura.system.channels.fading import Fading
 from torchura.system.channels.tap_basis import tap_basis, tap_shares
 from torchura.system.geometry import Geometry, PathLoss
+from torchura.system.traffic import Traffic
 
 _SAME_BASIS = 1e-6  # its entries are near 1, and X is held in single precision
 
@@ -43,6 +44,7 @@ class Scenario:
             `BernoulliGaussian` denoiser assumes that default whatever is given here; a `MatchedDenoiser` knows it.
         geometry: The positions behind the gains; see `from_positions`.
         delays: Multipath and timing offsets. The L symbols are then subcarriers.
+        traffic: How the codewords that are sent depend on each other; see `Markov` and `Groups`.
 
     Example:
         >>> scenario = ura.Scenario([[1, 0.5], [0.5, 1]], [0.1, 0.2], 2048, 1024, antennas=2, noise_var=1e-4)
@@ -60,6 +62,7 @@ class Scenario:
     channel: Channel
     geometry: Geometry | None
     delays: Delays | None
+    traffic: Traffic | None = None
 
     def __init__(
         self,
@@ -74,6 +77,7 @@ class Scenario:
         channel: Channel | None = None,
         geometry: Geometry | None = None,
         delays: Delays | None = None,
+        traffic: Traffic | None = None,
     ) -> None:
         gains = array("gains", gains)
         if gains.ndim != 2 or not gains.numel():
@@ -90,6 +94,8 @@ class Scenario:
             raise TorchuraError(f"channel must be a Fading, a ChannelBank or a Channel, got {channel!r}")
         if delays is not None and not isinstance(delays, Delays):
             raise TorchuraError(f"delays must be a Delays, got {delays!r}")
+        if traffic is not None and not isinstance(traffic, Traffic):
+            raise TorchuraError(f"traffic must be a Markov, a Groups or a Traffic, got {traffic!r:.60}")
         if geometry is not None and (len(geometry.locations), len(geometry.radio_units)) != gains.shape:
             raise TorchuraError(f"gains of shape {list(gains.shape)} do not fit the scenario's positions")
 
@@ -105,12 +111,15 @@ class Scenario:
             channel=channel or Fading(),
             geometry=geometry,
             delays=delays,
+            traffic=traffic,
         )
         self.channel.check(self)
         gains, channel = self.channel.separate_gains(self)
         vars(self).update(gains=gains, channel=channel)
         if delays is not None:
             delays.check(self)
+        if traffic is not None:
+            traffic.check(self)
 
     @classmethod
     def from_positions(
@@ -130,11 +139,12 @@ class Scenario:
         real: bool = False,
         channel: Channel | None = None,
         delays: Delays | None = None,
+        traffic: Traffic | None = None,
     ) -> "Scenario":
         """A scenario whose gains follow from distances.
 
-        `activity`, `codewords`, `length`, `antennas`, `noise_var`, `real`, `channel` and `delays` are as for
-        `Scenario`.
+        `activity`, `codewords`, `length`, `antennas`, `noise_var`, `real`, `channel`, `delays` and `traffic` are as
+        for `Scenario`.
 
         Args:
             locations: [U, D], with D = 1, 2 or 3 coordinates.
@@ -152,7 +162,17 @@ class Scenario:
         gains = array("the gains from path_loss", geometry.gains(geometry.locations, path_loss))
         noise = gains.max() * noise_at("snr_rx_db", snr_rx_db, length) if noise_var is None else noise_var
         return cls(
-            gains, activity, codewords, length, antennas, noise, real, channel=channel, geometry=geometry, delays=delays
+            gains,
+            activity,
+            codewords,
+            length,
+            antennas,
+            noise,
+            real,
+            channel=channel,
+            geometry=geometry,
+            delays=delays,
+            traffic=traffic,
         )
 
     def replace(self, **changes: Any) -> "Scenario":
@@ -214,6 +234,11 @@ class Scenario:
             return tap_shares(self.delays, self, self.channel.is_spread(self))
 
     @property
+    def sequence(self) -> int | None:
+        """How many slots a sequence has, or None if slots do not depend on each other."""
+        return None if self.traffic is None else self.traffic.slots
+
+    @property
     def on_grid(self) -> bool:
         """Whether the taps are the paths themselves: whole delays, and no timing, propagation or frequency offset."""
         delays = self.delays
@@ -245,7 +270,8 @@ class Scenario:
         return (
             f"Scenario(U={self.locations}, N={self.total_codewords}, L={self.length}, B={self.radio_units}, "
             f"M={self.antennas}, transmit SNR {self.snr_db:z.1f} dB, {'real, ' * self.real}{self.channel!r}"
-            f"{'' if self.delays is None else f', {self.delays!r}'})"
+            f"{'' if self.delays is None else f', {self.delays!r}'}"
+            f"{'' if self.traffic is None else f', {self.traffic!r}'})"
         )
 
 

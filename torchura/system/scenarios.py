@@ -12,6 +12,7 @@ from torchura.system.channels.fading import Fading
 from torchura.system.channels.moments import mean_gains
 from torchura.system.layouts import cell_free, one_cell
 from torchura.system.scenario import Scenario, noise_at
+from torchura.system.traffic import Traffic
 
 __all__ = ["cell_free", "hexagonal", "one_cell", "prach", "spread", "wyner"]
 
@@ -30,6 +31,7 @@ def wyner(
     real: bool = False,
     channel: Channel | None = None,
     delays: Delays | None = None,
+    traffic: Traffic | None = None,
 ) -> Scenario:
     """Two locations and two radio units, with gains [[1, crosstalk], [crosstalk, 1]].
 
@@ -39,7 +41,7 @@ def wyner(
     Args:
         snr_db: The SNR of one symbol at one antenna, over a link of gain 1.
         crosstalk: The linear gain from a location to the other one's radio unit.
-        activity, codewords, length, antennas, real, channel, delays: As for `Scenario`.
+        activity, codewords, length, antennas, real, channel, delays, traffic: As for `Scenario`.
 
     Example:
         >>> ura.scenarios.wyner(crosstalk=0.25).gains.tolist()
@@ -48,7 +50,9 @@ def wyner(
     crosstalk = number("crosstalk", crosstalk, 0)
     gains = [[1, crosstalk], [crosstalk, 1]]
     noise_var = noise_at("snr_db", snr_db, length)
-    return Scenario(gains, activity, codewords, length, antennas, noise_var, real, channel=channel, delays=delays)
+    return Scenario(
+        gains, activity, codewords, length, antennas, noise_var, real, channel=channel, delays=delays, traffic=traffic
+    )
 
 
 def hexagonal(
@@ -61,12 +65,13 @@ def hexagonal(
     real: bool = False,
     channel: Channel | None = None,
     delays: Delays | None = None,
+    traffic: Traffic | None = None,
 ) -> Scenario:
     """16 triangular locations and 12 radio units on a torus, after the large example of the paper that `wyner` cites.
 
     Args:
         snr_rx_db: The SNR from the centre of a triangle at one of its corners.
-        activity, codewords, length, antennas, real, channel, delays: As for `Scenario`.
+        activity, codewords, length, antennas, real, channel, delays, traffic: As for `Scenario`.
 
     Example:
         >>> ura.scenarios.hexagonal().gains.shape
@@ -87,6 +92,7 @@ def hexagonal(
         real=real,
         channel=channel,
         delays=delays,
+        traffic=traffic,
     )
 
 
@@ -101,6 +107,7 @@ def spread(
     antennas: int = 2,
     real: bool = False,
     delays: Delays | None = None,
+    traffic: Traffic | None = None,
 ) -> Scenario:
     """The hexagonal geometry with a short code and shadowed users anywhere in their tiles.
 
@@ -111,7 +118,7 @@ def spread(
         shadowing_db: The standard deviation of each link's shadowing.
         assume: The gains [16, 12] that an untrained detector uses: each location's true mean, or the gain at its
             centre. The slots are the same.
-        activity, codewords, length, antennas, real, delays: As for `Scenario`.
+        activity, codewords, length, antennas, real, delays, traffic: As for `Scenario`.
 
     Example:
         >>> ura.scenarios.spread(assume="centroid").total_codewords
@@ -127,6 +134,7 @@ def spread(
         real=real,
         channel=channel,
         delays=delays,
+        traffic=traffic,
     )
     if choice("assume", assume, ("mean", "centroid")) == "centroid":
         return centred
@@ -142,6 +150,7 @@ def prach(
     antennas: int = 4,
     channel: Channel | None = None,
     delays: Delays | None = None,
+    traffic: Traffic | None = None,
 ) -> Scenario:
     """A crowded 5G random-access occasion at one radio unit, for a `PRACHCodebook`.
 
@@ -150,7 +159,7 @@ def prach(
 
     Args:
         snr_db: The SNR on one subcarrier at one antenna.
-        activity, codewords, length, antennas, channel, delays: As for `Scenario`.
+        activity, codewords, length, antennas, channel, delays, traffic: As for `Scenario`.
 
     Example:
         >>> ura.scenarios.prach().taps
@@ -160,7 +169,9 @@ def prach(
     spacing = 1.25e3 if length == 839 else 30e3
     delays = delays or Delays.tdlc300(spacing, latest=10 / (length * spacing))
     channel = channel or Fading(shadowing_db=6)
-    return Scenario([[1]], activity, codewords, length, antennas, noise_var, channel=channel, delays=delays)
+    return Scenario(
+        [[1]], activity, codewords, length, antennas, noise_var, channel=channel, delays=delays, traffic=traffic
+    )
 
 
 def _triangle(row: int, column: int) -> list[tuple[float, float]]:

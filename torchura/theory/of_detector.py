@@ -1,5 +1,6 @@
 """The theory of a detector, by the state evolution that it declares."""
 
+from functools import cached_property
 from typing import Literal, NamedTuple
 
 import torch
@@ -10,6 +11,7 @@ from torchura._core.tensors import in_eval_mode
 from torchura.denoisers.contract import wants_covariance
 from torchura.detectors.detector import Detector, as_detector
 from torchura.detectors.evolution import StateEvolution
+from torchura.detectors.layers.traffic import assumed_sequences
 from torchura.system.channels.moments import is_correlated, is_gaussian, mean_gains
 from torchura.system.codebooks.ensemble import Ensemble
 from torchura.system.scenario import Scenario, require_same_shape, same_taps
@@ -66,6 +68,8 @@ class Theory:
         elif same_taps(scenario, self.detector.scenario):
             with torch.no_grad():
                 declared = self.detector.state_evolution(self.truth)
+        if assumed_sequences(self.detector) - {scenario.sequence}:
+            declared = "the detector assumes other sequences than the true ones"
         if not isinstance(declared, StateEvolution | str):
             raise TorchuraError(f"{type(detector).__name__}.state_evolution must return a StateEvolution, or a reason")
         self.evolution = None if isinstance(declared, str) else declared
@@ -98,29 +102,32 @@ class Theory:
         self, rule: Rule, samples: int | None = None, seed: int = 0, progress: Progress | None = None
     ) -> Prediction:
         """The limit by Monte Carlo."""
-        recursion = self._recursion()
-        with torch.no_grad(), in_eval_mode(nn.ModuleList(recursion.evolution.denoisers)):
+        recursion = self._recursion
+        with torch.no_grad(), in_eval_mode(_modules_of(recursion.evolution)):
             return sample_limit(recursion, rule, samples, seed, progress)
 
     def finite(
         self, rule: Rule, samples: int | None = None, seed: int = 0, progress: Progress | None = None
     ) -> SampledPrediction:
         """The prediction at this code length."""
-        recursion = self._recursion()
-        with torch.no_grad(), in_eval_mode(nn.ModuleList(recursion.evolution.denoisers)):
+        recursion = self._recursion
+        with torch.no_grad(), in_eval_mode(_modules_of(recursion.evolution)):
             return sample_finite(recursion, rule, relative_energies(self.detector.codebook), samples, seed, progress)
 
     def inexactness(self) -> str | None:
         """Why the closed forms do not apply, or None if they do."""
         if self.evolution is None:
             return self.obstacle
+        if self.evolution.traffic is not None:
+            return "the detector has a model of the traffic"
         if not is_gaussian(self.truth):
             return "the true channel is not Gaussian" if self.truth.on_grid else "the paths are off the grid"
         return None if self.evolution.is_bayes(self.truth) else "the detector is not the Bayes one of the true channel"
 
     def finite_is_affordable(self) -> bool:
-        return affordable_rows(self._recursion()) is not None
+        return affordable_rows(self._recursion) is not None
 
+    @cached_property
     def _recursion(self) -> Recursion:
         if self.evolution is None:
             raise TorchuraError(f"state evolution does not hold: {self.obstacle}")
@@ -153,10 +160,15 @@ class Theory:
         if is_gaussian(truth):
             prediction = exact_prediction(at_unit_energy(truth, codebook), depth, rule, "amp", is_correlated(truth))
         else:
-            evolution = bayes_evolution(truth.replace(gains=mean_gains(truth)), depth)
+            evolution = bayes_evolution(truth.replace(gains=mean_gains(truth), traffic=None), depth)
             recursion = Recursion(evolution, truth, float(codebook.energy.mean()), codebook.energy.dtype)
             prediction = sample_limit(recursion, rule, samples, progress=progress)
         return Forecast("baseline", f"{explanation}.", prediction)
+
+
+def _modules_of(evolution: StateEvolution) -> nn.Module:
+    laws = [getattr(each, "law", None) for each in evolution.traffic or ()]
+    return nn.ModuleList([*evolution.denoisers, *(each for each in laws if isinstance(each, nn.Module))])
 
 
 def forecast(

@@ -11,6 +11,7 @@ from torchura.denoisers.bernoulli_gaussian import BernoulliGaussian
 from torchura.denoisers.separated import ByRadioUnit
 from torchura.detectors.evolution import StateEvolution
 from torchura.detectors.layers.scalars import MOST_ITERATIONS
+from torchura.detectors.layers.traffic import TrafficModel
 from torchura.system.channels.moments import is_correlated
 from torchura.system.scenario import Scenario
 from torchura.theory.decision import Decision, parse_decision
@@ -18,7 +19,7 @@ from torchura.theory.exact.exact_prediction import exact_prediction
 from torchura.theory.exact.state_evolution import Algorithm, gaussian_spectrum
 from torchura.theory.prediction import Prediction
 from torchura.theory.sampling.finite_length import gaussian_energies, sample_finite
-from torchura.theory.sampling.monte_carlo import warn_if_unresolved
+from torchura.theory.sampling.monte_carlo import sample_limit, warn_if_unresolved
 from torchura.theory.sampling.recursion import Recursion
 
 
@@ -37,7 +38,8 @@ def predict(
     """Exact state evolution of the Bayes detector, for Gaussian channels with the scenario's gains.
 
     It draws no random numbers, and is differentiable in the gains, the activity and the noise. For another
-    denoiser, a true channel that is not Gaussian, or paths off the grid, see `theory.monte_carlo`.
+    denoiser, a true channel that is not Gaussian, or paths off the grid, see `theory.monte_carlo`. With traffic, the
+    prediction is sampled on whole slots or sequences, and has no gradients.
 
     Source: Çakmak, Gkiouzepi, Opper and Caire, "Joint Message Detection and Channel Estimation for Unsourced
     Random Access in Cell-Free User-Centric Wireless Networks", 2023.
@@ -78,6 +80,11 @@ def predict(
         with torch.no_grad():
             recursion = Recursion(evolution, scenario, precision=torch.float64)
             return warn_if_unresolved(rule, sample_finite(recursion, rule, energies, samples))
+    if scenario.traffic is not None and unit_norm:
+        scenario = scenario.detach()
+        with torch.no_grad():
+            recursion = Recursion(bayes_evolution(scenario, iterations, algorithm, full, eigenvalues), scenario)
+            return warn_if_unresolved(rule, sample_limit(recursion, rule, samples))
     if samples is not None or not unit_norm:
         raise TorchuraError("samples and unit_norm are for finite=True; the limit of long slots depends on neither")
     if not scenario.on_grid:
@@ -102,7 +109,8 @@ def bayes_evolution(
     """What a detector with this scenario's Bayes denoiser declares."""
     joint = BernoulliGaussian(scenario, full_covariance=full)
     denoiser: nn.Module = ByRadioUnit(joint) if algorithm == "separated" else joint
-    return StateEvolution(algorithm, [denoiser] * iterations, spectrum=spectrum)
+    traffic = None if scenario.traffic is None else [TrafficModel(scenario, scenario.traffic)] * iterations
+    return StateEvolution(algorithm, [denoiser] * iterations, spectrum=spectrum, traffic=traffic)
 
 
 def _eigenvalues(scenario: Scenario, algorithm: Algorithm, spectrum: Array) -> Tensor:

@@ -19,7 +19,7 @@ from torchura.detectors.switches import at_stated_depth, unchecked
 from torchura.detectors.transfer.weights import sharing_weights
 from torchura.evaluation.intervals import Ratio
 from torchura.evaluation.tally import Tally, count_batch
-from torchura.system.simulation.slots import Slot
+from torchura.system.simulation.draws import Slot, one_after_another
 from torchura.training import dashboard
 from torchura.training.data.batches import Batch, Drawn, received
 from torchura.training.data.datamodule import SlotDataModule
@@ -109,7 +109,7 @@ class DetectorModule(LightningModule):
                 require_trainable_without_labels(detector, own_loss=self._has_own_loss)
                 loss = stein_loss(detector, slot.y, self.global_step)
             elif self.global_step % self._schedule.steps < self._schedule.decoupled_steps:
-                loss = self._mean_loss(list(denoised_along_state_evolution(detector, slot)))
+                loss = self._mean_loss(list(denoised_along_state_evolution(detector, one_after_another(slot))))
             else:
                 depth = self._schedule.depth(self.global_step, detector.depth)
                 loss = self._objective(detector.decode(slot.y, depth=depth, history=self.options.every_layer), slot)

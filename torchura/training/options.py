@@ -39,7 +39,8 @@ class TrainingOptions:
         vary: Keys of the scenario to draw anew for each step, each with its range: {"snr_db": (-15, -5)}. The
             draws are uniform, those of `noise_var` in decibels. The detector is told each step's noise level and
             nothing else. Validation takes the first scenario, with nothing varied.
-        fit_samples: Start each mixture from a fit to so many true channels of each location.
+        fit_samples: Start each mixture from a fit to so many true channels of each location. Shared
+            components take fewer of each where there are many. Recordings without labels ignore it.
         gradient_clip: The largest norm of the gradient.
         validate_every: The steps between validations, and between checkpoints.
         validation_slots: How many slots a validation takes.

@@ -3,6 +3,7 @@
 import math
 from typing import Self
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -32,11 +33,13 @@ from torchura.system.channels.bank import ChannelBank
 from torchura.system.channels.correlation import matrix_root, scale_blocks
 from torchura.system.channels.moments import is_correlated, mean_gains
 from torchura.system.scenario import Scenario, require_same_shape
+from torchura.system.simulation.slots import draw_channels
 
 _MOST_OWN_SETS = 32  # with more locations, few users have the thousands of vectors that each would need
 # At first the learnable components together have this weight, and their factors this share of their power. That
 # leaves the Bayes denoiser's answers as they are, and is enough for gradients to tell the components apart.
 _FIRST_SHARE = 0.1
+_FIRST_VECTORS = 20  # for each direction of each component, where the start has to be fitted
 _LEAST_FLOOR = 1e-8  # of the gain; its logarithm is a parameter
 _CHUNK_ENTRIES = 2**20  # of the largest intermediate array on a CPU, so that it stays in the cache
 
@@ -52,7 +55,8 @@ class CovarianceMixture(Denoiser):
     At first it has nearly all the weight, which gives the Bayes denoiser. Learn the others with `fit`, by training, or
     from Y alone with `train(..., data=Y)`.
 
-    Detectors tell it of the directions in their noise. The floor is then given the same shape, which is much faster.
+    With delays between the samples it starts from a fit to the scenario's own channel instead. In noise that is not
+    white, the floor takes the noise's covariance in place of I, which is much faster and changes little.
     For such priors see Koller, Fesl, Turan and Utschick, "An asymptotically MSE-optimal estimator based on Gaussian
     mixture models" (2022).
 
@@ -77,6 +81,7 @@ class CovarianceMixture(Denoiser):
     _mean_root: Tensor
     _row_location: Tensor
     _fits_channels = True  # training may start it from `fit`
+    _transfers_whole = True  # its weights mean nothing without each other
 
     def __init__(
         self, scenario: Scenario, components: int = 48, rank: int = 8, *, shared: bool | None = None, seed: int = 0
@@ -87,6 +92,8 @@ class CovarianceMixture(Denoiser):
         self.seed = whole("seed", seed, 0)
         if shared is None:
             shared = scenario.locations > _MOST_OWN_SETS or bool((scenario.codewords == 1).all())
+        elif not isinstance(shared, bool | np.bool_):
+            raise TorchuraError(f"shared must be True, False or None, got {shared!r}")
         self.shared = bool(shared)
 
         size = scenario.taps * scenario.antennas
@@ -96,7 +103,8 @@ class CovarianceMixture(Denoiser):
         lines = math.prod(shape[1:3]) * shape[4]
         require_memory(
             32 * math.prod(shape) + 32 * lines * (scenario.total_codewords + size),
-            f"{self.components:,} components of rank {shape[4]:,}" + ("" if sets == 1 else f" for {sets:,} locations"),
+            f"a mixture of {self.components:,} components of rank {shape[4]:,}"
+            + ("" if sets == 1 else f" for {sets:,} locations"),
             "use fewer components or a lower rank" + ("" if sets == 1 else ", or shared=True"),
         )
         factors = math.sqrt(_FIRST_SHARE / shape[4]) * normal(generator(self.seed, "weights"), shape, scenario.real)
@@ -109,6 +117,8 @@ class CovarianceMixture(Denoiser):
         self.register_buffer("prior_gains", scenario.gains.clone())
         self.register_buffer("prior_log_odds", scenario.activity.logit())
         self._derive()
+        if not scenario.on_grid:
+            self._start_from_scenario()
 
     def _derive(self) -> None:
         scenario = self.scenario
@@ -178,7 +188,9 @@ class CovarianceMixture(Denoiser):
         if directions is not None:
             if form != "row":
                 raise TorchuraError("directions go with form='row'; otherwise give a covariance, with form='blocks'")
-            axes = directions.shape[-3:]
+            axes = (self.scenario.radio_units, self.scenario.antennas, self.scenario.antennas)
+            if directions.shape[-3:] != axes:
+                raise TorchuraError(f"directions must end in the axes {list(axes)}, got {list(directions.shape)}")
             directions = directions.expand(*leading, *axes).reshape(-1, *axes).tile(self._taps, 1, 1)
 
         with full_precision(r):
@@ -202,8 +214,8 @@ class CovarianceMixture(Denoiser):
             vectors: Noiseless channels of active users, shaped like rows of X: [U, S, D·F], or [S, D·F] as for a
                 `ChannelBank`. Each set of components needs `components` × `rank` of them, and does well with ten times
                 as many.
-            location: [S], the location of each of [S, D·F] vectors. Without it, they hold for every location. But
-                shared components then take only their shape, if the locations differ in their gains.
+            location: [S], the location of each of [S, D·F] vectors. Without it, they hold for every location. If shared
+                components serve unequal gains, each vector is then scaled to a power of 1 at each radio unit.
             rounds: How many EM steps to take.
         """
         bank = ChannelBank(as_tensor("vectors", vectors), location)
@@ -214,11 +226,16 @@ class CovarianceMixture(Denoiser):
         if self.scenario.real and bank.vectors.is_complex():
             raise TorchuraError("vectors are complex, but the scenario is real")
         if bank.location is not None and bank.location[-1] >= self.scenario.locations:
-            raise TorchuraError(f"there are {self.scenario.locations} locations, but vectors for {bank.location[-1]}")
-        if not bank.vectors.any():
+            raise TorchuraError(
+                f"the scenario's locations are 0 to {self.scenario.locations - 1}, "
+                f"but the vectors' run to {bank.location[-1]}"
+            )
+        is_user = bank.vectors.ne(0).any(1)  # the rows of idle codewords are no channels
+        if not is_user.any():
             raise TorchuraError("the vectors are all zero; give the rows of active users")
-        noise = torch.zeros(len(bank.vectors), self.scenario.radio_units, dtype=torch.float64)
-        self._fit_in_noise(bank.vectors, bank.location, noise, whole("rounds", rounds))
+        noise = torch.zeros(int(is_user.sum()), self.scenario.radio_units, dtype=torch.float64)
+        location = None if bank.location is None else bank.location[is_user]
+        self._fit_in_noise(bank.vectors[is_user], location, noise, whole("rounds", rounds))
         return self
 
     def extra_repr(self) -> str:
@@ -254,6 +271,12 @@ class CovarianceMixture(Denoiser):
         self.logits.copy_(weights.log())
         self.log_gain_shift.copy_(gain.clamp_min(1e-30).log())
 
+    def _start_from_scenario(self) -> None:
+        """With paths between the samples, even the Bayes denoiser is a mixture: over the users' timing offsets."""
+        sets, components, _, _, rank = self.factors.shape[:5]
+        location = torch.arange(_FIRST_VECTORS * components * rank * sets) % self.scenario.locations
+        self.fit(draw_channels(self.scenario, location, generator(self.seed, "weights", 1)), location, rounds=4)
+
     def _require_enough(self, count: int, location: int | None) -> None:
         rank = self.factors.shape[4]
         if count >= self.components * rank:
@@ -270,7 +293,7 @@ class CovarianceMixture(Denoiser):
         if location is not None:
             return gains[location]
         if self.shared and not self._has_one_gain:
-            return (self._taps * power(vectors).mean((0, 2))).expand(len(vectors), -1)
+            return self._taps * power(vectors).mean(2)
         return gains[index].expand(len(vectors), -1)
 
     def _in_common_noise(self, r: Tensor, blocks: Tensor, log_odds: Tensor) -> tuple[Tensor, Tensor, Tensor]:

@@ -31,6 +31,7 @@ from torchura.detectors.layers.denoising import denoise_complex
 from torchura.detectors.layers.observation import Observation, Powers, dead_antennas
 from torchura.detectors.layers.scalars import ITERATION_SCALARS, MOST_ITERATIONS, Layer, scalar_names
 from torchura.detectors.layers.spectrum import Spectrum
+from torchura.detectors.layers.traffic import TrafficOfSlots, traffic_model
 from torchura.detectors.safeguards import mismatch
 from torchura.detectors.safeguards.attempts import Decoding
 from torchura.detectors.safeguards.policy import NoiseCheck, Policy, TroubleCriteria
@@ -40,6 +41,7 @@ from torchura.system.channels.moments import mean_gains
 from torchura.system.codebooks.codebook import Codebook
 from torchura.system.codebooks.tapped import tapped
 from torchura.system.scenario import Scenario
+from torchura.system.traffic import Traffic
 
 
 class IterativeDetector(Layered, ABC):
@@ -66,6 +68,8 @@ class IterativeDetector(Layered, ABC):
             the first of `dampings`, and again with the next ones for as long as it is in trouble.
         shrink_covariance: Shrink a noise covariance if there are too few symbols to measure it whole.
         shortcuts: Skip the rows that have been ruled out. That changes results by rounding error alone.
+        traffic: A `Traffic` to assume in place of the scenario's; or any module from LLRs [..., N] to prior log odds,
+            which leaves each codeword's own LLR out. The LLR that is returned includes what the traffic says.
 
     Attributes:
         denoiser: The denoiser of all layers, or an `nn.ModuleList` with one for each.
@@ -121,6 +125,7 @@ class IterativeDetector(Layered, ABC):
         damping: float | None = None,
         shrink_covariance: bool = True,
         shortcuts: bool = True,
+        traffic: Traffic | nn.Module | None = None,
     ) -> None:
         super().__init__(scenario, codebook)
         given = default_denoiser(scenario) if denoiser is None else denoiser
@@ -141,6 +146,8 @@ class IterativeDetector(Layered, ABC):
         self.modes = self._channel_modes()
         self.dampings = self._suited_dampings()
         require_denoisers(self._distinct_denoisers(), scenario, codebook, by_row=self.noise_for_each_row)
+        self.traffic = traffic
+        self._traffic_model = traffic_model(self.scenario, traffic, self._distinct_denoisers())
         self.prepare()
         self._is_built = True
         self.to(codebook.device)
@@ -200,6 +207,12 @@ class IterativeDetector(Layered, ABC):
             if outcome.noise is not None and outcome.noise.dead.any():
                 self._warn_of_dead_antennas(outcome.y)
         return estimate
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        super().__setattr__(name, value)
+        if name == "traffic" and hasattr(self, "_traffic_model"):
+            model = traffic_model(self.scenario, value, self._distinct_denoisers())
+            self._traffic_model = None if model is None else model.to(self.codebook.device)
 
     def noise_level(self, estimate: Estimate, state: Any) -> Tensor | None:
         """[slots, F], a power that falls while a slot is healthy, from the `estimate` and `state` of a step.
@@ -315,6 +328,7 @@ class IterativeDetector(Layered, ABC):
         are_alike = is_classical and not isinstance(self.denoiser, nn.ModuleList)
         is_separable = takes_rows and self._taps == 1 and self.onsager_block(0) == self.covariance_block(0)
         can_screen = self.sparse_field is not None and are_alike and is_separable and not history
+        can_screen = can_screen and self._traffic_model is None  # a row that is ruled out still informs the others
         # A hook must see every row and every antenna.
         may_reshape = takes_shortcuts and self._is_unwatched()
         return Policy(
@@ -351,7 +365,9 @@ class IterativeDetector(Layered, ABC):
                 first = Decoding(*common, slots[:1].detach()).observation()
                 probe_denoisers(self.denoisers, first, by_row=self.noise_for_each_row)
                 self._probed = True
-        return Decoding(*common, slots, log_odds, truth), inference
+        model = self._traffic_model
+        traffic = None if model is None else TrafficOfSlots.of_flattened(model, y.shape[:-2])
+        return Decoding(*common, slots, log_odds, truth, traffic), inference
 
     def _at_fixed_damping(self, damping: float, iterations: int) -> "IterativeDetector | None":
         if iterations != self.iterations and not self._has_like_layers():
@@ -412,6 +428,8 @@ class IterativeDetector(Layered, ABC):
 
     def _derive(self) -> None:
         self._is_built = True
+        if not hasattr(self, "_traffic_model"):  # a subclass that was stored before there was traffic
+            self.traffic = self._traffic_model = None
         if self.modes is not None:
             self.modes = cast(ChannelModes, self._channel_modes()).to(self.modes.vectors)
         if self.spectrum is not None:

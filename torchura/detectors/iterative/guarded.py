@@ -25,7 +25,9 @@ from torchura.detectors.safeguards.stepping import Steps, checkpointed
 # If a subclass replaces one of these, its public `start` and `step` are what runs.
 _PUBLIC_STEPS = ("start", "step", "denoise", "noise_level", "layer", "covariance_block", "onsager_block")
 # If one of these is set, the layers must be told.
-_LENT = frozenset(("scenario", "codebook", "denoiser", "layers", "damping", "dampings", "modes", "noise_schedule"))
+_LENT = frozenset(
+    ("scenario", "codebook", "denoiser", "layers", "damping", "dampings", "modes", "noise_schedule", "traffic")
+)
 
 
 class GuardedLayers(IterativeDetector):
@@ -100,6 +102,8 @@ class GuardedLayers(IterativeDetector):
             "spectrum": self.spectrum,
             "modes": self.modes,
             "_is_run_by_detector": not self._has_own_steps(),
+            "traffic": self.traffic,
+            "_traffic_model": self._traffic_model,
             "_tapped": self._tapped,
             "_powers": self._powers(),
             "_onsager_block": self._onsager_block,
@@ -107,7 +111,9 @@ class GuardedLayers(IterativeDetector):
 
     def _layer_facts(self) -> list[LayerFacts]:
         return [
-            LayerFacts(self.layer(t), self._denoiser_of(t), self.damping or 0.0, self.onsager_block(t))
+            LayerFacts(
+                self.layer(t), self._denoiser_of(t), self.damping or 0.0, self.onsager_block(t), self._traffic_model
+            )
             for t in range(self.iterations)
         ]
 

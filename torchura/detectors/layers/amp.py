@@ -30,6 +30,7 @@ from torchura.detectors.layers.spectrum import PlaneBasis, shared_spectrum
 from torchura.detectors.layers.state import Iterate, register_memory
 from torchura.system.codebooks.codebook import Codebook
 from torchura.system.scenario import Scenario
+from torchura.system.traffic import Traffic
 
 _LARGEST_LOAD = 0.9  # of Σ η′/L, after another kind of layer: Z grows without bound as that nears 1
 
@@ -68,6 +69,8 @@ class AMPLayer(IterationLayer):
         full_onsager: Keep the whole F×F Jacobian in the Onsager term, or only its diagonal. By default the
             diagonal is used, unless the scenario's antennas are correlated.
         shrink_covariance: Shrink a noise covariance if there are too few symbols to measure it whole.
+        traffic: A `Traffic` to assume in place of the scenario's; or any module from LLRs [..., N] to prior log odds,
+            which leaves each codeword's own LLR out. The LLR that is returned includes what the traffic says.
 
     Example:
         >>> scenario = ura.scenarios.wyner(length=256, codewords=256)
@@ -94,9 +97,10 @@ class AMPLayer(IterationLayer):
         effective_noise: Array | None = None,
         full_onsager: bool | None = None,
         shrink_covariance: bool = True,
+        traffic: Traffic | nn.Module | None = None,
     ) -> None:
         options: dict[str, Any] = {"full_onsager": full_onsager, "shrink_covariance": shrink_covariance}
-        super().__init__(scenario, codebook, denoiser, damping, learn_scalars, **options)
+        super().__init__(scenario, codebook, denoiser, damping, learn_scalars, traffic=traffic, **options)
         self.learn_filter = bool(learn_filter)
         if learn_filter:
             self._learn("ridge")

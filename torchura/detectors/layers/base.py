@@ -23,10 +23,12 @@ from torchura.detectors.layers.operator import Operator
 from torchura.detectors.layers.scalars import SCALARS, Layer, scalar_names
 from torchura.detectors.layers.spectrum import Spectrum
 from torchura.detectors.layers.state import Iterate, LayerState, fitted, state_of
+from torchura.detectors.layers.traffic import TrafficOfSlots, traffic_model
 from torchura.system.channels.moments import mean_gains
 from torchura.system.codebooks.codebook import Codebook, require_fit
 from torchura.system.codebooks.tapped import TappedCodebook, tapped
 from torchura.system.scenario import Scenario
+from torchura.system.traffic import Traffic
 
 
 class Setting(NamedTuple):
@@ -115,6 +117,8 @@ class IterationLayer(Layer, Part, ABC):
         full_onsager: Keep the whole F×F Jacobian in the Onsager term, or only its diagonal. By default the
             diagonal is used, unless the scenario's antennas are correlated.
         shrink_covariance: Shrink a noise covariance if there are too few symbols to measure it whole.
+        traffic: A `Traffic` to assume in place of the scenario's; or any module from LLRs [..., N] to prior log odds,
+            which leaves each codeword's own LLR out. The LLR that is returned includes what the traffic says.
 
     Attributes:
         offsets: The learned scalars by name, each 0 in the classical algorithm. A factor is the exponential of its own.
@@ -138,6 +142,7 @@ class IterationLayer(Layer, Part, ABC):
         *,
         full_onsager: bool | None = None,
         shrink_covariance: bool = True,
+        traffic: Traffic | nn.Module | None = None,
     ) -> None:
         require_fit(scenario, codebook)
         names = scalar_names(learn_scalars, SCALARS)
@@ -153,6 +158,8 @@ class IterationLayer(Layer, Part, ABC):
         self._onsager_block = onsager_block_for(self.scenario, self.full_onsager)
         self.modes = self._channel_modes()
         self.spectrum = None
+        self.traffic = traffic
+        self._traffic_model = traffic_model(self.scenario, traffic, [self.denoiser])
         self._prepare()
         self.to(codebook.device)
 
@@ -183,6 +190,8 @@ class IterationLayer(Layer, Part, ABC):
             if prior is not None:
                 prior = prior_for([self.denoiser], prior, (*y.shape[:-2], s.size // s.taps))
                 observation = observation._replace(log_odds=log_odds_of(prior).to(observation.y))
+            if self._traffic_model is not None:
+                observation = observation._replace(traffic=TrafficOfSlots(self._traffic_model))
             assert call.denoise is not None
             iterate, memory = self._advance(observation, self._setting(call.denoise), state._iterate, state._memory)
         return state_of(iterate, memory, call)
@@ -203,6 +212,8 @@ class IterationLayer(Layer, Part, ABC):
             if self._is_run_by_detector:
                 warn(f"this layer's detector goes on using its own {name}; set it there, or stack layers with Unfolded")
             self._borrowed = self._borrowed - {name}
+        elif name == "traffic" and hasattr(self, "_traffic_model"):
+            raise TorchuraError("a layer's traffic is set when it is built; build a new layer")
         elif name in ("codebook", "scenario") and "codebook" in self._modules and "_is_replica" not in vars(self):
             raise TorchuraError(f"a layer has prepared much for its {name}; build a new layer, or use transfer")
         super().__setattr__(name, value)

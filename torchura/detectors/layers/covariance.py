@@ -33,8 +33,8 @@ from torchura.system.scenario import Scenario
 
 # From this many symbols for each antenna of a block, its sample covariance makes no more errors than the shrunk one.
 _SYMBOLS_FOR_EACH_ANTENNA = 64
-# Errors take after the noise that the denoiser was told of. At high SNR, a direction that was wrongly taken as quiet
-# would stay so, and the slot would stall. So this share of them is taken as white, which costs under 0.02 dB.
+# At high SNR, a denoiser reports errors with the shape of the noise that it was told of. A wrong shape would then never
+# change, and the slot would stall. So this share of the errors is taken as white, which costs under 0.02 dB.
 _WHITE_SHARE = 0.25
 
 

@@ -70,7 +70,7 @@ class Denoising:
         if self._on_planes is None or not is_diagonal(c):
             mean, llr, jacobian = self._complex(observation, r, Noise.of_blocks(c), self.onsager_block, recalibration)
             return mean, llr, for_each_column(jacobian) if self.onsager_block is None else jacobian
-        c = over_taps(c, s.taps)
+        c, recalibration = over_taps(c, s.taps), _with_traffic(observation, recalibration)
         if s.energy is not None:
             c = c / s.energy
         factor, llr, slope = self._on_planes(entry_power(r), c, r.shape[-2] / 2, observation.log_odds, recalibration)
@@ -98,13 +98,17 @@ class Denoising:
         if self._on_planes is not None and self.pools_antennas:
             count = _live_antennas(observation) * (r.shape[-2] / 2)
             power = _mean_over_antennas(observation, entry_power(units).unsqueeze(-2)).flatten(-3)
-            factor, llr, slope = self._on_planes(power, c.squeeze(-2), count, observation.log_odds, recalibration)
+            factor, llr, slope = self._on_planes(
+                power, c.squeeze(-2), count, observation.log_odds, _with_traffic(observation, recalibration)
+            )
             return (units * factor.unsqueeze(-2)).flatten(-4, -3), llr, slope.reshape(c.shape)
 
         of_antennas = noise_of_each_entry(observation, c, units.shape[-3])
         if self._on_planes is not None:
             power, half = entry_power(r), r.shape[-2] / 2
-            factor, llr, slope = self._on_planes(power, of_antennas, half, observation.log_odds, recalibration)
+            factor, llr, slope = self._on_planes(
+                power, of_antennas, half, observation.log_odds, _with_traffic(observation, recalibration)
+            )
             mean = r * factor
         else:
             noise = Noise(from_planes(of_antennas), "row", directions)
@@ -149,7 +153,7 @@ def denoise_complex(
         )
 
     mean, llr, jacobian = with_prior(observation.log_odds)
-    if recalibration is not None:
+    if (recalibration := _with_traffic(observation, recalibration)) is not None:
         change = recalibration(llr) - llr
         llr = llr + change
         if traits_of(denoiser).takes_prior:  # to a row's posterior, more LLR is the same as a higher prior
@@ -173,13 +177,32 @@ def row_activity(scenario: Scenario, size: int, like: Tensor) -> Tensor:
     return scenario.activity.repeat_interleave(scenario.codewords, output_size=size).to(like.dtype).to(like.device)
 
 
+def assumed_log_odds(denoiser: nn.Module) -> Tensor | None:
+    """[N], the prior of a denoiser of ours, or of one inside it. None stands for the scenario's."""
+    for part in uncompiled(denoiser).modules():
+        if isinstance(part, LocationDenoiser):
+            return part.log_odds[part.group_location].repeat_interleave(part._group_size)
+    return None
+
+
+def _with_traffic(observation: Observation, learned: Recalibration | None) -> Recalibration | None:
+    """A layer's `learned` change of the LLR, and then the traffic's."""
+    if (traffic := observation.traffic) is None:
+        return learned
+
+    def recalibration(llr: Tensor) -> Tensor:
+        llr = llr if learned is None else learned(llr)
+        return llr + traffic.evidence(llr, observation.log_odds)
+
+    return recalibration
+
+
 def _prior_log_odds(denoiser: nn.Module, observation: Observation) -> Tensor:
     """[..., N], the caller's prior, or else the one that the denoiser assumes."""
     if observation.log_odds is not None:
         return observation.log_odds
-    for part in uncompiled(denoiser).modules():
-        if isinstance(part, LocationDenoiser):
-            return part.log_odds[part.group_location].repeat_interleave(part._group_size).to(observation.y.dtype)
+    if (assumed := assumed_log_odds(denoiser)) is not None:
+        return assumed.to(observation.y.dtype)
     return torch.logit(row_activity(observation.scenario, observation.s.size // observation.s.taps, observation.y))
 
 

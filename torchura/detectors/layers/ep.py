@@ -30,6 +30,7 @@ from torchura.system.channels.correlation import scale_blocks
 from torchura.system.codebooks.codebook import Codebook
 from torchura.system.codebooks.kernels import product
 from torchura.system.scenario import Scenario
+from torchura.system.traffic import Traffic
 
 _LARGEST_SLOPE = 0.9  # a site's variance grows without bound as the slope nears 1
 # Hard slots oscillate while their variance is near the prior's. Below this share of it, one that still falls by
@@ -69,7 +70,7 @@ class EPLayer(IterationLayer):
     Σ in double precision.
 
     Args:
-        scenario, codebook, denoiser, learn_scalars: As for `AMPLayer`.
+        scenario, codebook, denoiser, learn_scalars, traffic: As for `AMPLayer`.
         damping: The share of the old sites that the layer keeps, in [0, 1). Hard slots need about one half.
         relax_damping: Keep less of them at a radio unit whose variance is falling fast, as `EP` does by default.
 
@@ -94,8 +95,9 @@ class EPLayer(IterationLayer):
         learn_scalars: bool | Sequence[str] = False,
         *,
         relax_damping: bool = False,
+        traffic: Traffic | nn.Module | None = None,
     ) -> None:
-        super().__init__(scenario, codebook, denoiser, damping, learn_scalars)
+        super().__init__(scenario, codebook, denoiser, damping, learn_scalars, traffic=traffic)
         self.relax_damping = bool(relax_damping)
 
     def _advance(

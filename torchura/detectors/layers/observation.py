@@ -8,6 +8,7 @@ from torch import Tensor
 from torchura._core.planes import column_energy, for_each_column, to_planes
 from torchura.detectors.layers.operator import Operator
 from torchura.detectors.layers.spectrum import PlaneBasis
+from torchura.detectors.layers.traffic import TrafficOfSlots
 from torchura.system.scenario import Scenario
 
 _DEAD_NOISE = 1e8  # times the slot's power: a denoiser then takes no notice of the antenna
@@ -31,6 +32,7 @@ class Observation(NamedTuple):
         antenna_noise: The noise of each antenna, where a detector has learned it. Otherwise None.
         basis: The eigenbasis of S Sᴴ, once a layer has needed it.
         columns: What EP needs of the codewords, likewise.
+        traffic: The model that turns the LLRs into a prior, if there is one.
     """
 
     signal: Tensor
@@ -46,6 +48,7 @@ class Observation(NamedTuple):
     antenna_noise: Tensor | None = None
     basis: PlaneBasis | None = None
     columns: Any = None
+    traffic: TrafficOfSlots | None = None
 
     @property
     def thermal(self) -> Tensor:

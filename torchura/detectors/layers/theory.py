@@ -22,6 +22,7 @@ class LayerFacts(NamedTuple):
     denoiser: nn.Module
     damping: float
     onsager_block: int | None
+    traffic: nn.Module | None
 
 
 def state_evolution_of(
@@ -48,7 +49,8 @@ def state_evolution_of(
     with torch.no_grad():
         scales = [float(each.scalars.scale("noise_scale")) for each in layers]
     is_scaled = any(scale != 1 for scale in scales)
-    return StateEvolution(algorithm, [each.denoiser for each in layers], scales if is_scaled else None)
+    traffic = [each.traffic for each in layers] if any(each.traffic is not None for each in layers) else None
+    return StateEvolution(algorithm, [each.denoiser for each in layers], scales if is_scaled else None, traffic=traffic)
 
 
 def with_spectrum(

@@ -77,7 +77,7 @@ class VAMPLayer(IterationLayer):
 
     It starts from P = 0, or from a guess of X. After another kind of layer, it takes P from the last line.
     Layers on one `codebook` share the decomposition of S Sᴴ. The arguments `scenario`, `denoiser`, `damping`,
-    `learn_scalars`, `full_onsager` and `shrink_covariance` are those of `AMPLayer`.
+    `learn_scalars`, `full_onsager`, `shrink_covariance` and `traffic` are those of `AMPLayer`.
 
     Example:
         >>> scenario = ura.scenarios.wyner(length=256, codewords=256)
@@ -152,7 +152,7 @@ def _recalled(observation: Observation, denoise: Denoising, last: Iterate | None
 def _last_errors(
     observation: Observation, setting: Setting, last: Iterate | None, z: Tensor, old: VAMPMemory
 ) -> Tensor | None:
-    """Those whose directions the noise has, if they are followed."""
+    """The covariance of the last errors, or None if this layer does not follow them."""
     if last is None or not setting.follows_errors:
         return None
     if last.errors is not None:

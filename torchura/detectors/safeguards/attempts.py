@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -11,6 +12,7 @@ from torchura._core.planes import column_energy, to_planes
 from torchura._core.tensors import real_dtype
 from torchura.detectors.layers.observation import Observation, Powers, observe, without_dead_antennas
 from torchura.detectors.layers.operator import Operator
+from torchura.detectors.layers.traffic import TrafficOfSlots
 from torchura.detectors.safeguards import noise_check, trouble
 from torchura.detectors.safeguards.answer import inserted, of_slots, select
 from torchura.detectors.safeguards.ep_shortcuts import AntennaFactor
@@ -45,6 +47,7 @@ class Decoding:
         completed: Adds to an observation all that the steps need of the codebook.
         log_odds: [slots, N], the caller's prior.
         truth: The true X [slots, N, D·F], to record the errors by.
+        traffic: The model of which codewords are sent, if there is one.
         learns_noise: Whether every attempt learns the noise, in place of assuming it.
     """
 
@@ -58,6 +61,7 @@ class Decoding:
     y: Tensor
     log_odds: Tensor | None = None
     truth: Tensor | None = None
+    traffic: TrafficOfSlots | None = None
     learns_noise: bool = False
 
     def run(self) -> Outcome:
@@ -92,7 +96,7 @@ class Decoding:
         received = column_energy(to_planes(self.y)).view(by_unit).mean(-1, keepdim=True) / scenario.length
         too_quiet = noise.view(by_unit) < _LEAST_NOISE_IN_BFLOAT16 * received / fast.energy.mean()
         slots = _where(too_quiet.flatten(1).any(-1))
-        return inserted(outcome, slots, self._of(slots).run()) if len(slots) else outcome
+        return inserted(outcome, slots, self._again(slots, Decoding.run)) if len(slots) else outcome
 
     def observation(self, *, exact_energy: bool = False) -> Observation:
         """The slots as the steps see them. With `exact_energy`, each codeword's own energy is divided out."""
@@ -100,7 +104,7 @@ class Decoding:
         is_sparse = self.policy.tuned_products and operator.length * operator.size * y[:, 0].numel() >= LEAST_WORK
         energy = operator.energies().detach() if exact_energy else None
         s = (SparseOperator if is_sparse else Operator)(operator, self.taps, real_dtype(y), energy)
-        observation = observe(y, s, self.scenario, self.powers, self.log_odds)
+        observation = observe(y, s, self.scenario, self.powers, self.log_odds)._replace(traffic=self.traffic)
         if isinstance(s, SparseOperator):
             s.rounding = observation.rounding.amin(1).flatten(1)
         if not self.policy.skips_dead_antennas or self._has_only_live_antennas():
@@ -119,14 +123,15 @@ class Decoding:
     def _with_more_damping(self, outcome: Outcome) -> Outcome:
         for damping in self.policy.dampings[1:]:
             if len(slots := self._worth_another_attempt(outcome, outcome.troubled)):
-                outcome = trouble.merged(outcome, self._of(slots)._attempt(damping, again=True), slots, counted=True)
+                again = self._again(slots, partial(Decoding._attempt, damping=damping, again=True))
+                outcome = trouble.merged(outcome, again, slots, counted=True)
         return outcome
 
     def _with_best_iterates(self, outcome: Outcome) -> Outcome:
         """With nothing stronger to try, a slot that diverged is still decoded again, to find its best iterate."""
         if not len(slots := self._worth_another_attempt(outcome, outcome.diverged)):
             return outcome
-        again = self._of(slots)._attempt(self.policy.dampings[0], again=True)
+        again = self._again(slots, partial(Decoding._attempt, damping=self.policy.dampings[0], again=True))
         return trouble.merged(outcome, again, slots, counted=False)
 
     def _worth_another_attempt(self, outcome: Outcome, mask: Tensor) -> Tensor:
@@ -143,10 +148,11 @@ class Decoding:
         if not len(slots := _where(needed)):
             return outcome
         old, part = of_slots(outcome, slots), self._of(slots)
-        one_bit = noise_check.has_one_bit(old.y, old.residual)
-        new = replace(
-            part, y=torch.where(one_bit[:, None, None], part.y / ONE_BIT_GAIN, part.y), learns_noise=True
-        ).run()
+        one_bit = noise_check.has_one_bit(outcome.y, outcome.residual)
+        learning = replace(
+            self, y=torch.where(one_bit[:, None, None], self.y / ONE_BIT_GAIN, self.y), learns_noise=True
+        )
+        new = learning._again(slots, Decoding.run)
         assert new.noise is not None
 
         was_wrong = noise_check.refutes(part.observation(), new, ~old.noise.dead)
@@ -213,6 +219,15 @@ class Decoding:
             if progress.finished:
                 break
         return progress, record
+
+    def _again(self, slots: Tensor, decode: Callable[["Decoding"], Outcome]) -> Outcome:
+        """The outcome of these slots. Their whole sequences are decoded, but no other slot's answer changes."""
+        length = 1 if self.traffic is None else self.traffic.sequence
+        if length == 1:
+            return decode(self._of(slots))
+        sequences, places = (slots // length).unique(return_inverse=True)
+        whole = (length * sequences[:, None] + torch.arange(length, device=slots.device)).flatten()
+        return of_slots(decode(self._of(whole)), length * places + slots % length)
 
     def _of(self, slots: Tensor) -> "Decoding":
         y, log_odds, truth = of_slots((self.y, self.log_odds, self.truth), slots)

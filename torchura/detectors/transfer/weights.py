@@ -102,6 +102,9 @@ def _transferred(
             fitting[name] = value
         elif isinstance(value, nn.Parameter) or (name in fresh and not _equal(value, as_built.get(name, value))):
             lost.append(name)
+    for path, module in detector.named_modules():
+        if getattr(module, "_transfers_whole", False) and any(name.startswith(f"{path}.") for name in lost):
+            fitting = {name: value for name, value in fitting.items() if not name.startswith(f"{path}.")}
     for name, value in fitting.items():
         _carry(moved, name, value, share)
     return moved.train(detector.training), lost

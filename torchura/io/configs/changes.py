@@ -6,10 +6,10 @@ from typing import Any
 from torchura._core.checks import Array
 from torchura._core.errors import TorchuraError, suggestion
 from torchura._core.signatures import named_parameters, parameters
-from torchura.system import Channel, Delays, Scenario
+from torchura.system import Channel, Delays, Scenario, Traffic
 from torchura.system.scenario import noise_at
 
-PARTS = ("channel", "delays")
+PARTS = ("channel", "delays", "traffic")
 """The arguments of a scenario that have keys of their own."""
 
 
@@ -26,6 +26,7 @@ def changed_scenario(
     antennas: int | None = None,
     channel: Channel | None = None,
     delays: Delays | None = None,
+    traffic: Traffic | None = None,
 ) -> Scenario:
     """A scenario with the given values replaced. The noise is set by the transmit SNR, the received SNR, or itself."""
     if [snr_db, snr_rx_db, noise_var].count(None) < 2:
@@ -37,6 +38,7 @@ def changed_scenario(
         "activity": activity,
         "channel": channel,
         "delays": delays,
+        "traffic": traffic,
     }
     scenario = scenario.replace(**{name: value for name, value in changes.items() if value is not None})
     if snr_db is not None:
@@ -55,6 +57,10 @@ def with_keys(scenario: Scenario, values: Mapping[str, Any]) -> Scenario:
     for name in PARTS:
         own = {key.removeprefix(f"{name}."): value for key, value in values.items() if key.startswith(f"{name}.")}
         if own:
+            if name == "traffic" and scenario.traffic is None:
+                raise TorchuraError(
+                    "this scenario has no traffic whose keys could change; give it a Markov or a Groups"
+                )
             part = getattr(scenario, name) or Delays()
             changes[name] = type(part)(**kept_arguments(part, own), **own)
     for key in values.keys() - changes.keys():
@@ -63,7 +69,7 @@ def with_keys(scenario: Scenario, values: Mapping[str, Any]) -> Scenario:
     return changed_scenario(scenario, **changes)
 
 
-def kept_arguments(part: Channel | Delays, changed: Collection[str]) -> dict[str, Any]:
+def kept_arguments(part: Channel | Delays | Traffic, changed: Collection[str]) -> dict[str, Any]:
     """The other arguments that build a channel or delays again. They are its attributes of the same names."""
     kind = type(part)
     names = list(named_parameters(kind))

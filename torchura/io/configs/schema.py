@@ -207,7 +207,9 @@ def builder(family: str, kind: Any, folder: Path) -> Callable[..., Any]:
         with searching(folder):
             cls = import_name(kind)
         if not (isinstance(cls, type) and issubclass(cls, base)):
-            raise TorchuraError(f"{kind} is not {'an nn.Module' if base is nn.Module else f'a {base.__name__}'}")
+            bases = base if isinstance(base, tuple) else (base,)
+            names = ("an nn.Module" if each is nn.Module else f"a {each.__name__}" for each in bases)
+            raise TorchuraError(f"{kind} is not {' or '.join(names)}")
         return cls
     if kind not in kinds:
         raise TorchuraError(f"unknown kind '{kind}'; {suggestion(kind, kinds)}")

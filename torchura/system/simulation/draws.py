@@ -15,6 +15,7 @@ from torchura.system.channels.delays import phases
 from torchura.system.codebooks.codebook import Codebook, apply_matrix
 from torchura.system.scenario import Scenario
 from torchura.system.simulation.streams import Streams
+from torchura.system.traffic import checked_activity
 from torchura.system.users import Users
 
 _LARGE_GATHER = 2**24  # entries; below this, gathering the sent codewords is cheap whatever their number
@@ -29,6 +30,11 @@ class Slot(NamedTuple):
     y: Tensor
     x: Tensor
     active: Tensor
+
+
+def one_after_another(batch: Slot) -> Slot:
+    """A batch of sequences as one of slots. Any other batch is left as it is."""
+    return Slot(*(part.flatten(0, 1) for part in batch)) if batch.y.ndim == 4 else batch
 
 
 class Sent(NamedTuple):
@@ -58,6 +64,7 @@ class Draw(NamedTuple):
         senders: The row of X that each user sent, and how many users each slot has: [J] and [slots].
             Without delays, the users of a codeword count as one.
         arrivals: The paths of those J users, or None without delays.
+        sequence: How many consecutive slots belong together, or None if each stands alone.
     """
 
     noise: Tensor
@@ -66,6 +73,17 @@ class Draw(NamedTuple):
     users: Users
     senders: tuple[Tensor, list[int]]
     arrivals: Arrivals | None
+    sequence: int | None = None
+
+    def in_items(self, slot: Slot) -> Slot:
+        """From arrays [slots, ...] to [sequences, slots of each, ...], if there are sequences."""
+        if self.sequence is None:
+            return slot
+        return Slot(*(part.unflatten(0, (-1, self.sequence)) for part in slot))
+
+    def before_codebook(self, codewords: int) -> Slot:
+        """The items on the CPU, with their noise in place of y."""
+        return self.in_items(Slot(self.noise, *self.dense(codewords, torch.device("cpu"))))
 
     def dense(self, codewords: int, device: torch.device) -> tuple[Tensor, Tensor]:
         """X [slots, N, D·F] and which rows are active [slots, N], filled in on the device."""
@@ -86,9 +104,13 @@ def draw_slots(
 ) -> Draw:
     """One slot from each generator, which gives its noise, then its active rows, then their channels.
 
+    With traffic, a generator first gives the active rows, and for a whole sequence if there is one.
     `active` [slots, N] and the `senders` of those rows are drawn unless they are given.
     """
     activity = np.repeat(scenario.activity.detach().numpy(), scenario.codewords.numpy())
+    if scenario.traffic is not None and active is None:
+        active = np.concatenate([checked_activity(scenario.traffic, scenario, activity, rng) for rng in generators])
+        generators = [rng for rng in generators for _ in range(scenario.sequence or 1)]
     shape = (scenario.length, scenario.total_antennas)
     noise = math.sqrt(scenario.noise_var) * Streams(generators, [1] * len(generators)).normal(shape, scenario.real)
     if active is None:
@@ -100,7 +122,9 @@ def draw_slots(
     if arrivals is not None:
         row, streams = row[codeword], streams.regrouped(codeword)
         arrivals = arrivals._replace(paths=arrivals.paths.to(dtype))
-    return Draw(noise.to(dtype), rows, channels.to(dtype), users, (row, list(streams.sizes)), arrivals)
+    return Draw(
+        noise.to(dtype), rows, channels.to(dtype), users, (row, list(streams.sizes)), arrivals, scenario.sequence
+    )
 
 
 def draw_sent(scenario: Scenario, location: Tensor, streams: Streams, senders: Senders | None = None) -> Sent:
@@ -157,7 +181,7 @@ def receive(scenario: Scenario, codebook: Codebook, draw: Draw) -> Slot:
         # A product for each slot, so that not even its rounding depends on the batch.
         parts = zip(rows.split(sizes), draw.channels.split(sizes), strict=True)
         signal = torch.stack([_flat_signal(codebook, *part, x, slot) for slot, part in enumerate(parts)])
-    return Slot(signal + moved(draw.noise), x, active)
+    return draw.in_items(Slot(signal + moved(draw.noise), x, active))
 
 
 def _flat_signal(codebook: Codebook, sent: Tensor, channels: Tensor, x: Tensor, slot: int) -> Tensor:

@@ -38,12 +38,13 @@ class Transmission(NamedTuple):
 class SlotDataset(Dataset[Slot]):
     """Random slots, each a pure function of (seed, split, index), at the codebook's precision and device.
 
-    In a worker of a `DataLoader` they are on the CPU, wherever the codebook is.
+    In a worker of a `DataLoader` they are on the CPU, wherever the codebook is. If the scenario's traffic has
+    sequences, an item is one of those, and each of its arrays has a leading axis of slots.
 
     Args:
         scenario: The network, whose `channel` the users follow.
         codebook: [L, N].
-        size: How many slots there are.
+        size: How many items there are.
         seed: The same seed gives the same users and noise, with any codebook.
         split: Slots of different splits never coincide, whatever their seeds.
 
@@ -102,11 +103,10 @@ class SlotDataset(Dataset[Slot]):
         """Slot `index` as (noise [L, F], x [N, F], active [N]) on the CPU; see also `transmit`."""
         draw = self.draw([index])
         if self.scenario.delays is None:
-            x, active = draw.dense(self.codebook.size, torch.device("cpu"))
-            return Transmission(draw.noise[0], x[0], active[0])
+            return Transmission(*(part[0] for part in draw.before_codebook(self.codebook.size)))
         codebook = self._readable_codebook()
         y, x, active = (part[0] for part in receive(self.scenario, codebook, draw))
-        rest = y - tapped(self.scenario, codebook)(x.view(-1, y.shape[1]))
+        rest = y - tapped(self.scenario, codebook)(x.view(*y.shape[:-2], -1, y.shape[-1]))
         return Transmission(rest.cpu(), x.cpu(), active.cpu())
 
     def _position(self, index: int) -> int:

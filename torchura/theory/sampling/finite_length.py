@@ -15,6 +15,7 @@ denoiser takes a covariance, c is spread over directions as the detector expects
 
 import math
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -31,11 +32,19 @@ from torchura.theory.decision import Rule
 from torchura.theory.exact.modes import half
 from torchura.theory.sampling.recursion import Progress, Recursion, scaled
 from torchura.theory.sampling.sampled_prediction import SampledPrediction, Samples
-from torchura.theory.sampling.strata import Senders, choose_slots, systematic_variance, unit_power
+from torchura.theory.sampling.strata import (
+    Senders,
+    choose_slots,
+    draw_whole_items,
+    independent_variance,
+    systematic_variance,
+    unit_power,
+)
 
 _SAMPLES = 2**17  # rows by default, which set an error rate of 1% to about 3%
 _BUDGET = 3 * 2**23  # entries that pass through the denoisers by default, which takes about half a second
 _DIRECTIONS_BUDGET = 6  # slots differ more where each has directions of its own, so it takes more of them
+_WHOLE_SAMPLES, _WHOLE_BUDGET = 2**19, 2**25  # the same for whole slots, in which only the active rows can be missed
 _LEAST_SLOTS, _MOST_SLOTS = 8, 512
 _OVERDRAFT = 4  # the least slots may cost so many budgets; beyond that, the default is to do without
 _GROUP_ENTRIES = 2**18  # of the slots that are iterated together, so that their arrays stay in the cache
@@ -66,6 +75,8 @@ def sample_finite(
     progress: Progress | None = None,
 ) -> SampledPrediction:
     """From slots with at least `samples` rows in all. `energies` [N] are those of the codewords, with None for 1."""
+    if recursion.needs_whole_slots:
+        return sample_whole_slots(recursion, rule, energies, samples, seed, progress, finite=True)
     scenario = recursion.scenario
     samples = (affordable_rows(recursion) or 1) if samples is None else whole("samples", samples)
     count = max(_LEAST_SLOTS, math.ceil(samples / scenario.total_codewords))
@@ -86,6 +97,37 @@ def sample_finite(
     return SampledPrediction(recursion.truth, joined, rule, partial(systematic_variance, candidates=candidates))
 
 
+def sample_whole_slots(
+    recursion: Recursion,
+    rule: Rule,
+    energies: Tensor | None,
+    samples: int | None,
+    seed: int,
+    progress: Progress | None,
+    *,
+    finite: bool,
+) -> SampledPrediction:
+    """For rows that depend on each other. Whole slots or sequences are drawn, and each row keeps its state.
+
+    Unless it is for the `finite` length, many slots share one effective noise, as they would in the limit.
+    """
+    scenario, length = recursion.scenario, recursion.scenario.sequence or 1
+    rows = length * scenario.total_codewords
+    if samples is None:
+        samples = min(_WHOLE_SAMPLES, _WHOLE_BUDGET // (recursion.row_cost * recursion.iterations))
+    count = max(_LEAST_SLOTS, math.ceil(whole("samples", max(samples, 1)) / rows))
+    size = rows * (_BYTES_PER_ENTRY * scenario.columns + _BYTES_PER_ROW * count)
+    require_memory(size, f"the prediction on {count * length:,} whole slots", "use fewer samples or codewords")
+    rng, step = generator(seed, "monte_carlo", 0, 0), max(1, _GROUP_ENTRIES // (rows * scenario.columns))
+    parts = []
+    for start in range(0, count, step):
+        slots = draw_whole_items(scenario, min(step, count - start), recursion.dtype, rng)
+        parts.append(_Group(recursion, slots, energies, rng, finite=finite).run_whole(length))
+        if progress is not None:
+            progress(min(1, (start + step) / count))
+    return SampledPrediction(recursion.truth, Samples.joined(parts), rule, independent_variance)
+
+
 def gaussian_energies(scenario: Scenario) -> Tensor:
     """[N], as the codewords of a `GaussianCodebook` have them."""
     freedom = scenario.length * half(scenario)
@@ -93,13 +135,33 @@ def gaussian_energies(scenario: Scenario) -> Tensor:
     return energies / energies.mean()
 
 
+class _Last(NamedTuple):
+    """Iteration t, the last of a `_Group`; and the effective noise and the MSE of all, [slots, T, ...]."""
+
+    t: int
+    x: Tensor
+    r: Tensor
+    mean: Tensor
+    e: Tensor
+    noise: Tensor
+    covariance: Tensor
+    noises: Tensor
+    mse: Tensor
+
+
 class _Group:
     """Slots that are iterated together, with all that is random in them. Rows are [slots, N, D·F]."""
 
     def __init__(
-        self, recursion: Recursion, slots: list[Senders], energies: Tensor | None, rng: np.random.Generator
+        self,
+        recursion: Recursion,
+        slots: list[Senders],
+        energies: Tensor | None,
+        rng: np.random.Generator,
+        *,
+        finite: bool = True,
     ) -> None:
-        self.recursion, self.scenario = recursion, recursion.scenario
+        self.recursion, self.scenario, self.finite = recursion, recursion.scenario, finite
         scenario, location, count = self.scenario, self.scenario.row_location, len(slots)
         # A row that is idle in its slot gets a channel too, with which it is tried at the end.
         self.channels = (
@@ -118,7 +180,8 @@ class _Group:
         self.chi = torch.from_numpy(rng.gamma(freedom, 1 / freedom, (count, scenario.radio_units)))
         self.energies = self.overlap.new_ones(1, 1) if energies is None else energies.to(self.overlap.dtype)[:, None]
 
-    def run(self, weight: Tensor) -> Samples:
+    def _iterate(self, *, overlapping: bool) -> _Last:
+        """With `overlapping`, the codewords' energies scatter by `_crowding`."""
         recursion, length = self.recursion, self.scenario.length
         x = scaled(self.channels, self.active[..., None])
         fed, e, noises, mse = -x, self.energies, [], []  # `fed` is the error that is fed back: x̂ − x, for AMP
@@ -132,8 +195,30 @@ class _Group:
             mse.append(row_energy(error.flatten(1)).double() / length)
             if t == recursion.iterations - 1 or recursion.has_settled(noises, _SETTLED):
                 break
-            fed, e = recursion.fed_back(error, offset, jacobian), self.energies * self._crowding(r, mean)
+            fed = recursion.fed_back(error, offset, jacobian)
+            if overlapping:
+                e = self.energies * self._crowding(r, mean)
             directions = recursion.directions(t, covariance, jacobian)
+        by_iteration = (recursion.by_iteration(noises, 1), recursion.by_iteration(mse, 1))
+        return _Last(t, x, r, mean, e, noise, covariance, *by_iteration)
+
+    def run_whole(self, length: int) -> Samples:
+        """A run for each sequence of this `length`."""
+        # With the scatter of the overlaps, these predictions were a tenth further from the measurements.
+        t, x, r, mean, e, _, covariance, noises, mse = self._iterate(overlapping=False)
+        llr = self._llr(t, r, mean, e, covariance) if self.finite else self.recursion.denoise(t, r, covariance).llr
+        llr, error, active = (each.unflatten(0, (-1, length)) for each in (llr, row_energy(mean - x), self.active))
+        power = row_energy(x.flatten(1)).double() / self.scenario.length
+        means = (each.unflatten(0, (-1, length)).mean(1) for each in (noises, mse, power))
+        both_states = (torch.stack([each, each], dim=1) for each in (llr, error))
+        presence = torch.stack([~active, active], dim=1).double()
+        return Samples._make([*means, *both_states, power.new_ones(len(llr)), presence])
+
+    def run(self, weight: Tensor) -> Samples:
+        """A run for each slot, with this `weight`."""
+        recursion, length = self.recursion, self.scenario.length
+        t, x, r, mean, e, noise, covariance, noises, mse = self._iterate(overlapping=True)
+        error = mean - x
 
         # Each row is now tried in the state that it did not have, which gives N samples of both kinds.
         other = self.channels - x
@@ -146,8 +231,8 @@ class _Group:
             other_mean = recursion.denoise(t, other_r, covariance).mean
         llr, other_llr = self._llr(t, r, mean, e, covariance), self._llr(t, other_r, other_mean, e, covariance)
         return Samples(
-            effective_noise=recursion.by_iteration(noises, 1),
-            mse=recursion.by_iteration(mse, 1),
+            effective_noise=noises,
+            mse=mse,
             power=row_energy(x.flatten(1)).double() / length,
             llr=self._by_state(llr, other_llr),
             error=self._by_state(row_energy(error), row_energy(other_mean - other)),
@@ -161,6 +246,9 @@ class _Group:
         recursion, scenario = self.recursion, self.scenario
         own = unit_power(scenario, fed).mul_(e)
         total = own.sum(1).double()
+        if not self.finite:
+            covariance = recursion.noise(recursion.moment(fed.flatten(0, 1)) / (len(fed) * scenario.length)).total
+            return covariance.expand(len(fed), *covariance.shape), recursion.coloured(self.white, covariance)
 
         def at_antennas(values: Tensor) -> Tensor:
             return values.repeat_interleave(scenario.antennas, dim=-1)

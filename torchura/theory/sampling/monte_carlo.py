@@ -15,8 +15,10 @@ from torchura._core.tensors import row_energy
 from torchura.system.simulation.slots import draw_channels
 from torchura.theory.decision import Rule, samples_needed
 from torchura.theory.prediction import Prediction
+from torchura.theory.sampling.finite_length import sample_whole_slots
 from torchura.theory.sampling.recursion import Progress, Recursion, scaled
 from torchura.theory.sampling.sampled_prediction import SampledPrediction, Samples
+from torchura.theory.sampling.strata import independent_variance
 
 SAMPLES = 2**18
 _REPLICAS = 8
@@ -34,6 +36,8 @@ def sample_limit(
     By default there are as many as the budget allows. If the decision's target needs more, only the last iteration
     gets those, since the effective noise is known well enough without them.
     """
+    if recursion.needs_whole_slots:
+        return sample_whole_slots(recursion, rule, None, samples, seed, progress, finite=False)
     scenario = recursion.scenario
     if samples is None:
         samples = min(SAMPLES, max(1, _BUDGET // (2 * recursion.iterations * recursion.row_cost)))
@@ -48,7 +52,7 @@ def sample_limit(
         replicas.append(_replica(recursion, copies, last_copies, generator(seed, "monte_carlo", index)))
         if progress is not None:
             progress((index + 1) / _REPLICAS)
-    return SampledPrediction(recursion.truth, Samples.joined(replicas), rule, _independent_variance)
+    return SampledPrediction(recursion.truth, Samples.joined(replicas), rule, independent_variance)
 
 
 def unresolved(rule: Rule, prediction: Prediction) -> str | None:
@@ -110,7 +114,3 @@ def _draw(recursion: Recursion, copies: int, rng: np.random.Generator) -> tuple[
     scenario, dtype = recursion.scenario, recursion.dtype
     channels = draw_channels(scenario, scenario.row_location.repeat(copies), rng).to(dtype).unflatten(0, (copies, -1))
     return torch.stack([torch.zeros_like(channels), channels]), normal(rng, channels.shape, scenario.real).to(dtype)
-
-
-def _independent_variance(terms: Tensor) -> Tensor:
-    return len(terms) * terms.var(0)

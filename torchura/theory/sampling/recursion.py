@@ -5,7 +5,7 @@ with the radio units. Rows are [..., N, D·F]: the D taps of an antenna share it
 """
 
 from collections.abc import Callable
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import torch
 from torch import Tensor
@@ -20,14 +20,18 @@ from torchura._core.blocks import (
     times_blocks,
 )
 from torchura._core.checks import require_finite
+from torchura._core.random import generator, normal
 from torchura._core.tensors import antenna_energy, at_precision, pool_antennas, signal_dtype, to_parts
-from torchura.denoisers.contract import Denoised, checked, traits_of
+from torchura.denoisers.contract import Denoised, checked, traits_of, uncompiled
+from torchura.denoisers.probe import mixes_rows, warn_of_mixing
 from torchura.detectors.evolution import StateEvolution
 from torchura.detectors.layers.covariance import covariance_block_of, follows_errors, posterior_covariance
+from torchura.detectors.layers.denoising import assumed_log_odds
 from torchura.detectors.layers.vamp import LARGEST_SLOPE, SMALLEST_ERROR, linear_filter
 from torchura.system.channels.correlation import matrix_root
 from torchura.system.channels.moments import channel_blocks
 from torchura.system.scenario import Scenario
+from torchura.system.simulation.slots import draw_channels
 from torchura.theory.exact.state_evolution import noise_floor, vamp_load, vamp_spectrum
 
 Progress: TypeAlias = Callable[[float], None]
@@ -61,6 +65,7 @@ class Recursion:
         scenario: The same problem with codewords of unit energy.
         block: K, the number of antennas among which the noise can be correlated.
         follows_errors: Whether each slot's noise has directions of its own, which the denoisers' errors tell.
+        needs_whole_slots: Whether a row's answer depends on other rows, so that no row can be tried alone.
         row_cost: The work of denoising one row, in entries.
     """
 
@@ -80,10 +85,12 @@ class Recursion:
         self._floor = noise_floor(self.scenario)
         same_noise = evolution.noise_schedule is None and len(set(evolution.noise_scales or [1])) == 1
         self._layers_are_alike = same_noise and len(set(evolution.denoisers)) == 1
+        self._layers_are_alike &= len(set(evolution.traffic or [None])) == 1
         self.block = _block_size(self.truth, evolution)
         self.follows_errors = evolution.noise_schedule is None and all(
             covariance_block_of(each, truth) and follows_errors(each) for each in set(evolution.denoisers)
         )
+        self.needs_whole_slots = evolution.traffic is not None or self._mixes_rows()
         self.row_cost = truth.columns + traits_of(evolution.denoisers[0]).width
 
     def moment(self, rows: Tensor) -> Tensor:
@@ -122,13 +129,44 @@ class Recursion:
 
         The Jacobian is given only if the denoiser returns one by itself. It has the shape of that noise.
         """
+        plain = self._denoise(t, r, covariance, None)
+        model: Any = None if self.evolution.traffic is None else self.evolution.traffic[t]
+        if model is None:
+            return plain
+        by_sequence = plain.llr.unflatten(0, (-1, self.truth.sequence)) if self.truth.sequence else plain.llr
+        evidence = model(by_sequence.to(self.device)).reshape(plain.llr.shape)
+        assumed = assumed_log_odds(self.evolution.denoisers[t])
+        log_odds = (model.log_odds if assumed is None else assumed).to(evidence.dtype) + evidence
+        return self._denoise(t, r, covariance, log_odds)._replace(llr=plain.llr + evidence.cpu())
+
+    def _mixes_rows(self) -> bool:
+        """Asked anew for each prediction, since training can switch on a path between the rows."""
+        scenario, found = self.scenario, False
+        for each in map(uncompiled, dict.fromkeys(self.evolution.denoisers)):
+            if traits_of(each).mixes_rows:
+                return True
+            if each.__module__.startswith("torchura."):
+                continue
+            rng, rows = generator(0, "probe"), scenario.row_location
+            is_active = torch.from_numpy(rng.random((len(rows), 1)) < 0.25)
+            variance = scenario.received_power.repeat_interleave(scenario.antennas).tile(scenario.taps) + self._floor
+            noise = variance.sqrt() * normal(rng, (len(rows), scenario.columns), scenario.real)
+            r = (is_active * draw_channels(scenario, rows, rng) + noise).to(self.device, self.dtype)
+            if mixes_rows(each, r, variance.to(self.device, self.dtype.to_real())):
+                found = True
+                if not traits_of(each).jacobian_probes:
+                    warn_of_mixing(each)
+        return found
+
+    def _denoise(self, t: int, r: Tensor, covariance: Tensor, log_odds: Tensor | None) -> Denoised:
         denoiser = self.evolution.denoisers[t]
         noise, form = self._told(t, covariance.expand(len(r), *covariance.shape[-3:]))
         size = max(1, _BLOCK_ENTRIES // (r.shape[1] * self.row_cost))
-        blocks = [
-            checked(denoiser(rows, told, **form), denoiser, rows, tuple(told.shape))
-            for rows, told in zip(r.to(self.device).split(size), noise.to(self.device).split(size), strict=True)
-        ]
+        blocks = []
+        for start in range(0, len(r), size):
+            rows, told = (each[start : start + size].to(self.device) for each in (r, noise))
+            prior = {} if log_odds is None else {"log_odds": log_odds[start : start + size]}
+            blocks.append(checked(denoiser(rows, told, **form, **prior), denoiser, rows, tuple(told.shape)))
 
         def joined(parts: tuple[Tensor, ...]) -> Tensor:
             return (parts[0] if len(parts) == 1 else torch.cat(parts)).cpu()

@@ -21,7 +21,8 @@ class Samples(NamedTuple):
         llr: [R, 2, copies, N].
         error: [R, 2, copies, N], ‖x̂ − x‖².
         weight: [R], each run's share of the result, in any unit.
-        presence: [R, 2], a further factor on that share for idle rows and for active ones.
+        presence: [R, 2], a further factor on that share for idle rows and for active ones. Where each row was seen
+            only in the state that it had, it is [R, 2, copies, N] and says which.
     """
 
     effective_noise: Tensor
@@ -50,11 +51,16 @@ class SampledPrediction(Prediction):
         self._power, self._llr, self._location = self._mean(samples.power), samples.llr, scenario.row_location
         self._last_mse = samples.mse[:, -1]
         self.samples = self._llr[:, 0].numel()
-        presence = (samples.presence / self._mean(samples.presence)).nan_to_num(1)
-        self._row_weight = (self._weight[:, None] * presence)[..., None, None]
+        if samples.presence.ndim == 2:
+            presence = (samples.presence / self._mean(samples.presence)).nan_to_num(1)[..., None, None]
+        else:
+            seen = self._by_location(self._mean(samples.presence.mean(2)))[:, None, self._location]
+            presence = (samples.presence / seen).nan_to_num(0)
+            self.samples = int(samples.presence[:, 1].sum())
+        self._row_weight = self._weight[:, None, None, None] * presence
         self._threshold = self._thresholds(rule)
 
-        declared = (self._llr > self._threshold[self._location]) * presence[..., None, None]
+        declared = (self._llr > self._threshold[self._location]) * presence
         self._declared = self._by_location(self._mean(declared.mean(2)))
         activity = scenario.activity[self._location]
         prior = torch.stack([1 - activity, activity])[:, None]
@@ -62,12 +68,13 @@ class SampledPrediction(Prediction):
         self._conditional = [value if value.isfinite() else None for value in self._mean(energy) / self._mean(mass)]
 
         rate = mass / (prior.sum((1, 2)) * declared.shape[2])
+        trials = (prior * presence).sum(3).mean(2) / prior.sum((1, 2))
         errors = {
             "effective_noise": self._error(samples.effective_noise),
             "mse": self._error(samples.mse),
             "nmse": self._error(samples.mse, samples.power[:, None]),
-            "fa": self._error(rate[:, 0], presence[:, 0]),
-            "md": self._error(rate[:, 1], presence[:, 1]),
+            "fa": self._error(rate[:, 0], trials[:, 0]),
+            "md": self._error(rate[:, 1], trials[:, 1]),
             "power_false_alarm": self._error(energy[:, 0], mass[:, 0]),
             "mse_detected": self._error(energy[:, 1], mass[:, 1]),
         }

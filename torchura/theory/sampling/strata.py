@@ -13,6 +13,7 @@ from torch import Tensor
 from torchura._core.tensors import row_energy
 from torchura.system.scenario import Scenario
 from torchura.system.simulation.slots import draw_channels
+from torchura.system.traffic import checked_activity
 
 # Candidates for each slot that is kept. Where a rare user is very strong, it takes the larger number to meet some.
 _CANDIDATES, _MOST_CANDIDATES = 8, 48
@@ -47,6 +48,23 @@ def choose_slots(
     marks = (torch.arange(count) + 0.5) / count * appeal.sum()
     kept = order[torch.searchsorted(appeal[order].cumsum(0), marks)]
     return [slots[index] for index in kept], 1 / appeal[kept], candidates
+
+
+def draw_whole_items(scenario: Scenario, count: int, dtype: torch.dtype, rng: np.random.Generator) -> list[Senders]:
+    """The slots of `count` items as the traffic has them, with those of a sequence one after another."""
+    location = scenario.row_location
+    activity = scenario.activity[location].numpy()
+    if scenario.traffic is None:
+        active = rng.random((count, len(location))) < activity
+    else:
+        active = np.concatenate([checked_activity(scenario.traffic, scenario, activity, rng) for _ in range(count)])
+    rows, sizes = torch.from_numpy(active.nonzero()[1]), active.sum(1).tolist()
+    return list(map(Senders, rows.split(sizes), draw_channels(scenario, location[rows], rng).to(dtype).split(sizes)))
+
+
+def independent_variance(terms: Tensor) -> Tensor:
+    """The variance of a sum over runs that were drawn independently."""
+    return len(terms) * terms.var(0)
 
 
 def systematic_variance(terms: Tensor, candidates: float) -> Tensor:

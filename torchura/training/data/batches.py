@@ -61,7 +61,7 @@ class SimulatedBatches(Dataset[Batch]):
         generators = [generator(self._seed, self._split, index) for index in indices]
         draw = draw_slots(scenario, generators, signal_dtype(self._codebook.energy.dtype, scenario.real))
         if self._networks.fixed and scenario.delays is None:
-            return Transmission(draw.noise, *draw.dense(scenario.total_codewords, torch.device("cpu")))
+            return Transmission(*draw.before_codebook(scenario.total_codewords))
         return Drawn(scenario, draw, None if self._networks.fixed else network)
 
 
@@ -92,6 +92,10 @@ def received(codebook: Codebook, batch: Batch) -> Slot:
         raise TorchuraError(f"a batch must be (y, x, active), (y, active) or y, got {type(batch).__name__}")
     signal, *truth = (part.to(codebook.device) for part in parts)
     signal = at_precision(signal, codebook.energy.dtype)
-    active = truth[-1] if truth else signal.new_zeros(len(signal), 0, dtype=torch.bool)
-    x = at_precision(truth[0], codebook.energy.dtype) if truth[1:] else signal.new_zeros(len(signal), codebook.size, 0)
+    active = truth[-1] if truth else signal.new_zeros(*signal.shape[:-2], 0, dtype=torch.bool)
+    x = (
+        at_precision(truth[0], codebook.energy.dtype)
+        if truth[1:]
+        else signal.new_zeros(*signal.shape[:-2], codebook.size, 0)
+    )
     return Slot(signal + codebook(x) if isinstance(batch, Transmission) else signal, x, as_labels(active))

@@ -16,11 +16,11 @@ class UnlabelledSlots(RecordedSlots):
     """Signals [slots, L, F], or a dataset of them, checked as any recording is. A slot's `active` is empty."""
 
     def __init__(self, signals: Any, scenario: Scenario, **options: Any) -> None:
-        super().__init__(_WithBlankLabels(signals, scenario.total_codewords), scenario, **options)
+        super().__init__(_WithBlankLabels(signals, scenario), scenario, **options)
 
     def batch(self, indices: Sequence[int]) -> Slot:
         y, x, blank = super().batch(indices)
-        return Slot(y, x, blank[:, :0])
+        return Slot(y, x, blank[..., :0])
 
 
 def open_slots(data: Recorded, scenario: Scenario, **options: Any) -> RecordedSlots:
@@ -52,12 +52,16 @@ def _signal_in(item: Any) -> Any:
 
 
 class _WithBlankLabels(Dataset[Any]):
-    def __init__(self, signals: Any, codewords: int) -> None:
-        self._signals, self._blank = signals, torch.zeros(codewords, dtype=torch.bool)
+    def __init__(self, signals: Any, scenario: Scenario) -> None:
+        self._signals, self._blank = signals, torch.zeros(scenario.total_codewords, dtype=torch.bool)
+        self._slot_shape = (scenario.length, scenario.total_antennas)
 
     def __len__(self) -> int:
         return len(self._signals)
 
     def __getitem__(self, index: int) -> Any:
         signal = _signal_in(item := self._signals[index])
-        return item if signal is None else (signal, self._blank)
+        if signal is None:
+            return item
+        is_sequence = len(signal.shape) == 3 and signal.shape[0] > 1 and tuple(signal.shape[1:]) == self._slot_shape
+        return signal, self._blank.expand(signal.shape[0], -1) if is_sequence else self._blank

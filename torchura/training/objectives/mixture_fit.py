@@ -11,6 +11,7 @@ from torchura._core.random import generator
 from torchura._core.tensors import in_eval_mode
 from torchura.denoisers import CovarianceMixture
 from torchura.detectors.detector import Detector, fitting_batch_size
+from torchura.detectors.estimate import as_slots
 from torchura.detectors.switches import unchecked
 from torchura.evaluation.recorded import RecordedSlots
 from torchura.system.simulation.slots import draw_channels
@@ -43,13 +44,15 @@ def fit_mixtures(detector: Detector, slots: SlotDataModule) -> None:
     mixtures: list[Any] = [module for module in detector.modules() if getattr(module, "_fits_channels", False)]
     if not mixtures or samples is None:
         return
-    width = 2 * scenario.columns + 3 * max(mixture.components for mixture in mixtures)
-    require_memory(8 * width * samples * scenario.locations, "fitting the mixture", "lower fit_samples")
+    components, count = max(mixture.components for mixture in mixtures), samples * scenario.locations
+    if all(getattr(mixture, "shared", False) for mixture in mixtures):  # the locations then pool their channels
+        count = min(count, max(samples, _VECTORS_FOR_EACH_COMPONENT * components))
+    require_memory(8 * (2 * scenario.columns + 3 * components) * count, "fitting the mixture", "lower fit_samples")
     if slots.data is None:
-        location = torch.arange(scenario.locations).repeat_interleave(samples)
+        location = torch.arange(count) * scenario.locations // count
         vectors = draw_channels(scenario, location, generator(slots.options.seed, "fit", 0))
     else:
-        vectors, location = _recorded_channels(slots.data, slots.training_slots, samples * scenario.locations)
+        vectors, location = _recorded_channels(slots.data, slots.training_slots, count)
     for mixture in mixtures:
         mixture.fit(vectors, location)
 
@@ -57,9 +60,10 @@ def fit_mixtures(detector: Detector, slots: SlotDataModule) -> None:
 def _fit_to_signals(detector: Detector, mixtures: list[CovarianceMixture], slots: SlotDataModule) -> None:
     """The r of a declared row is its channel in noise of a known variance. Each fit helps to find more."""
     assert slots.data is not None
-    wanted = _VECTORS_FOR_EACH_COMPONENT * max(each.weights.numel() for each in mixtures)
+    wanted = _VECTORS_FOR_EACH_COMPONENT * max(each.components for each in mixtures)
+    pooled = all(each.shared for each in mixtures)
     for _ in range(_DECODING_ROUNDS):
-        found = _declared_users(measuring(detector), slots.data, slots.training_slots, wanted)
+        found = _declared_users(measuring(detector), slots.data, slots.training_slots, wanted, pooled)
         alike: dict[tuple[Any, ...], CovarianceMixture] = {}  # untied layers would each repeat the same fit
         for mixture in mixtures:
             first = alike.setdefault((mixture.factors.shape, mixture.seed), mixture)
@@ -74,25 +78,30 @@ def _fit_to_signals(detector: Detector, mixtures: list[CovarianceMixture], slots
 
 
 @torch.no_grad()
-def _declared_users(detector: Detector, data: RecordedSlots, slots: int, wanted: int) -> tuple[Tensor, Tensor, Tensor]:
-    """In the first slots, until there are enough: their r [K, D·F], location [K] and noise [K, B]."""
+def _declared_users(
+    detector: Detector, data: RecordedSlots, slots: int, wanted: int, pooled: bool
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Their r [K, D·F], location [K] and noise [K, B]: about `wanted` of each location, or in all if `pooled`."""
     scenario, size = detector.scenario, fitting_batch_size(detector.slot_bytes())
-    parts = []
+    parts, found = [], torch.zeros(scenario.locations, dtype=torch.long)
     for start in range(0, slots, size):
         y = data.batch(range(start, min(start + size, slots))).y
         with in_eval_mode(detector), unchecked(detector):
-            estimate = detector.decode(y)
+            estimate, y = as_slots(detector.decode(y)), y.flatten(0, -3)
         if estimate.r is None or estimate.effective_noise is None:
             raise gives_no_noise(detector)
-        # A diverged slot holds no users, and a dead antenna would be learned as part of their channels.
-        is_usable = y.ne(0).any(1).all(1)
+        # A diverged slot holds no users, and an antenna that is dead for a while would spoil their channels.
+        is_live = y.ne(0).any(1).cpu()
+        is_usable = (is_live == is_live.any(0)).all(1)
         if estimate.diverged is not None:
             is_usable = is_usable & ~estimate.diverged.cpu()
         declared = estimate.active(scenario, detector.default_threshold()).cpu() & is_usable[:, None]
+        declared = declared & (found < wanted)[scenario.row_location]
         slot, row = declared.nonzero().unbind(1)
-        noise = estimate.effective_noise.cpu().double().unflatten(1, (-1, scenario.antennas)).mean(2)
+        noise = estimate.effective_noise.cpu().double().unflatten(1, (-1, scenario.antennas)).median(2).values
         parts.append((estimate.r.cpu()[declared], scenario.row_location[row], noise[slot]))
-        if (wanted := wanted - len(row)) <= 0:
+        found += parts[-1][1].bincount(minlength=scenario.locations)
+        if (found.sum() if pooled else found.min()) >= wanted:
             break
     r, location, noise = map(torch.cat, zip(*parts, strict=True))
     return r, location, noise
@@ -106,7 +115,7 @@ def _recorded_channels(data: RecordedSlots, slots: int, wanted: int) -> tuple[Te
     for index in range(slots):
         _, x, active = (part.cpu() for part in data[index])
         vectors.append(x[active])
-        locations.append(row_location[active])
+        locations.append(row_location.expand_as(active)[active])
         if (wanted := wanted - len(vectors[-1])) <= 0:
             break
     return torch.cat(vectors), torch.cat(locations)

@@ -23,7 +23,7 @@ from torchura.denoisers.calling import denoise
 from torchura.denoisers.contract import traits_of
 from torchura.denoisers.noise import Noise
 from torchura.detectors.detector import Detector
-from torchura.detectors.estimate import Estimate
+from torchura.detectors.estimate import Estimate, as_slots
 from torchura.detectors.layers.base import observe_slots
 from torchura.detectors.layers.covariance import (
     covariance_block_of,
@@ -33,6 +33,7 @@ from torchura.detectors.layers.covariance import (
 )
 from torchura.detectors.layers.observation import Powers
 from torchura.detectors.layers.spectrum import Spectrum
+from torchura.detectors.layers.traffic import TrafficModel
 from torchura.detectors.vamp import VAMP
 from torchura.training.optimization.optimizers import is_trained, trained_beside_denoisers
 
@@ -74,6 +75,7 @@ def stein_loss(detector: Detector, y: Tensor, step: int) -> Tensor:
         history = detector.decode(y, history=True).history
     if not history:
         raise gives_no_noise(detector)
+    y, history = y.flatten(0, -3), tuple(map(as_slots, history))
     picks = torch.arange(len(y) * _LAYERS_OF_A_SLOT)
     slots, layers = picks // _LAYERS_OF_A_SLOT, (picks + step * len(picks)) % len(history)
     terms = []
@@ -89,6 +91,7 @@ def estimated_error(detector: Detector, y: Tensor, estimate: Estimate) -> tuple[
     y = y.to(estimate.x.device)
     if (decoder := measuring(detector)) is not detector:
         estimate = decoder.decode(y)
+    y, estimate = y.flatten(0, -3), as_slots(estimate)
     risk = _risk(decoder, -1, estimate, y, torch.arange(len(y)))
     return risk.error.sum(1, dtype=torch.float64), risk.energy.sum(1, dtype=torch.float64)
 
@@ -110,22 +113,32 @@ def _risk(detector: Detector, layer: int, estimate: Estimate, y: Tensor, slots: 
     denoiser = getattr(detector, "_applied_denoiser", detector.denoisers.__getitem__)(layer)
     codebook, taps = detector.codebook, detector.scenario.taps
     r, c = estimate.r[slots], estimate.effective_noise[slots].tile(taps)
+    log_odds = _prior_from_traffic(detector, denoiser, r, c, estimate.llr[slots])
     if codebook.energy.ndim:  # a stronger codeword has less noise, though not every denoiser can be told so
         of_rows = c[:, None] * (codebook.energy.mean() / codebook.energy).to(c.dtype)
         told = of_rows if traits_of(denoiser).some_rows else c[:, None].expand_as(of_rows)
-        mean, _, slope = denoise(denoiser, r, Noise(told, "row"))
+        mean, _, slope = denoise(denoiser, r, Noise(told, "row"), log_odds=log_odds)
         noise, passed = of_rows.sum(1), (of_rows * slope.real).sum(1)
     elif (block := covariance_block_of(denoiser, detector.scenario)) and follows_errors(denoiser):
         covariance = _noise_covariance(detector, denoiser, y[slots], r, estimate.effective_noise[slots], block)
-        mean, _, jacobian = denoise(denoiser, r, covariance, block=block)
+        mean, _, jacobian = denoise(denoiser, r, covariance, block=block, log_odds=log_odds)
         noise, passed = covariance.variance * r.shape[1], diagonal_of(covariance.values @ jacobian)
     else:
-        mean, _, slope = denoise(denoiser, r, Noise(c, "antenna"))
+        mean, _, slope = denoise(denoiser, r, Noise(c, "antenna"), log_odds=log_odds)
         noise, passed = c * r.shape[1], c * slope.real
     excess = _noise_excess(detector)
     alive = y[slots].ne(0).any(1).tile(taps)
     error = power(mean - r).sum(1) + excess * (2 * passed - noise)
     return Risk(error * alive, (power(r).sum(1) - excess * noise) * alive, noise / r.shape[1])
+
+
+@torch.no_grad()
+def _prior_from_traffic(detector: Detector, denoiser: nn.Module, r: Tensor, c: Tensor, llr: Tensor) -> Tensor | None:
+    """The log odds that a traffic model gave the rows. They show in how the `llr` differs from the denoiser's own."""
+    model = next((each for each in detector.modules() if isinstance(each, TrafficModel)), None)
+    if model is None:
+        return None
+    return model.log_odds.to(llr.dtype) + llr - denoise(denoiser, r, Noise(c, "antenna"))[1]
 
 
 @torch.no_grad()

@@ -156,11 +156,11 @@ def _loss_on_probe(loss: Loss, detector: Detector, data: SlotDataModule) -> Tens
     batch = data.val_dataloader().dataset[ticket]
     # The noise of a simulated batch stands in for y, which a trainable codebook would change.
     if isinstance(batch, Drawn):
-        batch = (batch.draw.noise, *batch.draw.dense(batch.scenario.total_codewords, torch.device("cpu")))
+        batch = batch.draw.before_codebook(batch.scenario.total_codewords)
     slot = Slot(*(part.to(detector.codebook.device) for part in batch))
     x = 0.9 * slot.x if has_channels(slot) else slot.y.new_ones(*slot.active.shape, slot.y.shape[-1])
     llr = (3 * slot.active - 2).to(x.real.dtype)
-    probe = Estimate(x, llr, r=x, effective_noise=torch.ones_like(x.real[:, 0]))
+    probe = Estimate(x, llr, r=x, effective_noise=torch.ones_like(x.real[..., 0, :]))
     try:
         with torch.no_grad(), torch.random.fork_rng(devices=[]):
             torch.default_generator.manual_seed(0)
