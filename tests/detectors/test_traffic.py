@@ -105,7 +105,10 @@ def test_a_callers_prior_is_more_evidence():
         (lambda: ura.AMP(PLAIN, CODEBOOK, traffic=nn.Linear(128, 2))(Y), r"Linear must return real log odds"),
         (lambda: ura.AMP(PLAIN, CODEBOOK, traffic=ura.Groups(3)), "groups of 3"),
         (lambda: ura.evaluate(ura.AMP(CAUSAL, CODEBOOK), ura.SlotDataset(CAUSAL, CODEBOOK), rare=True), "has traffic"),
-        (lambda: ura.evaluate(ura.AMP(CAUSAL, CODEBOOK), ura.SlotDataset(PLAIN, CODEBOOK, 4)), "are single slots"),
+        (
+            lambda: ura.evaluate(ura.AMP(CAUSAL, CODEBOOK), ura.SlotDataset(PLAIN, CODEBOOK, 4)),
+            "assumes sequences of slots",
+        ),
         (lambda: ura.evaluate(ura.AMP(CAUSAL, CODEBOOK), (Y[:, 0][:7], ACTIVE[:, 0][:7])), "no whole sequences of 6"),
     ],
 )
@@ -166,6 +169,18 @@ def test_commands_simulate_detect_and_sweep_sequences(cli):
     experiment = ura.Experiment("wyner", sizes)
     expected = experiment.detector(experiment.slots.batch(range(12)).y).llr.flatten(0, 1)
     assert_close(np.load("found/detections.npz")["llr"], expected, rtol=1e-3, atol=1e-2)
+    assert (
+        cli(
+            "evaluate",
+            "wyner",
+            *sizes,
+            "evaluation={slots: 5, theory: false, decision: map}",
+            "--input",
+            "data/test.npz",
+        ).status
+        == 0
+    )
+    assert ura.estimate_statistics(CAUSAL, CODEBOOK, Y[:4], rounds=2).traffic is CAUSAL.traffic
     sweep = [
         "sweep={key: scenario.traffic.stay, values: [0.5, 0.9]}",
         "evaluation={slots: 4, theory: false, decision: map}",

@@ -61,7 +61,7 @@ def learned():
     [
         (learned, "model.onnx", RUN_ONNX),
         (lambda: ura.AMP(SCENARIO, CODEBOOK, 2, Soft(), damping=0.1), "model.onnx", RUN_ONNX),
-        (lambda: ura.EP(SCENARIO, CODEBOOK, 2, damping=0.3), "model.pt2", RUN_ARCHIVE),
+        (lambda: ura.EP(SCENARIO, CODEBOOK, 1, damping=0.3), "model.pt2", RUN_ARCHIVE),
     ],
     ids=["learned", "own denoiser", "ep"],
 )

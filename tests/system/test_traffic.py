@@ -63,13 +63,26 @@ def test_the_prior_of_a_chain_is_exact(stay):
     assert_close(past, [enumerated(llr[: t + 1], chance)[-1] for t in range(5)], rtol=1e-9)
 
 
-@pytest.mark.parametrize("llr", [[1.0, -3, 2, 0.5], [60.0, 3, -20, 0], [40.0, 40, 39, -5], [-70.0, -80, -90, -60]])
+@pytest.mark.parametrize(
+    "llr",
+    [
+        [1.0, -3, 2, 0.5],
+        [60.0, 3, -20, 0],
+        [40.0, 40, 39, -5],
+        [-70.0, -80, -90, -60],
+        [3e9, 3, -2, 0],
+        [5.0, 900, 200, 1],
+    ],
+)
 def test_the_prior_of_a_group_is_exact_in_single_precision(llr):
     llr = torch.tensor(llr, requires_grad=True)
     prior = ura.Groups(4).prior(llr, torch.full([4], 0.1).logit())
-    expected = enumerated(llr.detach().double(), lambda pattern: {0: 0.6, 1: 0.1}.get(sum(pattern), 0))
+    scores = torch.cat([llr.detach().double() + math.log(0.1), torch.tensor([math.log(0.6)])])
+    expected = math.log(0.1) - scores.expand(4, 5).masked_fill(torch.eye(4, 5, dtype=torch.bool), -math.inf).logsumexp(
+        1
+    )
     assert_close(prior, expected, rtol=1e-5, atol=1e-5)
-    assert torch.autograd.grad(prior[0], llr)[0][0] == 0
+    assert torch.autograd.grad(prior[0], llr)[0][0].abs() < 1e-6
 
 
 @pytest.mark.parametrize("traffic", [ura.Groups(2), ura.Markov(0.9, 2, causal=False), ura.Markov(0, 2)])

@@ -29,4 +29,5 @@ def simulate(
     experiment = open_experiment(config, overrides, model, allow, {"evaluation.slots": slots})
     name: Any = split.lower()
     data, beside = simulate_file(experiment, out, name, matlab=mat, overwrite=overwrite)
-    say(f"Wrote {len(experiment.slots):,} {name} slots to {data}, and their config to {beside}.")
+    written = len(experiment.slots) * (experiment.scenario.sequence or 1)
+    say(f"Wrote {written:,} {name} slots to {data}, and their config to {beside}.")

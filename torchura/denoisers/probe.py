@@ -6,6 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from torchura._core.errors import TorchuraError, first_line, warn
+from torchura._core.random import generator
 from torchura._core.tensors import in_eval_mode
 from torchura.denoisers.contract import Denoised, checked, noise_for, traits_of, wants_covariance
 
@@ -13,6 +14,7 @@ _SAME = 1e-3  # two results agree within this share of their size; single precis
 _STEP = 0.02  # of the noise's deviation, for finite differences
 _JACOBIAN_SLACK = 0.1  # a Jacobian may be an estimate, and finite differences are one
 _SINGLE_ROWS = 4
+_MIXING_TRIALS = 3  # each changes a random half of the rows
 
 _Call = Callable[[Tensor, Tensor], Denoised]
 
@@ -47,11 +49,10 @@ def probe(denoiser: nn.Module, r: Tensor, variance: Tensor, *, per_row: bool) ->
 @torch.no_grad()
 def mixes_rows(denoiser: nn.Module, r: Tensor, variance: Tensor) -> bool:
     """Whether, with its weights as they are now, a change in some rows of r [N, F] shows in the others."""
-    call, half = _caller(denoiser), len(r) // 2
+    call, rng = _caller(denoiser), generator(0, "probe")
     with in_eval_mode(denoiser):
         alone = call(r[None], variance[None])
-        # Changing half finds what pools the slot, and changing every other row finds what looks at neighbours.
-        for kept in (torch.arange(len(r), device=r.device) < half, torch.arange(len(r), device=r.device) % 2 == 0):
+        for kept in torch.from_numpy(rng.random((_MIXING_TRIALS, len(r))) < 0.5).to(r.device):
             if kept.any() and not _agree(
                 alone, call(torch.where(kept[:, None], r, 3 * r)[None], variance[None]), 0, kept
             ):

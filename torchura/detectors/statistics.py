@@ -90,7 +90,7 @@ def estimate_statistics(
     visited: list[Tensor] = []
     for _ in range(rounds):
         # The signal is scaled rather than the gains, which some channels do not read.
-        assumed = stated.replace(activity=activity, noise_var=noise_var / scale)
+        assumed = stated.replace(activity=activity, noise_var=noise_var / scale, traffic=None)
         denoiser = None if is_gaussian(assumed) else MatchedDenoiser(assumed)
         options: dict[str, Any] = {"tolerance": 1e-4} | ({} if denoiser is None else {"denoiser": denoiser})
         rows = _Decoupled(detector(assumed, codebook, iterations, **options), slots * scale**-0.5)

@@ -13,7 +13,7 @@ from torch.utils.data import Subset
 
 from torchura._core.errors import TorchuraError, warn
 from torchura.detectors.detector import Detector, as_detector, fitting_batch_size
-from torchura.detectors.layers.traffic import assumed_sequences
+from torchura.detectors.layers.traffic import require_sequences
 from torchura.evaluation.rare.sampler import Sampler, Weighted
 from torchura.evaluation.recorded import Recorded, RecordedSlots
 from torchura.system.codebooks.comparison import same_codebook
@@ -70,8 +70,7 @@ class Source:
         if not self._size:
             raise TorchuraError(f"{name} is empty")
         self.sequence = (self.scenario.sequence if self._recorded is None else self._recorded.sequence) or 1
-        if self.sequence == 1 and assumed_sequences(self.detector) - {1}:  # it would take a batch for a sequence
-            raise TorchuraError(f"the detector's traffic has sequences, but {name} are single slots")
+        require_sequences(self.detector, self.sequence, name)
 
     def __len__(self) -> int:
         return self._size

@@ -81,7 +81,7 @@ class RecordedSlots(Dataset[Slot]):
         elif scenario.sequence is not None:
             if len(self) % scenario.sequence:
                 raise TorchuraError(
-                    f"{self._name} has {len(self):,} slots, which are no whole sequences of {scenario.sequence}"
+                    f"the {len(self):,} recorded slots are no whole sequences of {scenario.sequence}; drop the last few"
                 )
             self.sequence = self._joined = scenario.sequence
 

@@ -14,6 +14,7 @@ from torchura._core.files import PathLike, atomic, header
 from torchura._core.tensors import at_precision, from_parts, to_parts
 from torchura._core.version import __version__
 from torchura.detectors.detector import Detector, fitting_batch_size
+from torchura.detectors.layers.traffic import sequence_for
 from torchura.detectors.switches import unchecked
 from torchura.evaluation.recorded import Recorded
 from torchura.exporting.comparison import Comparison, ExportReport
@@ -87,6 +88,8 @@ def export(
         given = experiment.detector
     detector = frozen(given)
     threshold = _checked_threshold(threshold, detector, experiment)
+    if sequence_for(detector, detector.scenario) != detector.scenario.sequence:
+        raise TorchuraError("a file takes the sequences of the detector's scenario; put the traffic there to export it")
     batches = _batches(slots, detector, experiment)
 
     with torch.no_grad(), unchecked(detector), atomic(path) as scratch:

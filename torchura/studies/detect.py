@@ -12,6 +12,7 @@ from torchura._core.processes import find_device
 from torchura._core.tensors import in_eval_mode, signal_dtype
 from torchura.detectors.detector import Detector, fitting_batch_size
 from torchura.detectors.estimate import as_slots
+from torchura.detectors.layers.traffic import sequence_for
 from torchura.detectors.statistics import statistics_for
 from torchura.evaluation.batches import Source
 from torchura.evaluation.progress import progress_bar
@@ -53,7 +54,7 @@ def detect_file(experiment: Experiment, file: Path, out: Path, *, overwrite: boo
 
         threshold = decision_thresholds(experiment, detector, truth, options.decision)
         size = options.batch_size or fitting_batch_size(detector.slot_bytes())
-        if sequence := truth.sequence:
+        if sequence := sequence_for(detector, truth):
             if recording.size % sequence:
                 raise TorchuraError(f"{file} has {recording.size:,} slots, which are no whole sequences of {sequence}")
             size = sequence * max(1, size // sequence)

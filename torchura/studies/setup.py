@@ -130,7 +130,8 @@ class Setup:
                 raise TorchuraError("recorded slots hold no frames; to evaluate them, set messages=null")
             module, slots = decoder_and_frames(detector, self.scenario, self._messages, seed)
         elif self._has_recorded("test"):
-            slots = tuple(part[:size] for part in self._read("test", need_labels=True))
+            stop = None if size is None else size * (self.scenario.sequence or 1)
+            slots = tuple(part[:stop] for part in self._read("test", need_labels=True))
         else:
             slots = SlotDataset(self.scenario, detector.codebook, size, seed)
         if (calibration := self.recorded("calibration")) is not None:

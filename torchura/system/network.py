@@ -1,4 +1,4 @@
-"""The part of a scenario that its channel and its delays read."""
+"""The part of a scenario that its channel, its delays and its traffic read."""
 
 from collections.abc import Callable
 from functools import wraps
@@ -21,6 +21,8 @@ class Network(Protocol):
     def gains(self) -> Tensor: ...
     @property
     def activity(self) -> Tensor: ...
+    @property
+    def codewords(self) -> Tensor: ...
     @property
     def load(self) -> Tensor: ...
     @property

@@ -2,7 +2,6 @@
 
 import math
 from abc import ABC, abstractmethod
-from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
@@ -10,11 +9,10 @@ from torch import Tensor
 
 from torchura._core.checks import number, require, whole
 from torchura._core.errors import TorchuraError
-
-if TYPE_CHECKING:
-    from torchura.system.scenario import Scenario
+from torchura.system.network import Network
 
 _MOST_SLOTS = 10**6
+_HIGHEST_SCORE = 1e37  # stands for infinity, and leaves room for sums in single precision
 _CERTAIN_LLR = 50.0  # more changes no chance of a chain, even in double precision, and its exponential could overflow
 
 
@@ -38,7 +36,7 @@ class Traffic(ABC):
     slots: int | None = None
 
     @abstractmethod
-    def draw(self, scenario: "Scenario", activity: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    def draw(self, scenario: Network, activity: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """Which codewords are sent, as bools [N], or [slots, N] for a sequence. `activity` [N] is each one's rate."""
 
     @abstractmethod
@@ -48,7 +46,7 @@ class Traffic(ABC):
         Both are [..., N], or [..., slots, N] for sequences. `log_odds` [N] is the logit of the activity.
         """
 
-    def check(self, scenario: "Scenario") -> None:  # noqa: B027
+    def check(self, scenario: Network) -> None:  # noqa: B027
         """Raise `TorchuraError` if this traffic cannot hold in the scenario."""
 
 
@@ -80,7 +78,7 @@ class Markov(Traffic):
     def __repr__(self) -> str:
         return f"Markov(stay={self.stay:g}, slots={self.slots}, causal={self.causal})"
 
-    def check(self, scenario: "Scenario") -> None:
+    def check(self, scenario: Network) -> None:
         highest = float(scenario.activity.detach().max())
         if highest * (1 - self.stay) >= 1 - highest:
             raise TorchuraError(
@@ -88,7 +86,7 @@ class Markov(Traffic):
                 "codewords are idle to replace those that leave"
             )
 
-    def draw(self, scenario: "Scenario", activity: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    def draw(self, scenario: Network, activity: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         wake = activity * (1 - self.stay) / (1 - activity)
         chance, slots = activity, []
         for _ in range(self.slots):
@@ -143,13 +141,13 @@ class Groups(Traffic):
     def __repr__(self) -> str:
         return f"Groups(size={self.size})"
 
-    def check(self, scenario: "Scenario") -> None:
+    def check(self, scenario: Network) -> None:
         sizes, activity = scenario.codewords, scenario.activity.detach()
         require("codewords", sizes, sizes % self.size == 0, f"divide into groups of {self.size}")
         rule = f"be below 1/{self.size}, as at most one of {self.size} codewords is sent"
         require("activity", activity, activity * self.size < 1, rule)
 
-    def draw(self, scenario: "Scenario", activity: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    def draw(self, scenario: Network, activity: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         chosen = np.floor(rng.random(len(activity) // self.size) / activity[:: self.size])  # past the last, none is
         return (chosen[:, None] == np.arange(self.size)).ravel()
 
@@ -157,22 +155,26 @@ class Groups(Traffic):
         # With the groups along the last axis, every sum runs over whole lines of memory.
         activity = log_odds.sigmoid()[:: self.size]
         silent = torch.log1p(-self.size * activity) - activity.log()  # the score of a group that sends nothing
-        scores = llr.unflatten(-1, (-1, self.size)).mT.contiguous().clamp(max=torch.finfo(llr.dtype).max)
+        scores = llr.unflatten(-1, (-1, self.size)).mT.contiguous().clamp(-_HIGHEST_SCORE, _HIGHEST_SCORE)
 
-        # Shares are relative to the likeliest. The least that is held leaves a winner certain by 80 nepers or more.
-        least = math.log(torch.finfo(llr.dtype).tiny) + 1
-        top = scores.detach().amax(-2, keepdim=True).maximum(silent)
-        shares, silence = (scores - top).clamp_min(least).exp(), (silent - top).clamp_min(least).exp()
-        # The winner's share of exactly 1 is summed apart, so that taking it out again leaves no rounding error.
-        winners = shares.detach().floor()
-        rest = (shares - winners).sum(-2, keepdim=True) + silence
-        others = (winners.sum(-2, keepdim=True) - shares) + rest
-        return (-top - others.log()).mT.flatten(-2)
+        # The likeliest codeword is set apart, since its share could not be subtracted from a sum without rounding.
+        top = scores.detach().amax(-2, keepdim=True)
+        winner = (scores.detach() - top).sign() + 1
+        winner = winner * (winner.sum(-2, keepdim=True) == 1)  # of equals, none is
+        rest = torch.add(scores, winner, alpha=-4 * _HIGHEST_SCORE)
+        second = rest.detach().amax(-2, keepdim=True).maximum(silent)
+        least = math.log(torch.finfo(llr.dtype).eps) * 2  # smaller shares would only turn into slow denormal numbers
+        shares = (rest - second).clamp_min(least).exp()
+        total = shares.sum(-2, keepdim=True) + (silent - second).exp()
+
+        base = top.maximum(second)
+        lead = (winner * (scores - base)).sum(-2, keepdim=True).exp() * winner.amax(-2, keepdim=True)
+        others = torch.addcmul(lead, total - shares, (second - base).clamp_min(least).exp())
+        prior = (-base - others.log()).lerp(-second - total.log(), winner)
+        return prior.mT.flatten(-2)
 
 
-def checked_activity(
-    traffic: Traffic, scenario: "Scenario", activity: np.ndarray, rng: np.random.Generator
-) -> np.ndarray:
+def checked_activity(traffic: Traffic, scenario: Network, activity: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """`traffic.draw` as [slots or 1, N], held to its contract, since the traffic may be a user's."""
     active = np.asarray(traffic.draw(scenario, activity, rng))
     shape = (len(activity),) if traffic.slots is None else (traffic.slots, len(activity))

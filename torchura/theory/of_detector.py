@@ -156,6 +156,7 @@ class Theory:
         if rule.threshold is not None and not self.detector.score_is_llr:
             rule, explanation = Rule("equal_error"), f"{explanation}, at equal error, since the threshold is no LLR"
         explanation += ", without the leakage of carrier errors" * has_carrier_errors(truth)
+        explanation += ", without a model of the traffic" * (truth.traffic is not None)
         prediction: Prediction
         if is_gaussian(truth):
             prediction = exact_prediction(at_unit_energy(truth, codebook), depth, rule, "amp", is_correlated(truth))

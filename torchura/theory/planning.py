@@ -120,10 +120,18 @@ def plan(
         met = bool(prediction.md <= md)
         return Plan(met, vary, value_at(position) if met else None, candidate, prediction)
 
+    def is_possible(position: float) -> bool:
+        """Traffic bounds the activity."""
+        try:
+            scenario_at(position)
+        except TorchuraError:
+            return False
+        return True
+
     best, precision = attempt(easy), _SAMPLED_PRECISION if finite else _PRECISION
     while best.feasible and abs(easy - hard) > (1 if vary == "length" else precision):
         middle = (easy + hard) // 2 if vary == "length" else (easy + hard) / 2
-        if (trial := attempt(middle)).feasible:
+        if is_possible(middle) and (trial := attempt(middle)).feasible:
             best, easy = trial, middle
         else:
             hard = middle

@@ -23,6 +23,7 @@ from torchura._core.processes import gathered, is_first_process, leave_processes
 from torchura._core.signals import requeue_on_notice
 from torchura._core.tensors import in_eval_mode
 from torchura.detectors.detector import Detector
+from torchura.detectors.layers.traffic import require_sequences
 from torchura.detectors.transfer.weights import sharing_weights
 from torchura.evaluation.recorded import Recorded, RecordedSlots
 from torchura.system.scenario import require_same_shape
@@ -107,6 +108,7 @@ def train(
     first, *others = slots.networks.scenarios
     if not others:
         require_same_shape(first, detector.scenario, "the true scenario and the detector's")
+    require_sequences(detector, first.sequence if slots.data is None else slots.data.sequence, "training data")
     if isinstance(slots.data, UnlabelledSlots):
         require_trainable_without_labels(detector, own_loss=loss is not None)
     held = {each for mixture in fitted_to_signals(detector, slots) for each in mixture.parameters()}

@@ -210,7 +210,10 @@ class IterativeDetector(Layered, ABC):
 
     def __setattr__(self, name: str, value: Any) -> None:
         super().__setattr__(name, value)
-        if name == "traffic" and hasattr(self, "_traffic_model"):
+        if name != "traffic" or not hasattr(self, "_traffic_model"):
+            return
+        # An older subclass may use the name for something of its own.
+        if self._traffic_model is not None or type(self).__module__.startswith("torchura."):
             model = traffic_model(self.scenario, value, self._distinct_denoisers())
             self._traffic_model = None if model is None else model.to(self.codebook.device)
 
@@ -270,7 +273,8 @@ class IterativeDetector(Layered, ABC):
     def classical_options(self, scenario: Scenario | None) -> dict[str, Any]:
         """The arguments of this detector's untrained form, on the true mean gains of `scenario` or of its own."""
         scenario = self.scenario if scenario is None else scenario.detach()
-        return {
+        has_own_law = self._traffic_model is not None and isinstance(self.traffic, Traffic)
+        return ({"traffic": self.traffic} if has_own_law else {}) | {
             "scenario": scenario.replace(gains=mean_gains(scenario)),
             "codebook": self.codebook.frozen(),
             "iterations": self.iterations,
@@ -299,8 +303,9 @@ class IterativeDetector(Layered, ABC):
             return self._warn_of_mismatch(estimate)
         if not estimate.x.isfinite().all() or estimate.llr.isnan().any():
             raise TorchuraError(
-                f"the first iteration is not finite: y holds NaN, {type(self._denoiser_of(0)).__name__} returned "
-                "NaN or infinity, or a weight of the detector is not finite"
+                f"the first iteration is not finite: y holds NaN, {type(self._denoiser_of(0)).__name__} "
+                f"{'' if self._traffic_model is None else 'or the traffic model '}returned NaN or infinity, or a "
+                "weight of the detector is not finite"
             )
         self._warn_once(
             "diverged",
@@ -429,7 +434,9 @@ class IterativeDetector(Layered, ABC):
     def _derive(self) -> None:
         self._is_built = True
         if not hasattr(self, "_traffic_model"):  # a subclass that was stored before there was traffic
-            self.traffic = self._traffic_model = None
+            vars(self)["_traffic_model"] = None
+            if not hasattr(self, "traffic"):
+                vars(self)["traffic"] = None
         if self.modes is not None:
             self.modes = cast(ChannelModes, self._channel_modes()).to(self.modes.vectors)
         if self.spectrum is not None:

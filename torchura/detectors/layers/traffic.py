@@ -90,6 +90,20 @@ def assumed_sequences(module: nn.Module) -> set[int]:
     return {law.slots for law in laws if isinstance(law, Traffic) and law.slots is not None}
 
 
+def sequence_for(detector: nn.Module, scenario: Scenario) -> int | None:
+    """How many slots it must be given together: as its own law has it, or else as the `scenario` does."""
+    return max(assumed_sequences(detector), default=scenario.sequence)
+
+
+def require_sequences(detector: nn.Module, sequence: int | None, name: str) -> None:
+    """Refuse single slots to a detector that would take a batch of them for a `sequence`."""
+    if (sequence or 1) == 1 and assumed_sequences(detector) - {1}:
+        raise TorchuraError(
+            f"the detector assumes sequences of slots, and there are none in the {name}; give their scenario the "
+            "traffic, or the recording an axis for the slots of a sequence"
+        )
+
+
 def traffic_model(scenario: Scenario, given: Any, denoisers: Iterable[nn.Module]) -> TrafficModel | None:
     """For the `given` argument of a layer or a detector, or else for the scenario's traffic."""
     law = scenario.traffic if given is None else given
