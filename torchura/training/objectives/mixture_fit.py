@@ -98,7 +98,8 @@ def _declared_users(
         declared = estimate.active(scenario, detector.default_threshold()).cpu() & is_usable[:, None]
         declared = declared & (found < wanted)[scenario.row_location]
         slot, row = declared.nonzero().unbind(1)
-        noise = estimate.effective_noise.cpu().double().unflatten(1, (-1, scenario.antennas)).median(2).values
+        of_antennas = estimate.effective_noise.cpu().double().where(is_live, torch.nan)
+        noise = of_antennas.unflatten(1, (-1, scenario.antennas)).nanmean(2).nan_to_num(0)
         parts.append((estimate.r.cpu()[declared], scenario.row_location[row], noise[slot]))
         found += parts[-1][1].bincount(minlength=scenario.locations)
         if (found.sum() if pooled else found.min()) >= wanted:
