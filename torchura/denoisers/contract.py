@@ -1,5 +1,6 @@
 """What a denoiser takes, what it returns, and how it says what else it can do."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import ClassVar, Literal, NamedTuple, TypeAlias, get_args
 
@@ -136,6 +137,14 @@ def uncompiled(denoiser: nn.Module) -> nn.Module:
 def traits_of(denoiser: nn.Module) -> Traits:
     denoiser = uncompiled(denoiser)
     return denoiser.traits if isinstance(denoiser, Denoiser) else _plain_traits(denoiser)
+
+
+def unable_to_take_prior(denoisers: Iterable[nn.Module]) -> str | None:
+    """The class name of the first denoiser that takes no prior, or None if all take one."""
+    for each in denoisers:
+        if not traits_of(each).takes_prior:
+            return type(uncompiled(each)).__name__
+    return None
 
 
 def _plain_traits(denoiser: nn.Module) -> Traits:

@@ -13,7 +13,7 @@ from torchura._core.errors import TorchuraError, warn
 from torchura._core.parts import Part, is_only_forward
 from torchura._core.tensors import full_precision, real_dtype
 from torchura.denoisers import BernoulliGaussian, Denoiser, MatchedDenoiser
-from torchura.denoisers.contract import traits_of, uncompiled
+from torchura.denoisers.contract import traits_of, unable_to_take_prior
 from torchura.detectors.detector import checked_signal, on_device
 from torchura.detectors.estimate import checked_prior, log_odds_of
 from torchura.detectors.layers.covariance import ChannelModes, channel_modes, covariance_block_of, onsager_block_for
@@ -367,12 +367,11 @@ def require_denoisers(denoisers: Sequence[Any], scenario: Scenario, codebook: Co
 
 def prior_for(denoisers: Iterable[nn.Module], prior: Array, shape: tuple[int, ...]) -> Tensor:
     """The checked `prior` in this `shape`, [..., N], if all the denoisers take one."""
-    for each in denoisers:
-        if not traits_of(each).takes_prior:
-            raise TorchuraError(
-                f"{type(uncompiled(each)).__name__} cannot take a prior; make it a Denoiser with "
-                "traits = Traits(takes_prior=True), and give its forward the argument log_odds"
-            )
+    if name := unable_to_take_prior(denoisers):
+        raise TorchuraError(
+            f"{name} cannot take a prior; make it a Denoiser with "
+            "traits = Traits(takes_prior=True), and give its forward the argument log_odds"
+        )
     return checked_prior(prior, shape)
 
 

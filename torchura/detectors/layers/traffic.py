@@ -12,7 +12,7 @@ from torch import Tensor, nn
 
 from torchura._core.errors import TorchuraError
 from torchura._core.parts import Part
-from torchura.denoisers.contract import traits_of, uncompiled
+from torchura.denoisers.contract import unable_to_take_prior
 from torchura.system.scenario import Scenario
 from torchura.system.traffic import Traffic
 
@@ -113,10 +113,9 @@ def traffic_model(scenario: Scenario, given: Any, denoisers: Iterable[nn.Module]
         raise TorchuraError(f"traffic must be a Traffic, such as Markov, or an instance of nn.Module, got {law!r:.60}")
     if isinstance(law, Traffic):
         law.check(scenario)
-    for each in denoisers:
-        if not traits_of(each).takes_prior:
-            raise TorchuraError(
-                f"{type(uncompiled(each)).__name__} cannot take the prior that traffic gives. Make it a Denoiser with "
-                "traits = Traits(takes_prior=True), or assume scenario.replace(traffic=None)"
-            )
+    if name := unable_to_take_prior(denoisers):
+        raise TorchuraError(
+            f"{name} cannot take the prior that traffic gives. Make it a Denoiser with "
+            "traits = Traits(takes_prior=True), or assume scenario.replace(traffic=None)"
+        )
     return TrafficModel(scenario, law)

@@ -244,8 +244,6 @@ class _Group:
     def _noise(self, fed: Tensor, e: Tensor, directions: Tensor | None) -> tuple[Tensor, Tensor]:
         """The covariance that each slot's detector measures, and the noise √(e_n c_n) z_n of each row."""
         recursion, scenario = self.recursion, self.scenario
-        own = unit_power(scenario, fed).mul_(e)
-        total = own.sum(1).double()
         if not self.finite:
             covariance = recursion.noise(recursion.moment(fed.flatten(0, 1)) / (len(fed) * scenario.length)).total
             return covariance.expand(len(fed), *covariance.shape), recursion.coloured(self.white, covariance)
@@ -253,6 +251,8 @@ class _Group:
         def at_antennas(values: Tensor) -> Tensor:
             return values.repeat_interleave(scenario.antennas, dim=-1)
 
+        own = unit_power(scenario, fed).mul_(e)
+        total = own.sum(1).double()
         if recursion.block == 1:
             moment = at_antennas(total)[..., None, None]
         else:

@@ -12,10 +12,8 @@ from torchura.system.scenario import Scenario, require_same_shape
 ScenarioSource: TypeAlias = Scenario | Callable[..., Scenario]
 
 _NOISE_KEYS = ("snr_db", "snr_rx_db", "noise_var")
-_DIRECT_KEYS = (
-    *_NOISE_KEYS,
-    "activity",
-)  # what any scenario can change, beside the keys of its channel, delays and traffic
+# What any scenario can change, beside the keys of its channel, delays and traffic.
+_DIRECT_KEYS = (*_NOISE_KEYS, "activity")
 _VARY = 1  # the index of these draws within the stream of training slots, whose own indices have one part
 
 
